@@ -1,0 +1,1 @@
+"""BH-CG and BH-QN as algorithm options of Tike."""

@@ -1,0 +1,1 @@
+"""The `bh-ptycho` command, one module per subcommand. Internal."""

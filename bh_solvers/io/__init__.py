@@ -1,0 +1,1 @@
+"""Readers and writers. Internal; the public names are in `bh_solvers`."""

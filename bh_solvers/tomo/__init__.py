@@ -1,0 +1,1 @@
+"""From projections to a volume. Internal; use `bh-ptycho tomo` and `bh-ptycho joint`."""
