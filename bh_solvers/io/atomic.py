@@ -1,0 +1,98 @@
+"""Outputs are checked before the work starts, and replaced whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bh_solvers.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse a file that cannot be written, or that is an input or a file in an input folder, by any link."""
+    target = _target(path)
+    try:
+        if target.exists():
+            _check_replaceable(path, target, inputs)
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {target.parent}")
+        # Permissions do not tell of read-only mounts, quotas or full disks; trying does.
+        trial = _temporary(target)
+        try:
+            trial.write_bytes(b"\0")
+        finally:
+            with suppress(OSError):
+                trial.unlink()
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def check_outputs(paths: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
+    """`check_output` for all that a command writes; no two may be the same file."""
+    inputs, targets = list(inputs), set()
+    for path in paths:
+        check_output(path, inputs)
+        if _target(path) in targets:
+            raise InputError(f"two outputs would both be written to {path}: choose another name")
+        targets.add(_target(path))
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a temporary path with the same suffix, which becomes `path` if the block ends without error.
+
+    An OSError in the block, such as a full disk, becomes an InputError; `path` then stays as it was.
+    """
+    target = _target(path)
+    temporary = _temporary(target)
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())  # else a power cut could leave the new name on missing data
+        temporary.replace(target)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def remove_leftovers(path: PathLike) -> None:
+    """Delete the temporary files of writers of `path` that were killed."""
+    target = _target(path)
+    with suppress(OSError):
+        for file in target.parent.iterdir():
+            if file.name.startswith(_temporary_prefix(target)):
+                file.unlink()
+
+
+def _check_replaceable(path: PathLike, target: Path, inputs: Iterable[PathLike]) -> None:
+    if not target.is_file():
+        kind = "a folder" if target.is_dir() else "not a regular file"
+        raise InputError(f"cannot write {path}: it is {kind}. Give the name of a file.")
+    for source in map(Path, inputs):
+        for file in source.iterdir() if source.is_dir() else [source]:
+            if file.exists() and file.samefile(target):
+                raise InputError(f"the output {path} is the input {file}: choose another name for the output")
+    if not os.access(target, os.W_OK):
+        raise InputError(f"cannot write {path}: the file is read-only")
+
+
+def _target(path: PathLike) -> Path:
+    """A symbolic link is written through, as by any other program."""
+    return Path(os.path.realpath(path))
+
+
+def _temporary_prefix(target: Path) -> str:
+    return f".{target.name[:100]}.partial-"
+
+
+def _temporary(target: Path) -> Path:
+    return target.parent / f"{_temporary_prefix(target)}{secrets.token_hex(4)}{target.suffix}"
+
+
+def _unwritable(path: PathLike, error: OSError) -> InputError:
+    return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}")
