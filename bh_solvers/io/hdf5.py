@@ -1,0 +1,307 @@
+"""Reading HDF5 without its traps: dead links, missing virtual sources, filters, units, odd scalars."""
+
+import os
+import posixpath
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.stacks import Stack, stack_shape
+from bh_solvers.quantities import unit_scale
+
+_LARGEST_ARRAY = 1 << 29
+_LARGEST_CACHE = 64 << 20
+_MOST_LINKS = 16
+_BUILT_IN_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
+
+
+class DeadLink(InputError):
+    """A link whose target is not there."""
+
+
+def open_file(path: Path) -> h5py.File:
+    try:
+        try:
+            return h5py.File(path, "r")
+        except OSError as error:
+            if "lock" not in str(error).rpartition(path.name)[2].replace("block", ""):
+                raise
+            # Some network file systems have no locks, and a detector's writer may still hold one.
+            return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "truncated" in str(error):
+            raise InputError(f"{path} is truncated: copy it again, or wait until it is written") from error
+        raise InputError(f"{path} cannot be opened as HDF5: {error}") from error
+
+
+def as_text(value: Any) -> str:
+    """Text, however it was stored: str, bytes, or an array of one of them."""
+    if isinstance(value, np.ndarray):
+        value = value.ravel()[0] if value.size else ""
+    if isinstance(value, str):
+        value = value.encode("utf-8", "surrogateescape")
+    if not isinstance(value, bytes):
+        return "" if value is None or isinstance(value, h5py.Empty) else str(value)
+    try:
+        return value.decode().strip(" \0")
+    except UnicodeDecodeError:
+        return value.decode("latin-1").strip(" \0")
+
+
+def as_number(value: Any, name: str) -> float | None:
+    """One number, stored as a scalar, as text, or once a frame. Zero, NaN and empty mean "not known"."""
+    if value is None or isinstance(value, h5py.Empty):
+        return None
+    try:
+        values = np.asarray(value).astype(np.float64).ravel()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a number: {as_text(value)!r:.40}") from error
+    values = values[np.isfinite(values)]
+    if values.size == 0:
+        return None
+    middle = float(np.median(values))
+    if np.ptp(values) > 0.01 * abs(middle):
+        raise InputError(f"{name} should be one number, but runs from {values.min():g} to {values.max():g}")
+    return middle or None
+
+
+def unit_of(dataset: h5py.Dataset) -> str:
+    return as_text(dataset.attrs.get("units", dataset.attrs.get("unit")))
+
+
+def scale_of(dataset: h5py.Dataset, kind: str, default: float | None) -> float | None:
+    """The size of the dataset's unit, as `unit_scale` gives it."""
+    unit = unit_of(dataset)
+    scale = unit_scale(unit, kind) if unit else default
+    if unit and scale is None:
+        raise InputError(f"{dataset.name} has the unit {unit!r}, which is no known unit of {kind}")
+    return scale
+
+
+class Source:
+    """An open file, and every file that has been reached through it."""
+
+    def __init__(self, path: Path, closing: ExitStack) -> None:
+        self.path, self._closing = path, closing
+        self._open: dict[Path, h5py.File] = {}
+        self._raw_files: list[Path] = []
+        self.root = self._file(path)
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return (*self._open, *self._raw_files)
+
+    def has(self, path: str) -> bool:
+        """Whether the path is listed, be it only as a dead link."""
+        try:
+            return self.get(path) is not None
+        except DeadLink:
+            return True
+
+    def get(self, path: str) -> Any:
+        """The group or dataset, or None. A dead link on the way is an error."""
+        return self._walk(self.root, path, 0)
+
+    def members(self, path: str) -> list[str]:
+        group = self.get(path)
+        return [name for name in group if isinstance(name, str)] if isinstance(group, h5py.Group) else []
+
+    def dataset(self, *paths: str) -> h5py.Dataset | None:
+        """The first of these that is a dataset, with all its storage present."""
+        dead = None
+        for path in paths:
+            try:
+                found = self.get(path)
+            except DeadLink as error:
+                dead = dead or error
+                continue
+            if isinstance(found, h5py.Dataset) and found.shape is not None:
+                self._check_storage(found, 0)
+                return found
+        if dead:
+            raise dead
+        return None
+
+    def required(self, what: str, *paths: str) -> h5py.Dataset:
+        found = self.dataset(*paths)
+        if found is None:
+            raise InputError(f"{self.path} has no {what}: there is no dataset {' or '.join(paths)}")
+        return found
+
+    def text(self, path: str) -> str:
+        found = self.dataset(path)
+        return as_text(found[()]) if found is not None and found.size == 1 else ""
+
+    def quantity(self, kind: str, default: float, *paths: str) -> float | None:
+        """A length in metres or an energy in keV. `default` is the size of the format's own unit."""
+        for path in paths:
+            found = self.dataset(path)
+            number = None if found is None else as_number(read_all(found), f"{path} in {self.path}")
+            if number is not None:
+                return number * (scale_of(found, kind, default) or default)
+        return None
+
+    def images(self, *paths: str) -> Stack | None:
+        found = self.dataset(*paths)
+        return None if found is None or found.ndim < 2 or found.size == 0 else DatasetStack(found)
+
+    def _file(self, path: Path) -> h5py.File:
+        if path not in self._open:
+            self._open[path] = self._closing.enter_context(open_file(path))
+        return self._open[path]
+
+    def _walk(self, node: Any, path: str, links: int) -> Any:
+        if links > _MOST_LINKS:
+            raise DeadLink(f"the links at {path} in {self.path} form a loop")
+        if path.startswith("/"):
+            node = node.file
+        for name in (name for name in path.split("/") if name not in ("", ".")):
+            link = node.get(name, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None
+            if isinstance(link, h5py.HardLink):
+                node = node[name]
+                continue
+            where = f"{posixpath.join(node.name, name)} in {node.file.filename}"
+            target = link.path
+            if isinstance(link, h5py.ExternalLink):
+                file = _locate(link.filename, node.file, anywhere_beside=True)
+                if file is None:
+                    raise DeadLink(
+                        f"{where} links to the missing file {link.filename}: put it beside this one"
+                    )
+                node, target = self._file(file), f"{link.path} in {file}"
+            node = self._walk(node, link.path, links + 1)
+            if node is None:
+                raise DeadLink(f"{where} is a dead link: there is no {target}")
+        return node
+
+    def _check_storage(self, dataset: h5py.Dataset, depth: int) -> None:
+        """HDF5 reads what is missing as zeros, without a word."""
+        where = f"{dataset.name} in {dataset.file.filename}"
+        if depth > _MOST_LINKS:
+            raise InputError(f"the virtual sources of {where} form a loop")
+        _load_filters(dataset)
+        for name, _, _ in dataset.external or ():
+            if not Path(name).is_file():
+                raise InputError(f"{where} is stored in the missing file {name}")
+            self._raw_files.append(Path(name))
+        if not dataset.is_virtual:
+            return
+        for mapping in dataset.virtual_sources():
+            name = mapping.file_name.replace("%%", "%")
+            file = Path(dataset.file.filename) if name == "." else _locate(name, dataset.file)
+            if file is None:
+                raise InputError(f"{where} is virtual, and its source {name} is missing: restore that file")
+            source = self._walk(self._file(file), mapping.dset_name, 0)
+            if not isinstance(source, h5py.Dataset):
+                raise InputError(f"{where} is virtual, and its source {mapping.dset_name} is not in {file}")
+            if not _covers(source, mapping):
+                raise InputError(f"{where} is virtual, and its source in {file} is too short: {source.shape}")
+            self._check_storage(source, depth + 1)
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Source]:
+    """A Source. What HDF5 raises on a damaged file becomes an InputError."""
+    with ExitStack() as closing:
+        try:
+            yield Source(path, closing)
+        except InputError:
+            raise
+        except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+            raise InputError(f"{path} is damaged, or not laid out as its format says: {error}") from error
+
+
+def read_all(dataset: h5py.Dataset) -> np.ndarray:
+    if dataset.size * dataset.dtype.itemsize > _LARGEST_ARRAY:
+        raise InputError(f"{dataset.name} in {dataset.file.filename} has the absurd shape {dataset.shape}")
+    return np.asarray(dataset[()])
+
+
+def read_numbers(dataset: h5py.Dataset) -> np.ndarray:
+    if dataset.dtype.kind not in "biuf":
+        raise InputError(f"{dataset.name} in {dataset.file.filename} holds no real numbers")
+    return read_all(dataset).astype(np.float64)
+
+
+class DatasetStack(Stack):
+    """A dataset of images, flattened in C order if it is a raster. The file is open only while it is read."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self._path, self._name = Path(dataset.file.filename).absolute(), dataset.name
+        self._stored_shape = dataset.shape
+        self.shape = stack_shape(dataset.shape, dataset.dtype, f"{dataset.name} in {dataset.file.filename}")
+        self.dtype = dataset.dtype.newbyteorder("=")
+        self.written = dataset.is_virtual or bool(dataset.external) or dataset.id.get_storage_size() > 0
+        # A chunk that spans several frames would be decompressed again for each of them.
+        depth = dataset.chunks[0] if dataset.chunks and dataset.ndim == 3 else 1
+        fits = depth * self.shape[1] * self.shape[2] * self.dtype.itemsize <= _LARGEST_CACHE
+        self._depth = depth if fits else 1
+        self._cached: tuple[int, np.ndarray] | None = None
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        if stop - start >= self._depth:
+            return self._read(start, stop)
+        first = start - start % self._depth
+        end = min(first + self._depth, len(self))
+        if stop > end:
+            return np.concatenate([self.read(start, end), self.read(end, stop)])
+        cached = (
+            self._cached if self._cached and self._cached[0] == first else (first, self._read(first, end))
+        )
+        self._cached = None if stop == end else cached
+        return cached[1][start - first : stop - first].copy()
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        with opened(self._path) as source:
+            dataset = source.root[self._name]
+            if dataset.shape[1:] != self._stored_shape[1:] or dataset.shape[0] < self._stored_shape[0]:
+                raise InputError(f"{self._path} has changed since it was opened")
+            _load_filters(dataset)
+            if dataset.ndim == 3:
+                images = dataset[start:stop]
+            else:
+                indices = (np.unravel_index(k, dataset.shape[:-2]) for k in range(start, stop))
+                images = np.stack([dataset[index] for index in indices])
+        return images.astype(self.dtype, copy=False)
+
+
+def _locate(name: str, holder: h5py.File, anywhere_beside: bool = False) -> Path | None:
+    """Where HDF5 finds a file that `holder` names. Only links that we follow ourselves may look further."""
+    given, folder = Path(name), Path(holder.filename).parent
+    real_folder = Path(holder.filename).resolve().parent
+    short = Path(given.name) if given.is_absolute() else given
+    prefixes = os.environ.get("HDF5_EXT_PREFIX" if anywhere_beside else "HDF5_VDS_PREFIX", "")
+    places = [given] if given.is_absolute() else []
+    places += [Path(p.replace("${ORIGIN}", str(folder))) / short for p in prefixes.split(os.pathsep) if p]
+    places += [folder / short, real_folder / short]
+    places += [folder / given.name] if anywhere_beside else []
+    return next((place for place in places if place.is_file()), None)
+
+
+def _covers(source: h5py.Dataset, mapping: Any) -> bool:
+    space = mapping.src_space
+    if space.get_select_type() == h5py.h5s.SEL_ALL:
+        return bool(source.size >= mapping.vspace.get_select_npoints())
+    if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab():
+        _, _, count, block = space.get_regular_hyperslab()
+        if h5py.h5s.UNLIMITED in (*count, *block):
+            return True
+    bounds = space.get_select_bounds()
+    return bounds is None or all(last < size for last, size in zip(bounds[1], source.shape, strict=False))
+
+
+def _load_filters(dataset: h5py.Dataset) -> None:
+    properties = dataset.id.get_create_plist()
+    used = {properties.get_filter(i)[0] for i in range(properties.get_nfilters())}
+    if dataset.is_virtual or used - _BUILT_IN_FILTERS:
+        import hdf5plugin  # noqa: F401  (importing it registers bitshuffle, LZ4 and others)
+
+        for missing in (number for number in used if not h5py.h5z.filter_avail(number)):
+            raise InputError(f"{dataset.file.filename} needs HDF5 filter {missing}: set HDF5_PLUGIN_PATH")

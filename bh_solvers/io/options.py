@@ -1,0 +1,141 @@
+"""The keywords of `load`, parsed and checked before any file is opened."""
+
+import os
+import re
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.quantities import parse_energy, parse_length, unit_scale
+
+PIXELS = "px"
+Unit = float | str
+"""A unit of positions: its size in metres, or PIXELS for object pixels."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Lengths in metres, the energy in keV. None leaves the matter to the file.
+
+    position_axes: the signed permutation matrix that acts on (row, column).
+    crop: (rows, columns) around the centre, or (top, bottom, left, right), of the frames as stored.
+    """
+
+    focus_distance: float | None = None
+    energy: float | None = None
+    distance: float | None = None
+    pixel_size: float | None = None
+    far_field: bool | None = None
+    beam_centre: tuple[float, float] | None = None
+    positions: str | None = None
+    position_unit: Unit | None = None
+    position_axes: np.ndarray | None = None
+    crop: tuple[int, ...] | None = None
+    bin: int = 1
+    dark: str | None = None
+    flat: str | None = None
+    mask: str | None = None
+    entry: str | None = None
+    frames_path: str | None = None
+    positions_path: str | None = None
+
+
+def parse_options(keywords: dict[str, Any]) -> Options:
+    known = [field.name for field in fields(Options)]
+    parsed = {}
+    for name, value in keywords.items():
+        if name not in known:
+            raise InputError(f"{name!r} is not an option for reading a scan; those are {', '.join(known)}")
+        if value is not None:
+            parsed[name] = _PARSERS.get(name, _text)(value, "--" + name.replace("_", "-"))
+    options = Options(**parsed)
+    if options.positions and options.positions_path:
+        raise InputError("give either --positions or --positions-path, not both")
+    return options
+
+
+def position_unit(name: str) -> Unit | None:
+    return PIXELS if name.strip().lower() in ("px", "pix", "pixel", "pixels") else unit_scale(name, "length")
+
+
+def _text(value: Any, flag: str) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{flag} must be a name or a path, not {type(value).__name__} {value!r:.40}")
+    return os.fspath(value)
+
+
+def _positive_length(value: Any, flag: str) -> float:
+    length = parse_length(value, flag)
+    if length <= 0:
+        raise InputError(f"{flag} must be positive, not {value!r}")
+    return length
+
+
+def _switch(value: Any, flag: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{flag} must be true or false, not {value!r}")
+    return bool(value)
+
+
+def _unit(value: Any, flag: str) -> Unit:
+    unit = position_unit(value) if isinstance(value, str) else None
+    if unit is None:
+        raise InputError(f"{flag} must be m, mm, um, nm or px, not {value!r}")
+    return unit
+
+
+def _axes(value: Any, flag: str) -> np.ndarray:
+    match = re.fullmatch(r"([-+]?)([xy]),([-+]?)([xy])", _compact(value).replace("−", "-"))
+    if match is None or match[2] == match[4]:
+        raise InputError(f"{flag} must name y and x once each, as in y,x or x,y or -y,x, not {value!r}")
+    matrix = np.zeros((2, 2))
+    for row, (sign, axis) in enumerate((match.group(1, 2), match.group(3, 4))):
+        matrix[row, "yx".index(axis)] = -1 if sign == "-" else 1
+    return matrix
+
+
+def _crop(value: Any, flag: str) -> tuple[int, ...]:
+    text = _compact(value)
+    numbers = tuple(int(number) for number in re.findall("[0-9]{1,9}", text))
+    if re.fullmatch("[0-9]{1,9}([x×,][0-9]{1,9})?", text) and min(numbers) > 0:
+        return numbers[0], numbers[-1]
+    is_ranges = re.fullmatch("[0-9]{1,9}:[0-9]{1,9},[0-9]{1,9}:[0-9]{1,9}", text)
+    if is_ranges and numbers[0] < numbers[1] and numbers[2] < numbers[3]:
+        return numbers
+    raise InputError(f"{flag} must be a size (512, 512x640) or two ranges (100:612,0:640), not {value!r}")
+
+
+def _bin(value: Any, flag: str) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
+        raise InputError(f"{flag} must be a whole number of at least 1, not {value!r}")
+    return int(value)
+
+
+def _centre(value: Any, flag: str) -> tuple[float, float]:
+    match = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]*)?),([0-9]{1,9}(?:\.[0-9]*)?)", _compact(value))
+    if match is None:
+        raise InputError(f"{flag} must be a row and a column, as in 255,260, not {value!r}")
+    return float(match[1]), float(match[2])
+
+
+def _compact(value: Any) -> str:
+    """A pair or a number as it would be typed, without blanks around the punctuation."""
+    text = ",".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+    return re.sub(r"\s*([,:x×])\s*", r"\1", text.strip().lower())
+
+
+_PARSERS: dict[str, Any] = {
+    "focus_distance": parse_length,
+    "energy": parse_energy,
+    "distance": _positive_length,
+    "pixel_size": _positive_length,
+    "far_field": _switch,
+    "beam_centre": _centre,
+    "position_unit": _unit,
+    "position_axes": _axes,
+    "crop": _crop,
+    "bin": _bin,
+}

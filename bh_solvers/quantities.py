@@ -1,0 +1,102 @@
+"""Lengths, energies and byte counts as people type them. Free of heavy imports."""
+
+import math
+import re
+import unicodedata
+from numbers import Real
+
+from bh_solvers.errors import InputError
+
+HC_KEV_M = 1.23984198e-9
+"""A photon's energy in keV times its wavelength in metres."""
+
+JOULES_PER_KEV = 1.602176634e-16
+
+_PREFIXES = {"": 1.0, "centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
+_UNITS = {
+    "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "micron": 1e-6}
+    | {name: 1e-10 for name in ("å", "a", "angstrom", "ångström")}
+    | {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("metre", "meter")},
+    "energy": {"kev": 1.0, "ev": 1e-3, "j": 1 / JOULES_PER_KEV, "joule": 1 / JOULES_PER_KEV}
+    | {"electronvolt": 1e-3, "kiloelectronvolt": 1.0},
+    "angle": {name: 1.0 for name in ("deg", "degree", "°", "o")}
+    | {"rad": 180 / math.pi, "radian": 180 / math.pi, "mrad": 0.18 / math.pi},
+    "size": {"b": 1.0, "byte": 1.0}
+    | {prefix + "b": 1000.0**power for power, prefix in enumerate("kmgt", 1)}
+    # A lone letter is binary, as in Slurm's --mem.
+    | {prefix + end: 1024.0**power for power, prefix in enumerate("kmgt", 1) for end in ("", "i", "ib")},
+}
+_EXAMPLES = {"length": "3.65mm or 55um", "energy": "12.658keV", "size": "2GB or 500MB"}
+_QUANTITY = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(.*)")
+
+
+def unit_scale(unit: str, kind: str) -> float | None:
+    """One `unit` of a "length", "energy", "angle" or "size" in m, keV, degrees or bytes; None if unknown."""
+    name = unicodedata.normalize("NFKC", unit).strip(" \t\0").lower().replace("μ", "u")
+    known = _UNITS[kind]
+    return known.get(name) or (known.get(name.removesuffix("s")) if len(name) > 3 else None)
+
+
+def parse_length(value: str | float, name: str = "a length") -> float:
+    """Metres, from text with a unit or from a number of metres. `name` is for the message."""
+    return _parse(value, "length", name)
+
+
+def parse_energy(value: str | float, name: str = "the energy") -> float:
+    """keV, from text with a unit or from a number of keV."""
+    energy = _parse(value, "energy", name)
+    if energy <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}")
+    return energy
+
+
+def parse_bytes(value: str | float, name: str = "the memory") -> int:
+    """Bytes, from text with a unit (GB is 10⁹; GiB and G are 2³⁰) or from a number of bytes."""
+    size = round(_parse(value, "size", name))
+    if size <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}")
+    return size
+
+
+def format_length(metres: float) -> str:
+    """Four digits and a unit that `parse_length` reads back."""
+    for unit, size in (("m", 1.0), ("mm", 1e-3), ("µm", 1e-6)):
+        if abs(metres) >= 0.99995 * size:
+            return f"{metres / size:.4g} {unit}"
+    return f"{metres / 1e-9:.4g} nm"
+
+
+def format_bytes(size: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if size >= 0.9995 * scale:
+            return f"{size / scale:.3g} {unit}"
+    return f"{size:.0f} B"
+
+
+def _parse(value: str | float, kind: str, name: str) -> float:
+    example = f"as in {_EXAMPLES[kind]}"
+    if isinstance(value, Real) and not isinstance(value, bool):
+        result = float(value)
+    else:
+        text = (
+            unicodedata.normalize("NFKC", value).strip().replace("−", "-") if isinstance(value, str) else ""
+        )
+        match = _QUANTITY.fullmatch(text)
+        if match is None:
+            raise InputError(f"{name} must be a number with a unit, {example}, not {value!r}")
+        number, unit = match.groups()
+        if re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", number):
+            raise InputError(
+                f"the comma in {name} {value!r} is ambiguous: "
+                f"write {number.replace(',', '.')} or {number.replace(',', '')}"
+            )
+        result = float(number.replace(",", "."))
+        if not unit and result != 0:
+            raise InputError(f"{name} needs a unit, {example}: {value!r} has none")
+        scale = unit_scale(unit, kind) if unit else 1.0
+        if scale is None:
+            raise InputError(f"{name} has the unknown unit {unit!r}: write it {example}")
+        result *= scale
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be finite, not {value!r}")
+    return result
