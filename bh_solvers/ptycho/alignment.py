@@ -63,7 +63,7 @@ def match(
 
 
 def _edges(field: np.ndarray, fade: np.ndarray) -> np.ndarray:
-    """(2, H, W) differences of log-amplitude and phase, less their means: blind to a ramp, a factor and wraps."""
+    """(2, H, W) differences of log-amplitude and phase, blind to a ramp, a factor and wraps."""
     size = np.log(np.maximum(np.abs(field), 0.1 * np.abs(field).mean() + 1e-30))
     found = []
     for axis in (0, 1):

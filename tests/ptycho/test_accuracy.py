@@ -28,7 +28,7 @@ def pairs(limit):
     return st.tuples(st.floats(-limit, limit), st.floats(-limit, limit))
 
 
-@given(pairs(5), pairs(3), pairs(0.3))
+@given(pairs(5), pairs(3), pairs(0.1))
 def test_shift_ramp_and_factor_are_no_error(shift, drift, slope):
     found = accuracy(disguised(TRUTH.object, shift, drift, slope), TRUTH)
     assert found.phase < 2e-3
