@@ -1,0 +1,20 @@
+"""The pointwise and FFT work, in three back ends with the same functions: `plain`, `cpu` and `cuda`. Internal.
+
+`plain` documents them. The fast two also fuse the shift with the probe, which `ptycho.exit_wave` spells out.
+"""
+
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+SMALLEST_SIDE = 8
+"""The CPU kernels take eight pixels at a time."""
+
+
+def kernels_for(*arrays: Any) -> Any:
+    """The back end for these complex images: the fast one of their device, or the plain one where none fits."""
+    if hasattr(arrays[0], "__cuda_array_interface__"):
+        return import_module("bh_solvers.kernels.cuda")
+    fast = all(a.dtype == np.complex64 and min(a.shape[-2:]) >= SMALLEST_SIDE for a in arrays)
+    return import_module("bh_solvers.kernels.cpu" if fast else "bh_solvers.kernels.plain")

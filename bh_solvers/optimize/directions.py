@@ -1,0 +1,63 @@
+"""The three rules for the direction. Each returns it with the curvature along it."""
+
+from typing import NamedTuple
+
+from bh_solvers.optimize.problem import Expansion, Problem, Vector
+
+_WARM_UP = 3
+
+
+class Search(NamedTuple):
+    direction: Vector
+    slope: float
+    curvature: float
+
+
+def steepest(problem: Problem, here: Expansion, previous: Vector | None, iteration: int) -> Search:
+    """BH-GD: s = −M ∇f, with M the preconditioner."""
+    ascent = here.precondition(here.gradient())
+    direction = problem.combine(-1.0, ascent, 0.0, ascent)
+    return Search(direction, problem.dot(here.gradient(), direction), here.hessian(direction, direction))
+
+
+def conjugate(problem: Problem, here: Expansion, previous: Vector | None, iteration: int) -> Search:
+    """BH-CG: s = −M ∇f + β s_old, with Daniel's β = H(M ∇f, s_old) / H(s_old, s_old)."""
+    if previous is None:
+        return steepest(problem, here, None, iteration)
+    ascent = here.precondition(here.gradient())
+    along_ascent, across, along_previous = here.hessian_pair(ascent, previous)
+    beta = across / along_previous if along_previous else 0.0
+    direction = problem.combine(-1.0, ascent, beta, previous)
+    return Search(direction, problem.dot(here.gradient(), direction), along_ascent - beta * across)
+
+
+def newton(problem: Problem, here: Expansion, previous: Vector | None, iteration: int) -> Search:
+    """BH-QN: H s = −∇f, solved roughly by preconditioned CG. The first iterations are BH-CG's."""
+    if iteration < _WARM_UP:
+        return conjugate(problem, here, previous, iteration)
+    residual = here.gradient()
+    direction = search = None
+    old_size, curvature = 0.0, 0.0
+    for _ in range(max(5, iteration // 2)):
+        ascent = here.precondition(residual)
+        size = problem.dot(residual, ascent)
+        if not size > 0:
+            break
+        search = ascent if search is None else problem.combine(1.0, ascent, size / old_size, search)
+        image = here.hessian_operator(search)
+        along = problem.dot(search, image)
+        if not along > 0:
+            break
+        length, old_size = size / along, size
+        if direction is None:
+            direction = problem.combine(-length, search, 0.0, search)
+        else:
+            direction = problem.combine(1.0, direction, -length, search)
+        residual = problem.combine(1.0, residual, -length, image)
+        curvature += length**2 * along  # The searches are conjugate, so there are no cross terms.
+    if direction is None:
+        return steepest(problem, here, None, iteration)
+    return Search(direction, problem.dot(here.gradient(), direction), curvature)
+
+
+RULES = {"bh-gd": steepest, "bh-cg": conjugate, "bh-qn": newton}

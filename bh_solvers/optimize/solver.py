@@ -1,0 +1,72 @@
+"""The outer loop: a direction, Newton's step along it, and a guard."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+from bh_solvers.optimize.directions import RULES, Search, steepest
+from bh_solvers.optimize.problem import Expansion, Problem, Vector
+
+_TRIALS = 6
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a solver stands: `here` was reached by a step of `length` along `direction`.
+
+    `stalled` says that no step lowers the value any more, as happens at a minimum to rounding.
+    """
+
+    here: Expansion
+    iteration: int = 0
+    direction: Vector | None = None
+    length: float = 0.0
+    stalled: bool = False
+
+
+def steps(problem: Problem, state: State, method: str = "bh-cg", *, guard: bool = True) -> Iterator[State]:
+    """The states that follow `state`, without end. Start from `State(problem.expand(point))`.
+
+    With the guard the value never rises. Without it, Newton's step is taken whenever it leads to a finite value.
+    """
+    if method not in RULES:
+        raise ValueError(f"method must be one of {', '.join(RULES)}, not {method!r}")
+    if not math.isfinite(state.here.value):
+        raise ValueError(f"the value at the starting point is {state.here.value}")
+    while True:
+        reached = None
+        for rule in () if state.stalled else dict.fromkeys((RULES[method], steepest)):
+            search = rule(problem, state.here, state.direction, state.iteration)
+            if reached := _newton_step(problem, state, search, guard):
+                break
+        state = reached or State(state.here, state.iteration + 1, stalled=True)
+        yield state
+
+
+def _newton_step(problem: Problem, state: State, search: Search, guard: bool) -> State | None:
+    """α = −⟨∇f, s⟩ / H(s, s), shortened while the guard objects."""
+    here, (direction, slope, curvature) = state.here, search
+    if not math.isfinite(slope + curvature) or slope == 0 or (guard and slope > 0):
+        return None
+    length = -slope / (abs(curvature) if guard else curvature) if curvature else 1.0
+    for _ in range(_TRIALS):
+        there = problem.advance(here, direction, length)
+        rise = there.value - here.value
+        if math.isfinite(rise) and (rise <= 0 or not guard):
+            return State(there, state.iteration + 1, direction, length)
+        del there  # Its memory serves the next trial.
+        # The lowest point of the parabola with this value, this slope and that rise.
+        share = -slope * length / (2 * (rise - slope * length)) if math.isfinite(rise) else 0.0
+        length *= max(share, 0.05)
+    return None
+
+
+def minimize(
+    problem: Problem, point: Vector, iterations: int, method: str = "bh-cg", *, guard: bool = True
+) -> State:
+    """The state after so many iterations from `point`."""
+    state = State(problem.expand(point))
+    for state in islice(steps(problem, state, method, guard=guard), iterations):  # noqa: B020, B007
+        pass
+    return state

@@ -1,0 +1,66 @@
+"""The unknowns as one vector of named blocks, and its algebra.
+
+| block | shape | |
+|---|---|---|
+| object | (H, W) complex | |
+| probe | (modes, h, w) complex | |
+| positions | (K, 2) float64, on the host | |
+| weights | (K, 1 + N) float64, on the host | optional: each frame's factors of the probe and the eigenprobes |
+| eigenprobes | (N, h, w) complex | optional |
+| stray | (rows, columns) real | optional: the background's amplitude, whose square cannot be negative |
+
+A direction leaves out the blocks that stay fixed. K counts this rank's frames.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.parallel.communicator import Communicator, share
+from bh_solvers.parallel.threads import Team
+
+Blocks = dict[str, Any]
+PER_FRAME = ("positions", "weights")
+
+_WORTH_THREADS = 1 << 17  # elements
+
+
+class Algebra:
+    """Inner products and sums of block vectors. Each rank holds its own part of the `local` blocks."""
+
+    def __init__(
+        self, kernels: Any, team: Team, comm: Communicator, local: Collection[str] = PER_FRAME
+    ) -> None:
+        self.kernels, self.team, self.comm, self.local = kernels, team, comm, local
+
+    def dot(self, u: Blocks, v: Blocks) -> float:
+        # Rank 0 alone counts what all hold, so that every rank gets the same bits and takes the same branches.
+        names = [n for n in u if n in v and (n in self.local or self.comm.rank == 0)]
+        on_host = sum(float((u[n] * v[n]).sum()) for n in names if n in PER_FRAME)
+        on_device = sum(sum(self._banded(self.kernels.dot, u[n], v[n])) for n in names if n not in PER_FRAME)
+        return float(self.comm.sum(np.array([on_host + float(on_device)]))[0])
+
+    def combine(self, a: float, u: Blocks, b: float, v: Blocks) -> Blocks:
+        found = {}
+        for name in u | v:
+            if name not in v and a == 1:
+                found[name] = u[name]
+            elif name not in v or name not in u:
+                found[name] = a * u[name] if name in u else b * v[name]
+            elif name in PER_FRAME:
+                found[name] = a * u[name] + b * v[name]
+            else:
+                found[name] = self.kernels.empty(u[name].shape, u[name].dtype)
+                self.combine_into(found[name], a, u[name], b, v[name])
+        return found
+
+    def combine_into(self, out: Any, a: float, u: Any, b: float, v: Any) -> None:
+        self._banded(lambda p, q, r: self.kernels.combine(a, p, b, q, r), u, v, out)
+
+    def _banded(self, function: Any, *arrays: Any) -> list[Any]:
+        size = arrays[0].size
+        if self.team.size == 1 or size < _WORTH_THREADS:
+            return [function(*arrays)]
+        flat = [a.reshape(-1) for a in arrays]
+        return self.team.run(lambda i: function(*(a[share(size, i, self.team.size)] for a in flat)))
