@@ -26,7 +26,7 @@ def take_roots(counts: np.ndarray, dark: np.ndarray, out: np.ndarray) -> int:
 
 @_compiled
 def find_zingers(amplitude: np.ndarray, ratio: np.float32, margin: np.float32, found: np.ndarray) -> int:
-    """Mark in `found` each pixel that outshines its neighbours, both by `ratio` and by `margin`. Count them."""
+    """Mark in `found` each pixel that outshines its neighbours by both `ratio` and `margin`. Count them."""
     height, width = amplitude.shape
     inverse, count = np.float32(1) / ratio, 0
     for y in range(height):

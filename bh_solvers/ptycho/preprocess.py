@@ -71,7 +71,7 @@ class Amplitudes:
 
 
 def flat_counts(scan: Scan, *, remove_zingers: bool = True) -> np.ndarray | None:
-    """The mean flat less the dark: (H, W) float32, at least 0, NaN at bad pixels. None if there is no beam."""
+    """The mean flat less the dark: (H, W) float32 ≥ 0, NaN at bad pixels. None if it shows no beam."""
     if scan.flat is None:
         return None
     flats = np.reshape(scan.flat, (-1, *scan.frames.shape[1:]))
@@ -132,7 +132,7 @@ def _zingers_in(amplitude: np.ndarray) -> np.ndarray | None:
 
 
 def _graininess(amplitude: np.ndarray) -> float:
-    """How far a typical local maximum stands above its neighbours: the noise, whatever the detector's unit."""
+    """How far a typical local maximum stands above its neighbours: the noise, in the frame's unit."""
     step = max(amplitude.size // 8192, 1)
     rows = amplitude[1:-1:step]
     beside = np.maximum(

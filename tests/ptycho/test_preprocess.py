@@ -81,7 +81,7 @@ def test_flat_is_the_mean_of_its_good_values():
     expected[[3, 5, 20], [4, 6, 20]] += [10, np.nan, -10]
     np.testing.assert_array_equal(found, expected)
     assert flat_counts(replace(SCAN, flat=None)) is None
-    assert flat_counts(replace(SCAN, flat=0 * SCAN.flat)) is None
+    assert flat_counts(replace(SCAN, dark=SCAN.flat)) is None
 
 
 @pytest.mark.parametrize(
