@@ -17,7 +17,7 @@ attributes                   format, format_version, pixel_size_m, wavelength_m,
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -25,14 +25,14 @@ import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.own_hdf5 import reading, writing
 from bh_solvers.ptycho.result import Result
 
-FORMAT, FORMAT_VERSION = "bh-solvers series", 1
 DONE, FAILED, MISSING = "done", "failed", "missing"
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
 
 
-def _text(lines: Sequence[str]) -> np.ndarray:
+def as_strings(lines: Sequence[str]) -> np.ndarray:
     # File names need not be valid UTF-8, and HDF5 text ends at a NUL.
     clean = [line.encode(errors="replace").decode().replace("\0", " ") for line in lines]
     return np.array(clean, dtype=h5py.string_dtype())
@@ -55,12 +55,12 @@ class SeriesWriter:
         group["object"] = np.asarray(result.object, np.complex64)
         group["positions"], group["nominal_positions"] = result.positions, result.nominal_positions
         group["scan_positions"] = np.asarray(scan_positions, np.float64)
-        group["misfit"], group["notes"] = result.misfit, _text(result.notes)
+        group["misfit"], group["notes"] = result.misfit, as_strings(result.notes)
         group.attrs["converged"] = result.converged
         self._file["status"][index] = DONE
 
     def fail(self, index: int, reason: str) -> None:
-        self._file["status"][index], self._file["reasons"][index] = FAILED, _text([reason])[0]
+        self._file["status"][index], self._file["reasons"][index] = FAILED, as_strings([reason])[0]
 
 
 @contextmanager
@@ -72,15 +72,14 @@ def write_series(
     probe: np.ndarray,
     notes: Sequence[str] = (),
 ) -> Iterator[SeriesWriter]:
-    """Write a series file at `path`, in place: pass the temporary path of `atomic.replacing`."""
+    """Write a series file that replaces `path` if the block ends without error."""
     if len(names) != len(angles_deg):
         raise ValueError(f"{len(names)} names for {len(angles_deg)} angles")
-    with h5py.File(path, "w") as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
-        file["angles_deg"], file["names"] = np.asarray(angles_deg, np.float64), _text(names)
-        file["status"], file["reasons"] = _text([MISSING] * len(names)), _text([""] * len(names))
+    with writing(path, "series") as file:
+        file["angles_deg"], file["names"] = np.asarray(angles_deg, np.float64), as_strings(names)
+        file["status"], file["reasons"] = as_strings([MISSING] * len(names)), as_strings([""] * len(names))
         file["probe"] = np.asarray(probe, np.complex64).reshape(-1, *np.shape(probe)[-2:])
-        file["notes"] = _text(notes)
+        file["notes"] = as_strings(notes)
         file.create_group("projections")
         yield SeriesWriter(file)
 
@@ -133,33 +132,17 @@ class SeriesFile:
             raise InputError(f"the series file has no readable {name} for {self.names[index]}") from error
 
 
-def is_series(path: str | Path) -> bool:
-    try:
-        with h5py.File(path, "r") as file:
-            return str(file.attrs.get("format")) == FORMAT
-    except OSError:
-        return False
-
-
 @contextmanager
 def open_series(path: str | Path) -> Iterator[SeriesFile]:
-    if not is_series(path):
-        raise InputError(f"{path} is not a series file: make one with `bh-ptycho series`")
-    with h5py.File(path, "r") as file:
-        try:
-            series = _header(file)
-        except (KeyError, OSError) as error:
-            raise InputError(f"{path} is damaged: {error}") from error
+    # The file is held open apart from `reading`, which would blame it for any error in the caller's block.
+    with ExitStack() as closing:
+        with reading(path, "series"):
+            series = _header(closing.enter_context(h5py.File(path, "r")))
         yield series
 
 
 def _header(file: h5py.File) -> SeriesFile:
     attrs = file.attrs
-    if attrs["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{file.filename} has format version {attrs['format_version']}, "
-            f"and this release reads up to {FORMAT_VERSION}: upgrade bh-solvers"
-        )
 
     def text(name: str) -> tuple[str, ...]:
         return tuple(file[name].asstr()[()])

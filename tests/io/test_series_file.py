@@ -64,6 +64,6 @@ def test_a_newer_version_is_refused(path):
 
 
 def test_another_kind_of_file_is_refused(tmp_path):
-    (tmp_path / "text").write_text("hello")
-    with pytest.raises(InputError, match="not a series file"), open_series(tmp_path / "text"):
+    h5py.File(tmp_path / "other.h5", "w").close()
+    with pytest.raises(InputError, match="not a series file"), open_series(tmp_path / "other.h5"):
         pass
