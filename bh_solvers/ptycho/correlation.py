@@ -42,7 +42,7 @@ class Correlator:
             beam = self._shrink(np.sqrt(flat, dtype=np.float32))
         else:
             beam = _mean([self._binned(k) for k in spread(sample, _MEAN_OF)])
-        bright = np.percentile(np.nan_to_num(beam), 98) or 1
+        bright = np.percentile(np.nan_to_num(beam), 99.5) or 1
         beam = np.nan_to_num(beam / bright)
         lit = _smooth(beam) ** 2
         weight = lit / (lit + _LIT**2)
@@ -58,7 +58,7 @@ class Correlator:
         self._spectrum = lru_cache(max(_CACHE_BYTES // (8 * squared.size), 2))(self._transform)
 
     def shifts(self, pairs: np.ndarray) -> np.ndarray:
-        """For (P, 2) pairs (i, j), positions[j] − positions[i] in pixels. NaN where the frames do not tell."""
+        """positions[j] − positions[i] for each pair (i, j), in pixels. NaN where the frames do not tell."""
         found = [self._peak(self._spectrum(i) * self._spectrum(j).conj()) for i, j in pairs.tolist()]
         return self.bin * np.reshape(found, (-1, 2))
 

@@ -135,16 +135,18 @@ def _choose_pairs(points: np.ndarray, most: int) -> np.ndarray:
 
 
 def _judge(pairs: np.ndarray, expected: np.ndarray, measured: np.ndarray) -> GeometryCheck:
-    """Fit expected = factor · measured, for it is the stage that errs, and test the fit against the scan's."""
+    """Fit expected = factor · measured, for it is the stage that errs, and test it against factor 1."""
     unknown = GeometryCheck(expected=expected, measured=measured)
     if len(pairs) < 4:
         return unknown
     stage, seen = _complex(expected), _complex(measured)
     kept = min((_inliers(stage, seen), _inliers(stage, seen.conj())), key=lambda fit: fit[0])[1]
     stage, seen = stage[kept], seen[kept]
-    # Pairs share frames, and so errors: each frame but one brings two numbers, and the fit takes two.
-    freedom = 2 * min(len(np.unique(pairs[kept])) - 1, len(stage)) - 2
-    if freedom < 4 or kept.mean() < 0.6:
+    freedom = 2 * _independent(pairs[kept]) - 2  # two numbers a step, less the two of the fit
+    if freedom < 3 or kept.mean() < 0.6:
+        return unknown
+    if _straightness(seen) > 0.9 and _straightness(stage) < 0.7:
+        # What moves along one line under a scan in two is the beam, behind a faint sample.
         return unknown
     power = np.vdot(seen, seen).real
     # No shift is measured to better than a few tenths of a pixel.
@@ -154,7 +156,7 @@ def _judge(pairs: np.ndarray, expected: np.ndarray, measured: np.ndarray) -> Geo
         return float(np.sum(np.abs(stage - factor * steps) ** 2) + floor)
 
     def beats(better: float, worse: float) -> bool:
-        return (better / worse) ** (freedom / 2) < _FALSE_ALARM
+        return better < worse * _FALSE_ALARM ** (2 / freedom)
 
     plain, flipped = np.vdot(seen, stage) / power, np.vdot(seen.conj(), stage) / power
     mirror = beats(misfit(flipped, seen.conj()), misfit(plain, seen))
@@ -169,18 +171,32 @@ def _judge(pairs: np.ndarray, expected: np.ndarray, measured: np.ndarray) -> Geo
     if not mirror and not beats(best, misfit(max(factor.real, 0), seen)):
         turns = 0
     matrix = axes_matrix(_TURNS[turns % 4]) @ axes_matrix("y,-x" if mirror else "y,x")
-    scale = 1 / abs(factor)
+    scale = float(1 / abs(factor))
+    scale_error = scale * math.sqrt(best / (freedom * power))
+    # Steps of only a few pixels are measured with a bias of up to a pixel.
+    tolerance = max(SCALE_TOLERANCE, math.sqrt(len(seen) / power), 4 * scale_error)
     return GeometryCheck(
         axes=_spelling(matrix),
-        scale=float(scale),
-        scale_error=float(scale * math.sqrt(best / (freedom * power))),
+        scale=scale,
+        scale_error=scale_error,
         turn_degrees=math.degrees(angle) - 90 * turns,
         confidence=1 - best / misfit(0, seen),
         conclusive=True,
-        wrong_scale=abs(math.log(scale)) > SCALE_TOLERANCE and beats(best, misfit(factor * scale, steps)),
+        wrong_scale=abs(math.log(scale)) > tolerance and beats(best, misfit(factor * scale, steps)),
         expected=expected,
         measured=measured,
     )
+
+
+def _independent(pairs: np.ndarray) -> float:
+    """How many independent steps these are worth, given that pairs share frames (Satterthwaite's count)."""
+    uses = np.bincount(pairs.ravel())
+    return float(uses.sum() ** 2 / np.sum(uses**2 + uses))
+
+
+def _straightness(steps: np.ndarray) -> float:
+    """1 for steps along one line, 0 for steps that favour no direction."""
+    return float(abs(np.sum(steps**2)) / max(np.vdot(steps, steps).real, 1e-300))
 
 
 def _inliers(stage: np.ndarray, seen: np.ndarray) -> tuple[float, np.ndarray]:

@@ -12,7 +12,8 @@ _FAR_OFF = 4.0
 """Pixels. One frame that is off by this much is worth correcting too."""
 _AGREEMENT = 0.7
 """Binned pixels, within which a measured shift supports the fitted positions."""
-_CANDIDATES = 48
+_RANKS = np.r_[1:24, np.geomspace(24, 400, 24).astype(int)]
+"""Which of a frame's neighbours, counted outwards, may be its partners. A dense scan needs the far ones."""
 
 
 def coarse_positions(amplitudes: Frames, positions: np.ndarray, flat: np.ndarray | None) -> np.ndarray:
@@ -43,6 +44,10 @@ def coarse_positions(amplitudes: Frames, positions: np.ndarray, flat: np.ndarray
     corrections = _consistent(pairs, misses, count, _AGREEMENT * correlator.bin)
     if corrections is None or not _large(corrections, unit):
         return positions
+    stage = positions - positions.mean(0)
+    if np.vdot(stage + corrections, stage) < 0.2 * np.vdot(stage, stage):
+        # What was followed does not move with the stage: a drifting beam, or axes that are mixed up.
+        return positions
     return positions + corrections
 
 
@@ -67,13 +72,14 @@ def _across(values: np.ndarray, pairs: np.ndarray) -> np.ndarray:
 
 def _neighbours(positions: np.ndarray, frames: np.ndarray, closest: float, directions: int) -> np.ndarray:
     """(P, 2) pairs, each once: each of `frames` with its nearest in each sector, beyond `closest` pixels."""
+    ranks = _RANKS[: np.searchsorted(_RANKS, len(positions))]
     if len(frames) * len(positions) <= 1 << 20:
         points = positions @ np.array([1, 1j])
-        candidates = np.argsort(np.abs(points[frames, None] - points), axis=1)[:, :_CANDIDATES]
+        candidates = np.argsort(np.abs(points[frames, None] - points), axis=1)[:, ranks]
     else:
         from scipy.spatial import KDTree  # slow to import
 
-        candidates = KDTree(positions).query(positions[frames], _CANDIDATES)[1]
+        candidates = KDTree(positions).query(positions[frames], (ranks + 1).tolist())[1]
     rows, columns = np.moveaxis(positions[candidates] - positions[frames, None], -1, 0)
     # The offset keeps a raster's neighbours off the sectors' borders.
     sectors = np.floor(np.arctan2(rows, columns) * directions / (2 * np.pi) + 0.4) % directions

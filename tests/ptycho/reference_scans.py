@@ -1,12 +1,14 @@
-"""The reference's scans as `Scan`s with their best known positions, each made once."""
+"""Scans with their best known positions for the tests of preprocessing, each made once."""
 
 import tempfile
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from bh_solvers.io.loading import load
 from bh_solvers.ptycho.scan import Scan
+from bh_solvers.ptycho.simulate import measure, simulate
 
 
 @cache
@@ -32,3 +34,22 @@ def pillar(reference, positions, photons):
 
 def stage_errors(scan, limit, seed=0):
     return np.random.default_rng(seed).uniform(-limit, limit, scan.positions.shape)
+
+
+@cache
+def misleading_scans():
+    """Rasters with exact positions whose frames cannot show them."""
+    scan, truth = simulate(96)
+    rows, columns = np.indices(truth.object.shape)
+    raster = 5.0 * np.indices((5, 5)).reshape(2, -1).T + 8
+    phases = {
+        "empty": 0 * rows,
+        "grid": 0.5 * (np.sin(0.7 * rows) > 0) * (np.sin(0.7 * columns) > 0),
+        "lines": 0.5 * np.sin(0.5 * columns),
+    }
+    scans = {}
+    for name, phase in phases.items():
+        sample = replace(truth, object=np.exp(1j * phase), positions=raster)
+        scans[name] = measure(sample, np.random.default_rng(0), scan.fresnel, 0, noisy=True, flat=True)
+    drifting = [np.roll(frame, (k // 2, k // 9), (0, 1)) for k, frame in enumerate(scans["empty"].frames)]
+    return scans | {"drifting beam": replace(scans["empty"], frames=np.stack(drifting))}
