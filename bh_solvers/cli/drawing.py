@@ -24,7 +24,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from bh_solvers.io.atomic import replacing
 
-INK, FAINT, UNLIT = "#22262b", "#6b7480", "#e9ecef"
+INK, FAINT, UNLIT = "#22262b", "#6b7480", "#dfe8f2"
 BLUE, ORANGE = "#1f6fb2", "#d9671e"
 
 _STYLE = {
@@ -33,6 +33,7 @@ _STYLE = {
     "text.color": INK,
     "axes.titlesize": 11,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,
     "axes.edgecolor": FAINT,
     "axes.labelcolor": INK,
     "axes.linewidth": 0.6,

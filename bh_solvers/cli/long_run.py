@@ -128,7 +128,7 @@ class Checkpoints:
 
 
 def drive(run: Resumable, checkpoints: Checkpoints, stop: Stop, iterations: int | None) -> int:
-    """Iterate with progress and checkpoints. Returns 0, or the signal for which the run was saved and left."""
+    """Iterate with progress and checkpoints. Returns 0, or the signal on which it saved and stopped."""
     last = time.monotonic()
     with checkpoints.display.task("iteration", iterations, checkpoints.iteration) as update:
         for progress in run:

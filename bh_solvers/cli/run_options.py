@@ -149,5 +149,6 @@ def input_files(*other_outputs: str) -> list[Path]:
     for name, value in click.get_current_context().params.items():
         if name not in ("output", *other_outputs):
             named += value if isinstance(value, tuple | list) else [value]
-    # Unlike Path.exists, this one never raises.
-    return [Path(item) for item in named if isinstance(item, str | Path) and os.path.exists(item)]  # noqa: PTH110
+    texts = [str(item) for item in named if isinstance(item, str | Path)]
+    texts += [text.partition("::")[0] for text in texts if "::" in text]  # FILE::/dataset
+    return [Path(text) for text in texts if os.path.exists(text)]  # noqa: PTH110 (Path.exists may raise)

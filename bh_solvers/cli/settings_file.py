@@ -1,6 +1,8 @@
 """`--settings FILE.toml`: any option of a command from a file. Flags on the command line win."""
 
 import difflib
+import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +13,26 @@ from bh_solvers.errors import InputError
 _LARGEST = 1 << 20
 
 
+@dataclass(frozen=True)
+class Borrowed:
+    """As a command's context object: it also takes `lender`'s files, and skips what it has no use for."""
+
+    lender: click.Command
+
+
+def _long_flags(command: click.Command) -> dict[str, click.Parameter]:
+    return {flag[2:]: option for option in command.params for flag in option.opts if flag.startswith("--")}
+
+
 def _use_file(ctx: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
     if path is not None:
-        options = {
-            flag[2:]: other
-            for other in ctx.command.params
-            for flag in other.opts
-            if flag.startswith("--") and other is not option
-        }
+        options = {flag: other for flag, other in _long_flags(ctx.command).items() if other is not option}
+        lent = _long_flags(ctx.obj.lender) if isinstance(ctx.obj, Borrowed) else {}
         defaults = {}
         for key, value in _read(path).items():
             flag = key.replace("_", "-")
+            if flag in lent and flag not in options:
+                continue
             if flag not in options:
                 near = difflib.get_close_matches(flag, options, 1)
                 hint = f"Did you mean {near[0]}?" if near else "The keys are the flags that --help lists."
@@ -56,7 +67,10 @@ def _as_typed(value: Any, option: click.Parameter, ctx: click.Context, path: Pat
     def text(item: Any) -> str:
         if not isinstance(item, str | int | float) or isinstance(item, bool) or "\0" in str(item):
             raise InputError(f"{path}: {key} must be a number or a quoted string, not {item!r}")
-        return str(path.parent / str(item)) if isinstance(option.type, click.Path) else str(item)
+        is_file = isinstance(option.type, click.Path) or option.metavar == "FILE"
+        if is_file and not str(item).startswith("::"):  # that would be a dataset in the input
+            return os.path.join(path.parent, os.path.expanduser(str(item)))  # noqa: PTH111, PTH118
+        return str(item)
 
     if getattr(option, "is_flag", False):
         if not isinstance(value, bool):

@@ -40,6 +40,16 @@ def check_outputs(paths: Iterable[PathLike], inputs: Iterable[PathLike] = ()) ->
         targets.add(_target(path))
 
 
+def make_folder(path: PathLike) -> None:
+    """A folder for outputs, which may exist already."""
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except FileExistsError:
+        raise InputError(f"cannot write into {path}: it is not a folder") from None
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path with the same suffix, which becomes `path` if the block ends without error.

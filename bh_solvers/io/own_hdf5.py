@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import h5py
@@ -61,6 +61,14 @@ def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
             format_version=FORMAT_VERSION, format=f"bh-solvers {kind}", software_version=__version__
         )
         yield file
+
+
+def writer_of(path: PathLike, kind: str) -> str | None:
+    """The release that wrote `path`, or None if it is not one of our files of this kind."""
+    with suppress(OSError, KeyError, ValueError, RuntimeError), h5py.File(path, "r") as file:
+        if file.attrs["format"] == f"bh-solvers {kind}":
+            return str(file.attrs["software_version"])
+    return None
 
 
 @contextmanager

@@ -1,0 +1,87 @@
+"""The work of `bh-ptycho reconstruct`: check everything, run, and save whatever happens."""
+
+import signal
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from bh_solvers.cli import summary
+from bh_solvers.cli.checked_scan import Geometry, checked_scan
+from bh_solvers.cli.long_run import Checkpoints, drive, on_first_rank, stop_signals
+from bh_solvers.cli.progress import Display
+from bh_solvers.cli.result_outputs import Outputs
+from bh_solvers.errors import InputError
+from bh_solvers.io.atomic import check_outputs
+from bh_solvers.io.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
+from bh_solvers.io.loading import examine
+from bh_solvers.io.result_file import load_probe, load_result
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.settings import Settings
+
+
+def reconstruct_file(
+    *,
+    path: Path,
+    geometry: Geometry,
+    check_geometry: bool,
+    auto_geometry: bool,
+    settings: Settings,
+    probe: Path | None,
+    start: Path | None,
+    resume: bool,
+    checkpoint_every: float,
+    inputs: list[Path],
+    outputs: Outputs,
+    comm: Communicator,
+) -> int:
+    """Returns the signal that stopped the run, or 0."""
+    display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(outputs.result)
+    written = [*outputs.paths, checkpoint]
+    on_first_rank(comm, partial(check_outputs, written, inputs))
+    first_probe = None if probe is None else load_probe(probe)
+    first_result = None if start is None else load_result(start)
+
+    examined = examine(path, **geometry)
+    on_first_rank(comm, partial(check_outputs, written, examined.files))
+    examined, _ = checked_scan(
+        lambda **asked: examined if asked == geometry else examine(path, **asked),
+        geometry,
+        check=check_geometry,
+        auto=auto_geometry,
+    )
+    scan = examined.scan
+
+    from bh_solvers.ptycho.memory import plan
+    from bh_solvers.ptycho.run import Run
+
+    plan(scan, settings, comm.size)  # refuses what cannot fit, before all frames are read
+    starts = (first_result.object, first_result.probe, first_result.positions) if first_result else ()
+    identity = scan_identity(scan, comm) | settings_identity(settings)
+    identity["start (--probe, --start)"] = digest(first_probe, *starts)
+    checkpoints = Checkpoints(checkpoint, identity, checkpoint_every, display, comm)
+    earlier = checkpoints.earlier(resume, settings.iterations)
+    state = None if earlier is None else dict(earlier.state)
+    run = Run(scan, settings, probe=first_probe, start=first_result, state=state, comm=comm)
+    del earlier, state, first_result, starts  # each holds an object or more
+    for line in (f"{path}: {summary.scan_line(scan)}", *run.notes):
+        display.say(line)
+
+    with stop_signals() as stop:
+        stopped_by = drive(run, checkpoints, stop, settings.iterations)
+        checkpoints.save(run)
+        result = run.result()
+        del run  # the picture takes its memory
+        if stopped_by:
+            note = f"Stopped by {signal.Signals(stopped_by).name} after iteration {checkpoints.iteration}."
+            result = replace(result, notes=(*result.notes, note))
+        resumable = checkpoints.saved == checkpoints.iteration
+        try:
+            on_first_rank(comm, partial(outputs.write, result, path.name))
+        except InputError as error:
+            kept = f". The run is kept in {checkpoint}: repeat the command with --resume" * resumable
+            raise InputError(f"{error}{kept}") from error
+    display.say(f"{summary.outcome(result)}.")
+    display.say(f"Wrote {', '.join(map(str, outputs.paths))}.")
+    if stopped_by:
+        display.say(f"{note} Repeat the command with --resume to go on.")
+    return stopped_by
