@@ -1,0 +1,222 @@
+"""Sub-pixel alignment: shift each projection until it agrees with the reprojected volume."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bh_solvers.kernels.projector import project
+from bh_solvers.tomo.angles import angle_weights
+from bh_solvers.tomo.fbp import disc, fbp, slice_bytes
+from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess, sinusoids
+from bh_solvers.tomo.projections import Projections
+from bh_solvers.tomo.resample import binned, detail, sinograms
+from bh_solvers.tomo.workspace import Stack, Workspace
+
+_COARSEST = 100  # columns, at most, of the level that starts
+_PASSES = 30, 8  # at most, on that level and on each finer one
+_SETTLED = 0.004  # root-mean-square step, in a level's pixels
+_BANDS, _BAND_ROWS = 5, 32  # taller projections are aligned by so many bands of rows
+_LINEAR = 0.15  # root-mean-square step below which steps are accelerated
+_HISTORY = 5  # steps that Anderson's acceleration combines
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """In projection i the volume's centre lies at `centre + shifts[i]`.
+
+    These are (row, column) in pixels of the scan's own frame, in which a frame's probe grid starts at its
+    `Scan.positions`; for radiographs, on the detector.
+
+    centre: the middle of the scanned rows, and the axis's column.
+    shifts: (angles, 2), the stage's jitter. No part of it could be explained by moving the volume.
+    trusted: (angles,), False for a projection that contradicts the others and is left out.
+    mismatch: the norm of what the volume does not explain, relative to the projections' variation.
+    """
+
+    centre: np.ndarray
+    shifts: np.ndarray
+    trusted: np.ndarray
+    mismatch: float | None = None
+    settled: bool = True
+
+    def centres_in(self, projections: Projections) -> np.ndarray:
+        """The same points in the images of `projections`."""
+        return self.centre + self.shifts - projections.origins
+
+    def weights(self, angles_deg: np.ndarray) -> np.ndarray:
+        weights = np.zeros(len(angles_deg))
+        weights[self.trusted] = angle_weights(angles_deg[self.trusted])
+        return weights
+
+
+def about_axis(projections: Projections, column: float) -> Alignment:
+    """No shifts, and an axis that is known."""
+    count, rows, _ = projections.channels[0].shape
+    row = projections.origins[:, 0].mean() + (rows - 1) / 2
+    return Alignment(np.array([row, column]), np.zeros((count, 2)), np.ones(count, bool))
+
+
+def align(projections: Projections, space: Workspace) -> Alignment:
+    """Find the axis and the shifts, from coarse to fine."""
+    stack = projections.channels[0]
+    count, rows, columns = stack.shape
+    now = _split(projections, first_guess(projections), np.ones(count, bool))
+    levels = 1 + max(0, int(np.ceil(np.log2(columns / _COARSEST))))
+    for level in range(levels):
+        factor = 2 ** (levels - 1 - level)
+        factors = np.array([np.clip(rows // (2 * FEWEST_ROWS), 1, factor), factor])
+        images = stack if factor == 1 else binned(stack, factors, space)
+        now = _refine(projections, images, factors, now, _PASSES[level > 0], space)
+        space.report("alignment", level + 1, levels)
+    return now
+
+
+def sample_radius(projections: Projections, alignment: Alignment) -> float | None:
+    """How far the sample reaches from the axis, or None if it leaves the field."""
+    known = projections.in_air & alignment.trusted
+    if known.sum() < 0.9 * alignment.trusted.sum():
+        return None
+    reach = abs(projections.extents - alignment.centres_in(projections)[:, 1:])[known].max(axis=1)
+    return float(np.percentile(reach, 90))
+
+
+def sinogram_width(projections: Projections, alignment: Alignment) -> tuple[int, float]:
+    """A width about the axis that holds all of the field, and the length over which its edges fade.
+
+    A sample that leaves the field is continued smoothly, which spares the slices a bright rim.
+    """
+    columns = projections.channels[0].shape[2]
+    axis = np.median(alignment.centres_in(projections)[:, 1]).clip(0, columns - 1)
+    fade = 4.0 if sample_radius(projections, alignment) else columns / 4
+    return min(2 * int(max(axis, columns - 1 - axis) + fade + 1), 2 * columns), fade
+
+
+def _split(projections: Projections, centres: np.ndarray, trusted: np.ndarray) -> Alignment:
+    """Of all the places for the volume that fit these centres, take the one with the least jitter."""
+    rows, columns = (centres + projections.origins).T
+    path = sinusoids(projections.angles_deg)
+    fit = np.linalg.lstsq(path[trusted], columns[trusted], rcond=None)[0]
+    shifts = np.stack([rows - rows[trusted].mean(), columns - path @ fit], axis=1) * trusted[:, None]
+    return Alignment(about_axis(projections, fit[0]).centre, shifts, trusted)
+
+
+def _refine(
+    projections: Projections,
+    images: Stack,
+    factors: np.ndarray,
+    now: Alignment,
+    passes: int,
+    space: Workspace,
+) -> Alignment:
+    """Iterate the Gauss-Newton step on one level. Shifts that vary slowly with the angle are partly absorbed
+    by the volume, so plain steps would creep."""
+    level = _Level.of(projections, images, factors, now, space)
+    points: list[np.ndarray] = []
+    steps: list[np.ndarray] = []
+    for _ in range(passes):
+        centres = now.centres_in(projections)
+        step, misfits, variation = _compare(level, (centres + 0.5) / factors - 0.5, now, space)
+        # A bad projection spoils its neighbours' reprojections too, so only the worst go at a time.
+        limit = max(16 * np.median(misfits), 0.05 * variation, 0.5 * misfits[now.trusted].max())
+        trusted = now.trusted & (misfits <= limit)
+        if (trusted != now.trusted).any() and np.median(abs(step)) < 0.1:
+            now, points, steps = _split(projections, centres, trusted), [], []
+            continue
+        # Acceleration assumes a linear problem, and far from the answer it would find false ones.
+        if np.sqrt(np.mean(step**2)) > _LINEAR:
+            points, steps = [], []
+        step = _split(projections, centres + factors * step.clip(-2, 2), now.trusted).centres_in(projections)
+        points, steps = [*points[-_HISTORY:], centres], [*steps[-_HISTORY:], step - centres]
+        move = _anderson(points, steps).clip(-3 * factors, 3 * factors)
+        now = _split(projections, centres + move, now.trusted)
+        remaining = float(np.sqrt(np.mean((move / factors) ** 2)))
+        if remaining < _SETTLED:
+            break
+    else:
+        remaining = float(np.sqrt(np.mean(steps[-1] ** 2))) if steps else np.inf
+    mismatch = float(np.sqrt(misfits[now.trusted].mean() / variation)) if variation else 0.0
+    return Alignment(now.centre, now.shifts, now.trusted, mismatch, settled=remaining < 0.1)
+
+
+def _anderson(points: list[np.ndarray], steps: list[np.ndarray]) -> np.ndarray:
+    """The move from the last point to where a mix of the recent steps vanishes."""
+    if len(steps) == 1:
+        return steps[0]
+    moves, changes = (np.diff(series, axis=0).reshape(len(steps) - 1, -1).T for series in (points, steps))
+    mix = np.linalg.lstsq(changes, steps[-1].ravel(), rcond=1e-2)[0]
+    return steps[-1] - ((moves + changes) @ mix).reshape(steps[-1].shape)
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """Images on one scale, and the part of the volume that they are compared in."""
+
+    images: Stack
+    angles_deg: np.ndarray
+    width: int
+    fade: float
+    bands: list[range]  # rows from the volume's centre
+    truncated: bool
+
+    @staticmethod
+    def of(
+        projections: Projections, images: Stack, factors: np.ndarray, now: Alignment, space: Workspace
+    ) -> "_Level":
+        width, fade = sinogram_width(projections, now)
+        radius = sample_radius(projections, now)
+        if radius:
+            # Misalignment throws arcs beyond the sample; a volume that cannot hold them shows it the more.
+            width = min(width, int(2.1 * radius) + 8 * factors[1])
+        rows = images.shape[1]
+        centres = ((now.centres_in(projections) + 0.5) / factors - 0.5)[now.trusted, 0]
+        spare = 2 if rows >= FEWEST_ROWS else -0.5
+        top = int(np.ceil(spare - np.percentile(centres, 5)))
+        common = range(top, max(top + 1, int(np.floor(rows - spare - np.percentile(centres, 95)))))
+        bands = [common]
+        if len(common) > _BANDS * _BAND_ROWS:
+            starts = ((np.arange(_BANDS) + 0.5) * len(common) / _BANDS - _BAND_ROWS / 2).astype(int)
+            bands = [common[start : start + _BAND_ROWS] for start in starts]
+        across = int(factors[1])
+        if radius is None:
+            images, fade = detail(images, space), 4 * across
+        return _Level(images, projections.angles_deg, width // across, fade / across, bands, radius is None)
+
+
+def _compare(
+    level: _Level, centres: np.ndarray, now: Alignment, space: Workspace
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each projection's best shift (angles, 2) and squared misfit, and the usual squared variation."""
+    count, rows, columns = level.images.shape
+    angles, weights, width = np.radians(level.angles_deg), now.weights(level.angles_deg), level.width
+    seen = centres[:, 1:] + np.arange(width) - (width - 1) / 2
+    edge = min(5, columns // 4) if level.truncated else 2  # as far as the field's edge is felt
+    seen = (seen >= edge) & (seen <= columns - 1 - edge)
+    sums = np.zeros((count, 4, 4))
+    slabs = [slab for band in level.bands for slab in space.slabs(band, slice_bytes(count, width, width), 2)]
+    for slab in slabs:
+        measured = sinograms(level.images, centres, np.arange(slab[0] - 1, slab[-1] + 2), width, level.fade)
+        volume = fbp(measured, angles, weights, width, space.threads)
+        volume *= disc(width)[..., None]
+        models = project(volume, angles, width, threads=space.threads)
+        for index in range(count):
+            sums[index] += _products(measured[index], models[index], seen[index])
+    curvature, pull = sums[:, :2, :2], sums[:, :2, 2:3]
+    if rows < FEWEST_ROWS:
+        curvature[:, 0, 1] = curvature[:, 1, 0] = pull[:, 0] = 0
+    # The damping holds still a direction in which the sample has no features.
+    damping = 1e-3 * np.trace(curvature, axis1=1, axis2=2).mean() + np.finfo(np.float32).tiny
+    step = np.linalg.solve(curvature + damping * np.eye(2), pull)[..., 0]
+    return step, sums[:, 2, 2], float(np.median(sums[:, 3, 3]))
+
+
+def _products(measured: np.ndarray, model: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """(4, 4) inner products of the model's two slopes, the residual and the variation; images are
+    (width, rows), with a spare row at either end."""
+    pair = ndimage.correlate1d(np.stack([model, measured]), [0.25, 0.5, 0.25], axis=1, mode="nearest")
+    model, measured = (pair[..., :-2] + 2 * pair[..., 1:-1] + pair[..., 2:]) / 4
+    down = (pair[0, :, 2:] - pair[0, :, :-2]) / 2
+    fields = np.stack([down, np.gradient(model, axis=0), model - measured, measured])[:, seen].astype(float)
+    fields -= fields.sum(axis=1, keepdims=True) / max(1, seen.sum()) * np.array([0, 1, 1, 1])[:, None, None]
+    fields = fields.reshape(4, -1)
+    return fields @ fields.T

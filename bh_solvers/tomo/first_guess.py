@@ -1,0 +1,92 @@
+"""Where the volume's centre lies in each projection, to a pixel or so, from the projections alone."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+from bh_solvers.tomo.projections import Projections
+
+FEWEST_ROWS = 16  # with fewer, vertical shifts are not looked for
+_CLEAR_MATCH = 0.7  # a correlation coefficient that noise hardly reaches
+
+
+def first_guess(projections: Projections) -> np.ndarray:
+    """(angles, 2), (row, column) in each image. The columns may be off by a point's path about the axis."""
+    stack, origins = projections.channels[0], projections.origins
+    count, rows, columns = stack.shape
+    centres = origins.mean(axis=0) + (np.array([rows, columns]) - 1) / 2 - origins
+    if projections.in_air.mean() < 0.9:
+        centres[:, 1] += _mirror_offset(projections, centres[:, 1])
+        return centres
+
+    # With air on both sides, a row's mass is the same at every angle, and its centre follows a sinusoid.
+    masses, middles = np.zeros((count, rows)), np.full(count, np.nan)
+    for index in range(count):
+        first, last = projections.extents[index].astype(int) if projections.in_air[index] else (0, columns)
+        image = stack[index][:, first : last + 1].astype(float)
+        masses[index] = image.sum(axis=1)
+        if projections.in_air[index] and image.sum() > 0:
+            middles[index] = first + np.average(np.arange(image.shape[1]), weights=image.sum(axis=0))
+    found = np.isfinite(middles)
+    if found.any():
+        path = sinusoids(projections.angles_deg)
+        scan_columns = middles.clip(0, columns - 1) + origins[:, 1]
+        fitted = path @ np.linalg.lstsq(path[found], scan_columns[found], rcond=None)[0]
+        centres[:, 1] = np.where(found, scan_columns, fitted) - origins[:, 1]
+    if rows >= FEWEST_ROWS:
+        centres[:, 0] = _match_rows(masses, centres[:, 0])
+    return centres
+
+
+def sinusoids(angles_deg: np.ndarray) -> np.ndarray:
+    """(angles, 3): any point's column is a sum of these, and the first one's factor is the axis."""
+    angles = np.radians(angles_deg)
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _match_rows(masses: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Move each profile of row masses onto their common shape, wherever the match is clear."""
+    height = masses.shape[1]
+    slopes = ndimage.gaussian_filter1d(masses, max(1.0, height / 150), order=1, mode="nearest")
+    slopes -= slopes.mean(axis=1, keepdims=True)
+    # The mean of profiles that are far apart has no shape, so a single one leads at first.
+    shape, middle = slopes[len(slopes) // 2], rows[len(slopes) // 2]
+    for _ in range(2):
+        lags, scores = np.transpose([_best_lag(slope, shape, height // 4) for slope in slopes])
+        clear = scores > _CLEAR_MATCH
+        if clear.mean() < 0.5:
+            return rows
+        moved = [ndimage.shift(slopes[i], -lags[i], order=1) for i in np.flatnonzero(clear)]
+        shape = np.mean(moved, axis=0)
+    return np.where(clear, middle + lags - np.mean((middle + lags - rows)[clear]), rows)
+
+
+def _mirror_offset(projections: Projections, columns: np.ndarray) -> float:
+    """The axis's distance from `columns`: opposite projections are mirror images about it."""
+    stack, angles = projections.channels[0], projections.angles_deg
+    width = stack.shape[2]
+    misses = [abs((angles - angle) % 360 - 180) for angle in angles[:: max(1, len(angles) // 200)]]
+    starts = range(0, len(angles), max(1, len(angles) // 200))
+    pairs = sorted((miss.min(), a, int(miss.argmin())) for a, miss in zip(starts, misses, strict=True))
+    offsets = []
+    for _, a, b in [pair for pair in pairs[:20] if pair[0] <= 10]:
+        one, other = (_detail(stack[index]) for index in (a, b))
+        lag, _ = _best_lag(one, other[:, ::-1], width // 2)
+        offsets.append((width - 1 + lag - columns[a] - columns[b]) / 2)
+    return float(np.median(offsets)) if offsets else 0.0
+
+
+def _detail(image: np.ndarray) -> np.ndarray:
+    """Curvature along the rows, which an offset or a ramp does not change."""
+    scale = max(2.0, image.shape[1] / 100)
+    detail = ndimage.gaussian_filter(image, scale, order=(0, 2), mode="nearest")
+    detail[:, : int(2 * scale)] = detail[:, -int(2 * scale) :] = 0
+    return detail
+
+
+def _best_lag(moved: np.ndarray, fixed: np.ndarray, reach: int) -> tuple[float, float]:
+    """The shift along the last axis that takes `fixed` to `moved`, and their correlation coefficient."""
+    moved, fixed = np.atleast_2d(moved, fixed)
+    size = moved.shape[1]
+    scores = signal.fftconvolve(moved, fixed[:, ::-1], axes=1).sum(axis=0)[size - 1 - reach : size + reach]
+    norm = np.linalg.norm(moved) * np.linalg.norm(fixed)
+    return (float(scores.argmax() - reach), float(scores.max() / norm)) if norm else (0.0, 0.0)

@@ -1,0 +1,178 @@
+"""From 2D solutions or radiographs to line integrals that are zero in air."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import ndimage
+
+from bh_solvers.errors import InputError
+from bh_solvers.tomo.air import find_air
+from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.fbp import slice_bytes
+from bh_solvers.tomo.workspace import Stack, Workspace
+
+_LIT = 0.1  # of the usual dose; below it an object is mostly noise
+_DARKEST = 1e-6  # transmission, where a logarithm needs a floor
+_PIXEL_BYTES = 200  # at the peak of one image's work, which is unwrapping
+_SMALLEST = 8  # columns
+
+
+class Series(Protocol):
+    """2D solutions by angle. See `io.series_file.SeriesFile`, which is one."""
+
+    @property
+    def done(self) -> Sequence[int]: ...
+    @property
+    def probe(self) -> np.ndarray: ...
+    @property
+    def detector_shape(self) -> tuple[int, int]: ...
+    @property
+    def far_field(self) -> bool: ...
+
+    def object(self, index: int) -> np.ndarray: ...
+    def positions(self, index: int) -> np.ndarray: ...
+    def origin(self, index: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Projections:
+    """Line integrals, not yet aligned.
+
+    channels: (angles, rows, columns) each. From a series, the phase lag in radians, which is k ∫δ, and
+        -ln |transmission|, which is k ∫β. From radiographs, -ln of the transmitted intensity.
+        The first is the one to align by.
+    indices: (angles,), which of the input's angles these are.
+    origins: (angles, 2), (row, column) of each image's first pixel in the scan's own frame.
+    extents: (angles, 2), the sample's first and last column in each image; NaN where there is no air.
+    """
+
+    channels: tuple[Stack, ...]
+    angles_deg: np.ndarray
+    indices: np.ndarray
+    origins: np.ndarray
+    extents: np.ndarray
+    detector_shape: tuple[int, int]
+
+    @property
+    def in_air(self) -> np.ndarray:
+        return np.isfinite(self.extents[:, 0])
+
+
+def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Projections:
+    """Crop each object to its lit field, unwrap it, and take its background from the air.
+
+    angles_deg has one angle for each of the series' inputs, done or not.
+    """
+    from skimage.restoration import unwrap_phase
+
+    indices = np.array(series.done, int)
+    check_angles(angles_deg[indices])
+    beam, corner = _beam(series)
+    samples = indices[np.linspace(0, len(indices) - 1, 5).astype(int)]
+    boxes = [_box(_dose(beam, series.positions(index))[0]) for index in samples]
+    rows, columns = (int(n) for n in np.median([last - first + 1 for first, last in boxes], axis=0))
+    shape = _checked((len(indices), rows, columns), space)
+    channels = space.stack(shape), space.stack(shape)
+
+    def prepare(slot: int) -> tuple[np.ndarray, tuple[int, int] | None]:
+        index = int(indices[slot])
+        dose, dose_corner = _dose(beam, series.positions(index))
+        first = (np.add(*_box(dose)) + 1 - shape[1:]) // 2
+        on_object = first + dose_corner + corner
+        transmission = _window(series.object(index), on_object, (rows, columns))
+        lit = _window(dose, first, (rows, columns)) * (np.isfinite(transmission) & (transmission != 0))
+        if not lit.any():
+            raise InputError(f"the object at {angles_deg[index]:g}° is empty: run `bh-ptycho series` again")
+        # Noise in the unlit corners would lead the unwrapping astray.
+        nearest = tuple(ndimage.distance_transform_edt(lit == 0, return_distances=False, return_indices=True))
+        transmission = transmission[nearest]
+        lag = -unwrap_phase(np.angle(transmission), rng=0).astype(np.float32)
+        air = find_air(lag, lit)
+        for stack, image in zip(channels, (lag, -np.log(abs(transmission))), strict=True):
+            stack[slot] = (image - air.background(image))[nearest] * ((lit > 0) | (air.weight[nearest] == 0))
+        return series.origin(index) + on_object, air.extent
+
+    origins, extents = _each(prepare, shape, space)
+    return Projections(channels, angles_deg[indices], indices, origins, extents, series.detector_shape)
+
+
+def from_radiographs(
+    read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str
+) -> Projections:
+    """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral"."""
+    check_angles(angles_deg)
+    rows, columns = read(0).shape
+    shape = _checked((len(angles_deg), rows, columns), space)
+    stack = space.stack(shape)
+
+    def prepare(index: int) -> tuple[np.ndarray, tuple[int, int] | None]:
+        image = np.asarray(read(index), np.float32)
+        bad = ~np.isfinite(image)
+        if bad.all():
+            raise InputError(f"the projection at {angles_deg[index]:g}° has no usable pixel")
+        if bad.any():
+            image = image[tuple(ndimage.distance_transform_edt(bad, return_indices=True)[1])]
+        if kind != "line integral":
+            image = -np.log(np.maximum(image, max(_DARKEST * image.max(), np.finfo(np.float32).tiny)))
+        air = find_air(image, np.ones_like(image))
+        stack[index] = image - air.background(image) if kind == "intensity" else image
+        return np.zeros(2), air.extent
+
+    origins, extents = _each(prepare, shape, space)
+    return Projections((stack,), angles_deg, np.arange(shape[0]), origins, extents, (rows, columns))
+
+
+def _checked(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, int]:
+    angles, rows, columns = shape
+    if columns < _SMALLEST:
+        raise InputError(f"the projections are {columns} pixels wide, and a volume needs {_SMALLEST}")
+    space.require(max(_PIXEL_BYTES * rows * columns, 3 * slice_bytes(angles, 2 * columns, 2 * columns)))
+    return shape
+
+
+def _each(
+    prepare: Callable[[int], tuple[np.ndarray, tuple[int, int] | None]],
+    shape: tuple[int, int, int],
+    space: Workspace,
+) -> tuple[np.ndarray, np.ndarray]:
+    count, rows, columns = shape
+    origins, extents = np.zeros((count, 2)), np.zeros((count, 2))
+    for slot, (origin, extent) in enumerate(space.map(prepare, range(count), _PIXEL_BYTES * rows * columns)):
+        origins[slot], extents[slot] = origin, extent or np.nan
+        space.report("projections", slot + 1, count)
+    return origins, extents
+
+
+def _beam(series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """The intensity that one frame learns from, and its first pixel on the probe's grid."""
+    intensity = (abs(series.probe) ** 2).sum(axis=0)
+    seen = intensity.shape if series.far_field else series.detector_shape
+    corner = (np.array(intensity.shape) - seen) // 2
+    return ndimage.uniform_filter(_window(intensity, corner, seen), 5), corner
+
+
+def _dose(beam: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Summed intensity relative to the usual, at most 1 and zero where unlit; and its first pixel."""
+    corners = np.rint(positions[np.isfinite(positions).all(axis=1)]).astype(int)
+    first = corners.min(axis=0)
+    dose = np.zeros(np.ptp(corners, axis=0) + beam.shape, np.float32)
+    for row, column in corners - first:
+        dose[row : row + beam.shape[0], column : column + beam.shape[1]] += beam
+    dose /= np.average(dose, weights=dose)
+    return np.minimum(dose, 1) * (dose > _LIT), first
+
+
+def _box(dose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """First and last (row, column) of the lines that are lit for half the longest lit length."""
+    counts = [np.count_nonzero(dose, axis=axis) for axis in (1, 0)]
+    first, last = np.transpose([np.flatnonzero(count >= count.max() / 2)[[0, -1]] for count in counts])
+    return first, last
+
+
+def _window(image: np.ndarray, first: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A crop that is zero beyond the image."""
+    rows, columns = (start + np.arange(size) for start, size in zip(first, shape, strict=True))
+    inside = np.outer((rows >= 0) & (rows < image.shape[0]), (columns >= 0) & (columns < image.shape[1]))
+    return np.where(inside, image.take(rows, 0, mode="clip").take(columns, 1, mode="clip"), 0)

@@ -1,0 +1,97 @@
+"""The volume's grid, and its slices from aligned projections, slab by slab."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from bh_solvers.tomo.alignment import Alignment, sample_radius, sinogram_width
+from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.engines import ENGINES
+from bh_solvers.tomo.fbp import slice_bytes
+from bh_solvers.tomo.projections import Projections
+from bh_solvers.tomo.resample import shifted, sinograms
+from bh_solvers.tomo.workspace import Workspace
+
+_MISMATCH = 0.25  # consistent projections leave a few hundredths
+
+
+def volume_shape(projections: Projections, alignment: Alignment) -> tuple[int, int]:
+    """(rows, size) of a (rows, size, size) volume: the detector's, unless the field or the sample differ."""
+    field, radius = projections.channels[0].shape[1:], sample_radius(projections, alignment)
+    rows, size = (
+        seen if seen <= lit <= 1.5 * seen else lit
+        for seen, lit in zip(projections.detector_shape, field, strict=True)
+    )
+    return rows, (field[1] if radius is None else max(size, 2 * int(radius + 2)))
+
+
+def on_whole_pixels(alignment: Alignment, rows: int) -> Alignment:
+    """Move the volume by under a pixel, so that its rows are rows of the scan's own frame."""
+    row = np.floor(alignment.centre[0] - (rows - 1) / 2 + 0.5) + (rows - 1) / 2
+    return replace(alignment, centre=np.array([row, alignment.centre[1]]))
+
+
+def reconstruct_slabs(
+    projections: Projections,
+    alignment: Alignment,
+    shape: tuple[int, int],
+    space: Workspace,
+    *,
+    engine: str = "scikit-image",
+    window: str = "ramp",
+) -> Iterator[tuple[int, int, np.ndarray]]:
+    """(channel, first row, slices [z, y, x]), in the projections' unit per voxel."""
+    rows, size = shape
+    width, fade = sinogram_width(projections, alignment)
+    angles, centres = projections.angles_deg, alignment.centres_in(projections)
+    slices = ENGINES[engine](np.radians(angles), alignment.weights(angles), width, size, window, space)
+    for slab in space.slabs(range(rows), 2 * slice_bytes(len(angles), width, size)):
+        for channel, stack in enumerate(projections.channels):
+            yield (
+                channel,
+                slab[0],
+                slices(sinograms(stack, centres, np.array(slab) - (rows - 1) / 2, width, fade)),
+            )
+        space.report("slices", slab[-1] + 1, rows)
+
+
+def per_voxel_to_index(wavelength_m: float, pixel_size_m: float) -> float:
+    """The factor from phase lag per voxel to δ, and from -ln |transmission| per voxel to β."""
+    return wavelength_m / (2 * np.pi * pixel_size_m)
+
+
+def aligned_images(
+    projections: Projections, alignment: Alignment, shape: tuple[int, int], channel: int
+) -> Iterator[np.ndarray]:
+    """Each projection on the volume's own rows and columns, with the axis in the middle."""
+    fade = sinogram_width(projections, alignment)[1]
+    for index, centre in enumerate(alignment.centres_in(projections)):
+        yield shifted(projections.channels[channel], index, centre - (np.array(shape) - 1) / 2, shape, fade)
+
+
+def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[str]:
+    """Every reason found not to take the volume's values as they stand."""
+    count, found = len(projections.angles_deg), check_angles(projections.angles_deg[alignment.trusted])
+    if without := np.count_nonzero(~projections.in_air & alignment.trusted):
+        found.append(
+            f"{without} of {count} projections have no air on both sides of the sample to refer to: values "
+            "are not quantitative (only local differences hold), and the axis is less certain"
+        )
+    if not alignment.settled:
+        found.append("the alignment did not settle: check the angles and the shifts in the picture")
+    if alignment.mismatch and alignment.mismatch > _MISMATCH and not without:
+        found.append(
+            f"the projections disagree with one another by {alignment.mismatch:.0%}: "
+            "check the order of the angles, and the 2D results"
+        )
+    if rows > projections.channels[0].shape[1]:
+        found.append(f"only {projections.channels[0].shape[1]} rows were scanned: the outer ones repeat")
+    return found
+
+
+def middle_sinogram(projections: Projections, alignment: Alignment, shape: tuple[int, int]) -> np.ndarray:
+    """(angles, size): what the first channel's slice `rows // 2` is made from."""
+    (rows, size), fade = shape, sinogram_width(projections, alignment)[1]
+    height = np.array([rows // 2 - (rows - 1) / 2])
+    return sinograms(projections.channels[0], alignment.centres_in(projections), height, size, fade)[..., 0]
