@@ -81,6 +81,39 @@ def patches_adjoint(
             g_obj[y + i : y + i + h, x : x + w + TAPS - 1] += float(t) * rows
 
 
+def coarse_shape(shape: tuple[int, ...], factor: int) -> tuple[int, ...]:
+    """A coarse grid has a node on every factor-th pixel from the first to beyond the last."""
+    return tuple((n - 1) // factor + 2 for n in shape)
+
+
+def _tents(like: Any, size: int, factor: int) -> Any:
+    """Linear interpolation from the nodes, as a (pixels, nodes) matrix."""
+    distance = np.arange(size)[:, None] / factor - np.arange(coarse_shape((size,), factor)[0])
+    return np.maximum(1 - abs(distance), 0).astype(like.real.dtype)
+
+
+def restrict(u: Any, v: Any, factor: int, imaginary: bool, rows: slice, out: Any) -> None:
+    """These rows of the local mean of conj(u) v, real or imaginary part: interpolation's adjoint over factor²."""
+    down, across = (_tents(u, n, factor) for n in u.shape)
+    product = u.conj() * v
+    out[rows] = down.T[rows] @ (product.imag if imaginary else product.real) @ across / factor**2
+
+
+def prolong(g: Any, carrier: Any, scale: Any, phase: Any, factor: int, rows: slice, out: Any) -> None:
+    """scale g + i phase carrier, with scale and phase interpolated, for the pixels from these coarse rows on."""
+    down, across = (_tents(g, n, factor) for n in g.shape)
+    fine = slice(rows.start * factor, rows.stop * factor)
+    out[fine] = (down[fine] @ scale @ across.T) * g[fine] + 1j * (down[fine] @ phase @ across.T) * carrier[
+        fine
+    ]
+
+
+def add_windows(window: Any, corners: np.ndarray, out: Any) -> None:
+    """Add a real image at each of the corners, which are on the host and keep it inside `out`."""
+    for y, x in corners:
+        out[y : y + window.shape[0], x : x + window.shape[1]] += window
+
+
 def _inner(u: Any, u_stray: Any, v: Any, v_stray: Any) -> Any:
     """Per pixel, over the modes. The background's amplitude `stray` counts as one more, real mode."""
     return (u.conj() * v).real.sum(1) + (0 if u_stray is None else u_stray * v_stray)

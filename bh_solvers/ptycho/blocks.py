@@ -12,7 +12,7 @@
 A direction leaves out the blocks that stay fixed. K counts this rank's frames.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -36,14 +36,14 @@ class Algebra:
 
     def dot(self, u: Blocks, v: Blocks) -> float:
         # Rank 0 alone counts what all hold, so that every rank gets the same bits and takes the same branches.
-        names = [n for n in u if n in v and (n in self.local or self.comm.rank == 0)]
+        names = [n for n in sorted(u) if n in v and (n in self.local or self.comm.rank == 0)]
         on_host = sum(float((u[n] * v[n]).sum()) for n in names if n in PER_FRAME)
         on_device = sum(sum(self._banded(self.kernels.dot, u[n], v[n])) for n in names if n not in PER_FRAME)
         return float(self.comm.sum(np.array([on_host + float(on_device)]))[0])
 
     def combine(self, a: float, u: Blocks, b: float, v: Blocks) -> Blocks:
         found = {}
-        for name in u | v:
+        for name in sorted(u | v):
             if name not in v and a == 1:
                 found[name] = u[name]
             elif name not in v or name not in u:
@@ -58,9 +58,12 @@ class Algebra:
     def combine_into(self, out: Any, a: float, u: Any, b: float, v: Any) -> None:
         self._banded(lambda p, q, r: self.kernels.combine(a, p, b, q, r), u, v, out)
 
+    def in_bands(self, pixels: int, count: int, job: Callable[[slice], Any]) -> list[Any]:
+        """job(band) for bands that make up range(count), one per thread if so many pixels are worth it."""
+        if pixels < _WORTH_THREADS:
+            return [job(slice(0, count))]
+        return self.team.run(lambda member: job(share(count, member, self.team.size)))
+
     def _banded(self, function: Any, *arrays: Any) -> list[Any]:
-        size = arrays[0].size
-        if self.team.size == 1 or size < _WORTH_THREADS:
-            return [function(*arrays)]
-        flat = [a.reshape(-1) for a in arrays]
-        return self.team.run(lambda i: function(*(a[share(size, i, self.team.size)] for a in flat)))
+        size, flat = arrays[0].size, [a.reshape(-1) for a in arrays]
+        return self.in_bands(size, size, lambda band: function(*(a[band] for a in flat)))

@@ -1,0 +1,158 @@
+"""From a scan and settings to a model and its first point."""
+
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.kernels import cpu
+from bh_solvers.operators import (
+    FourierShifter,
+    FraunhoferPropagator,
+    FresnelPropagator,
+    Propagator,
+    SincShifter,
+)
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.threads import Team
+from bh_solvers.ptycho import start
+from bh_solvers.ptycho.blocks import PER_FRAME, Algebra, Blocks
+from bh_solvers.ptycho.layout import object_grid, position_bounds
+from bh_solvers.ptycho.memory import plan
+from bh_solvers.ptycho.model import Model, Preconditioner
+from bh_solvers.ptycho.preconditioner import Tuned, paper_scaling
+from bh_solvers.ptycho.preprocess import flat_counts
+from bh_solvers.ptycho.registration import coarse_positions
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.scan import Frames, Scan, checked_probe
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.store import prepare
+
+
+def device_kernels(device: str) -> Any:
+    if device == "cpu":
+        return cpu
+    from bh_solvers.kernels.device import cuda_kernels
+
+    return cuda_kernels()
+
+
+class _InFftOrder:
+    """Far-field frames with the zero frequency moved to the corner, where the propagator leaves it."""
+
+    def __init__(self, frames: Frames) -> None:
+        self.shape, self._frames = frames.shape, frames
+
+    def __getitem__(self, frames: slice, /) -> np.ndarray:
+        return np.fft.ifftshift(self._frames[frames], (-2, -1))
+
+
+class Setup:
+    """Plans the memory and reads the frames. Points on the host hold all frames; the model's hold this rank's."""
+
+    def __init__(self, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator) -> None:
+        self.scan, self.comm = scan, comm
+        self.probe = scan.probe if probe is None else checked_probe(probe)
+        self.settings = settings
+        kernels = device_kernels(settings.device)
+        self.plan = plan(scan, settings, comm.size, self.probe)
+        self.algebra = Algebra(kernels, Team(self.plan.threads), comm)
+        self.store = prepare(
+            scan, settings.remove_zingers, self.plan.frames_in_memory, self.algebra.team, comm
+        )
+        self.notes = [*scan.notes, *self.store.notes]
+
+    def first_point(self, earlier: Result | None) -> tuple[Blocks, np.ndarray]:
+        """The start, and the scan's own positions on its object."""
+        mean = start.filled(self.store.mean)
+        if earlier is not None:
+            point, nominal = start.point_of(earlier), earlier.nominal_positions
+        else:
+            point, nominal = self._from_frames(mean)
+        return start.completed(point, self.settings, self.scan, mean), nominal
+
+    def _from_frames(self, mean: np.ndarray) -> tuple[Blocks, np.ndarray]:
+        scan, settings, window = self.scan, self.settings, self.plan.probe_shape
+        flat, positions = flat_counts(scan, remove_zingers=settings.remove_zingers), scan.positions
+        if settings.refine_positions and settings.coarse_positions and not scan.far_field:
+            positions = coarse_positions(self.store, positions, flat)
+            if positions is not scan.positions:
+                furthest = np.abs(positions - scan.positions).max()
+                self.notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
+        shape, offset = object_grid(positions, window)
+        positions = positions + offset
+        beam = mean if flat is None else start.filled(flat)
+        if self.probe is not None:
+            probe = start.on_grid(self.probe, window)[: settings.probe_modes]
+        else:
+            probe = (
+                start.focused(beam) if scan.far_field else start.back_propagated(beam, window, scan.fresnel)
+            )
+        obj = np.ones(shape, np.complex64)
+        if not scan.far_field and flat is not None:
+            corners = positions + np.subtract(window, beam.shape) // 2
+            contrast = start.stitched(self.store, beam, corners, shape, self.comm)
+            obj = start.paganin(contrast, scan.fresnel, settings.delta_beta or 30.0)
+        # A flat may have another exposure, and a given probe any scale.
+        scale = self._exposure(probe, mean)
+        if settings.refine_probe or self.probe is None:
+            probe = probe * scale
+        else:
+            obj *= scale
+        return {"object": obj, "probe": probe, "positions": positions}, scan.positions + offset
+
+    def _exposure(self, probe: np.ndarray, mean: np.ndarray) -> float:
+        """The factor on the probe's amplitude that gives the frames' mean counts."""
+        waves = np.empty((len(probe), *mean.shape), np.complex64)
+        self.propagator(probe.shape[1:]).forward(probe, waves)
+        good = ~np.isnan(self.store.mean)
+        lit = np.abs(waves[:, np.fft.ifftshift(good) if self.scan.far_field else good]).astype(float) ** 2
+        return float(mean[good].sum(dtype=np.float64) / lit.sum()) ** 0.5
+
+    def propagator(self, window: tuple[int, ...]) -> Propagator:
+        if self.scan.far_field:
+            return FraunhoferPropagator()
+        _, rows, columns = self.store.shape
+        return FresnelPropagator((window[0], window[1]), (rows, columns), self.scan.fresnel)
+
+    def model(self, point: Blocks) -> Model:
+        settings, amplitudes = self.settings, self.store.amplitudes
+        fixed = {"positions": not settings.refine_positions, "probe": not settings.refine_probe}
+        return Model(
+            amplitudes=_InFftOrder(amplitudes) if self.scan.far_field else amplitudes,
+            propagator=self.propagator(point["probe"].shape[1:]),
+            shifter=SincShifter() if settings.shift == "sinc" else FourierShifter(),
+            algebra=self.algebra,
+            fixed=[name for name, stays in fixed.items() if stays],
+            poisson=settings.noise == "poisson",
+            exact=settings.paper,
+            bounds=position_bounds(point["object"].shape, point["probe"].shape),
+            preconditioner=self._preconditioner(),
+            chunk=self.plan.chunk,
+            kept_frames=self.plan.kept_frames,
+        )
+
+    def _preconditioner(self) -> Preconditioner:
+        if self.settings.paper and self.settings.method != "lsqml":
+            return paper_scaling(float(np.nanmean(self.store.mean)))
+        return Tuned(None if self.scan.far_field or self.settings.method == "lsqml" else self.scan.fresnel)
+
+    def to_model(self, blocks: Blocks) -> Blocks:
+        """From the host to this rank's share on the device."""
+        xp = self.algebra.kernels.xp
+        blocks = self._turned(blocks, np.fft.ifftshift)
+        return {n: x[self.store.own] if _per_frame(n) else xp.asarray(x) for n, x in blocks.items()}
+
+    def to_host(self, blocks: Blocks) -> Blocks:
+        """The inverse of `to_model`. Every rank must call it."""
+        to_host = self.algebra.kernels.to_host
+        whole = {
+            n: np.concatenate(self.comm.gather(x)) if _per_frame(n) else to_host(x) for n, x in blocks.items()
+        }
+        return self._turned(whole, np.fft.fftshift)
+
+    def _turned(self, blocks: Blocks, shift: Any) -> Blocks:
+        return {n: shift(x) if self.scan.far_field and n.endswith("stray") else x for n, x in blocks.items()}
+
+
+def _per_frame(name: str) -> bool:
+    return name.endswith(PER_FRAME)

@@ -1,0 +1,151 @@
+"""The first guess at the unknowns, on the host."""
+
+import numpy as np
+from scipy import fft
+
+from bh_solvers.errors import InputError
+from bh_solvers.operators import FresnelPropagator
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.blocks import Blocks
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.scan import Scan
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.store import Store
+
+T = dict(mode_power=0.02, eig=0.03, stray=0.01, taper=0)
+
+
+def filled(image: np.ndarray) -> np.ndarray:
+    """The image with each NaN replaced by the mean of the smallest block around it that has good pixels."""
+    bad = np.isnan(image)
+    if not bad.any():
+        return image
+    blocks = np.pad(image, [(0, n % 2) for n in image.shape], constant_values=np.nan)
+    quarters = np.stack([blocks[i::2, j::2] for i in (0, 1) for j in (0, 1)])
+    good = (~np.isnan(quarters)).sum(0)
+    coarse = filled(
+        np.where(good > 0, np.nansum(quarters, 0) / np.maximum(good, 1), np.nan).astype(image.dtype)
+    )
+    return np.where(bad, coarse.repeat(2, 0).repeat(2, 1)[: image.shape[0], : image.shape[1]], image)
+
+
+def back_propagated(beam: np.ndarray, shape: tuple[int, int], fresnel: float) -> np.ndarray:
+    """The probe that has this intensity and a flat phase on the detector. Beyond the edges the beam is mirrored."""
+    wide = np.pad(
+        np.sqrt(beam), [(m - n, m - n) for m, n in zip(shape, beam.shape, strict=True)], "symmetric"
+    )
+    probe = np.empty((1, *shape), np.complex64)
+    FresnelPropagator(wide.shape, shape, -fresnel).forward(wide[None].astype(np.complex64), probe)
+    return probe
+
+
+def focused(beam: np.ndarray) -> np.ndarray:
+    """The probe that has this far field, centred, with a flat phase."""
+    return fft.fftshift(fft.ifft2(fft.ifftshift(np.sqrt(beam)), norm="ortho")).astype(np.complex64)[None]
+
+
+def on_grid(probe: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """A given probe as (modes, h, w), mirrored outwards if it has only the detector's size."""
+    modes = probe.reshape(-1, *probe.shape[-2:]).astype(np.complex64)
+    rims = [((m - n) // 2,) * 2 for m, n in zip(shape, modes.shape[1:], strict=True)]
+    return np.pad(modes, [(0, 0), *rims], "symmetric")
+
+
+def stitched(
+    store: Store, beam: np.ndarray, corners: np.ndarray, shape: tuple[int, int], comm: Communicator
+) -> np.ndarray:
+    """The frames over the beam, laid on the object at the detector's `corners` and scaled to a mean of one."""
+    sums, (h, w) = np.zeros((2, *shape), np.float32), beam.shape
+    for k, (y, x) in enumerate(np.rint(corners[store.own]).astype(int)):
+        amplitude = store.amplitudes[k : k + 1][0]
+        sums[0, y : y + h, x : x + w] += np.square(np.maximum(amplitude, 0))
+        sums[1, y : y + h, x : x + w] += beam * (amplitude >= 0)
+    counts, light = comm.sum(sums)
+    counts *= light.sum(dtype=np.float64) / counts.sum(dtype=np.float64)
+    prior = np.float32(0.2 * np.vdot(beam, beam) / beam.sum())  # Barely lit pixels stay at one.
+    return (counts + prior) / (light + prior)
+
+
+def paganin(contrast: np.ndarray, fresnel: float, delta_beta: float) -> np.ndarray:
+    """The transmission of a single material that shows this contrast, by the transport of intensity."""
+    shape = [fft.next_fast_len(n, True) for n in contrast.shape]
+    squared = (
+        fft.fftfreq(shape[0]).astype(np.float32)[:, None] ** 2
+        + fft.rfftfreq(shape[1]).astype(np.float32) ** 2
+    )
+    # Upstream of a focus the contrast is reversed, and the filter would have a pole: only its size is kept.
+    spectrum = fft.rfft2(contrast - 1, shape) / (1 + np.float32(np.pi * abs(fresnel) * delta_beta) * squared)
+    contact = 1 + fft.irfft2(spectrum, shape)[: contrast.shape[0], : contrast.shape[1]]
+    phase = np.float32(np.sign(fresnel) * delta_beta / 2) * np.log(np.maximum(contact, 1e-3))
+    obj = np.empty(contrast.shape, np.complex64)
+    obj.real, obj.imag = np.cos(phase), np.sin(phase)
+    return obj
+
+
+def _variations(mode: np.ndarray, count: int, far_field: bool) -> np.ndarray:
+    """Images of the norm of `mode` and orthogonal to it: the first terms of how it moves and tilts."""
+    power = np.abs(mode) ** 2 / np.vdot(mode, mode).real
+    axes = [np.arange(n).reshape(shape) for n, shape in zip(mode.shape, ((-1, 1), (1, -1)), strict=True)]
+    y, x = (a - (a * power).sum() for a in axes)
+    found = [mode.astype(complex)]
+    for degree in range(1, count + 1):
+        for down in range(degree + 1):
+            if len(found) <= count:
+                image = mode * y**down * x ** (degree - down)
+                image -= sum(np.vdot(f, image) / np.vdot(f, f) * f for f in found)
+                found.append(image * np.linalg.norm(mode) / max(np.linalg.norm(image), 1e-30))
+    return np.array(found[1:], np.complex64).reshape(count, *mode.shape)
+
+
+def completed(point: Blocks, settings: Settings, scan: Scan, mean_counts: np.ndarray) -> Blocks:
+    """The point with just the unknowns that the settings ask for. Those that it lacks start small."""
+    probe, frames = point["probe"][: settings.probe_modes], len(point["positions"])
+    if len(probe) < settings.probe_modes:
+        more = _variations(probe[0], settings.probe_modes - 1, scan.far_field)[len(probe) - 1 :]
+        probe = (
+            np.concatenate([probe, T["mode_power"] ** 0.5 * more]) / (1 + T["mode_power"] * len(more)) ** 0.5
+        )
+    found = {"object": point["object"], "probe": probe, "positions": point["positions"]}
+    if settings.fit_flux or settings.varying_probe:
+        found["weights"] = np.zeros((frames, 1 + settings.varying_probe))
+        known = point.get("weights", np.ones((frames, 1)))[:, : 1 + settings.varying_probe]
+        found["weights"][:, : known.shape[1]] = known
+    if settings.varying_probe:
+        found["eigenprobes"] = T["eig"] * _variations(probe[0], settings.varying_probe, scan.far_field)
+        known = point.get("eigenprobes", found["eigenprobes"][:0])[: settings.varying_probe]
+        found["eigenprobes"][: len(known)] = known
+    if settings.fit_background:
+        level = T["stray"] * float(np.median(mean_counts)) + 1e-4 * float(mean_counts.mean())
+        found["stray"] = point.get("stray", np.full(mean_counts.shape, level**0.5, np.float32))
+    return {name: np.ascontiguousarray(block) for name, block in found.items()}
+
+
+def continues(result: Result, scan: Scan) -> bool:
+    """Whether the result is of a scan with these positions, so that its object can go on. Its probe must fit."""
+    sizes = (result.pixel_size_m, scan.pixel_size_m)
+    if result.detector_shape != tuple(scan.frames.shape[1:]) or result.far_field != scan.far_field:
+        raise InputError("the result to start from has frames of another shape, or of the other field")
+    if sizes[0] and sizes[1] and abs(sizes[0] / sizes[1] - 1) > 1e-3:
+        raise InputError(
+            f"the result to start from has pixels of {sizes[0]:.4g} m, but this scan of {sizes[1]:.4g} m"
+        )
+    return (
+        len(result.positions) == len(scan.positions)
+        and np.ptp(result.nominal_positions - scan.positions, axis=0).max() < 0.5
+    )
+
+
+def point_of(result: Result) -> Blocks:
+    point = {
+        "object": result.object.astype(np.complex64),
+        "probe": result.probe,
+        "positions": result.positions,
+    }
+    if result.flux is not None:
+        more = [] if result.eigenprobe_weights is None else [result.eigenprobe_weights]
+        point["weights"] = np.column_stack([np.sqrt(result.flux), *more])
+    if result.eigenprobes is not None:
+        point["eigenprobes"] = result.eigenprobes
+    if result.background is not None:
+        point["stray"] = np.sqrt(result.background, dtype=np.float32)
+    return point
