@@ -120,12 +120,12 @@ def _window(lit: np.ndarray) -> np.ndarray:
 
 
 def _cutoff(frequencies: np.ndarray, lead: np.ndarray) -> float | None:
-    """Where `lead` turns negative for three rings on end.
+    """Where `lead` turns negative for three rings on end, beyond its peak.
 
-    Shorter dips are noise. The slowest rings may start below: near-field frames hardly see slow phase.
+    Shorter dips are noise. The slowest rings may lie below: near-field frames hardly see slow phase.
     """
     above = lead > 0
-    start = int(above.argmax())
+    start = int(lead[: len(lead) // 2].argmax())
     end = next((i for i in range(start, len(lead)) if not above[i : i + 3].any()), len(lead))
     if above[:end].sum() <= max(end / 2, 1):
         return None

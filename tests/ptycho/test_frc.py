@@ -43,6 +43,16 @@ def test_known_correlation_is_found_through_shift_and_ramp(width):
     assert found.half_period == pytest.approx(0.5 / expected, rel=0.08)
 
 
+def test_disagreement_in_slow_phase_is_not_the_resolution():
+    first, second = halves(0.16)
+    slow = np.hypot(*np.ix_(*map(np.fft.fftfreq, SHAPE))) > 0.015
+    slow &= np.hypot(*np.ix_(*map(np.fft.fftfreq, SHAPE))) < 0.04
+    haze = np.fft.ifft2(60 * np.fft.fft2(white(np.random.default_rng(3))) * slow).real
+    hazy = ring_correlation(first * np.exp(1j * haze[INNER]), second, CORNER, LIT)
+    assert (hazy.correlation < hazy.threshold)[3:7].all()
+    assert hazy.cutoff == pytest.approx(ring_correlation(first, second, CORNER, LIT).cutoff, rel=0.1)
+
+
 def test_unlit_rim_is_left_out():
     first, second = halves(0.12)
     lit = np.hypot(ROWS - 120, COLUMNS - 140)[INNER] < 85
