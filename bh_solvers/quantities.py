@@ -15,11 +15,11 @@ JOULES_PER_KEV = 1.602176634e-16
 _PREFIXES = {"": 1.0, "centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
 _UNITS = {
     "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "micron": 1e-6}
-    | {name: 1e-10 for name in ("å", "a", "angstrom", "ångström")}
+    | dict.fromkeys(("å", "a", "angstrom", "ångström"), 1e-10)
     | {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("metre", "meter")},
     "energy": {"kev": 1.0, "ev": 1e-3, "j": 1 / JOULES_PER_KEV, "joule": 1 / JOULES_PER_KEV}
     | {"electronvolt": 1e-3, "kiloelectronvolt": 1.0},
-    "angle": {name: 1.0 for name in ("deg", "degree", "°", "o")}
+    "angle": dict.fromkeys(("deg", "degree", "°", "o"), 1.0)
     | {"rad": 180 / math.pi, "radian": 180 / math.pi, "mrad": 0.18 / math.pi},
     "size": {"b": 1.0, "byte": 1.0}
     | {prefix + "b": 1000.0**power for power, prefix in enumerate("kmgt", 1)}

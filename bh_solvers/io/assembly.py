@@ -1,5 +1,6 @@
 """From what a file says and what the user says to a Scan."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -40,11 +41,15 @@ class Examined:
     bin: int
     files: tuple[Path, ...]
 
+    def checked(self) -> Scan:
+        if self.doubt:
+            raise InputError(self.doubt)
+        return self.scan
+
 
 def assemble(recording: Recording, options: Options, name: str) -> Examined:
     """`name` is what messages call the input."""
     stored = recording.frames.shape[1:]
-    check_shape(recording.frames.shape)
     positions = _matching_positions(recording, name)
     notes = [*recording.notes, *positions.notes]
     energy = options.energy or recording.energy_kev
@@ -60,7 +65,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         flat = None
         notes.append("The flat holds no counts and was left out.")
     far_field = _is_far_field(recording, options, bool(energy and distance and pitch), frames, good)
-    in_pixels = (options.position_unit or positions.unit) == PIXELS
+    in_pixels = (options.position_unit or positions.unit or recording.usual_unit) == PIXELS
     known = {"--energy": energy, "--distance": distance, "--pixel-size": pitch}
 
     magnification = pixel = probe = None
@@ -97,7 +102,8 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         pixel, per_stored_pixel = beam.pixel_size_m * view.bin, np.full(2, 1 / view.bin)
 
     values = positions.values if options.position_axes is None else positions.values @ options.position_axes.T
-    unit = options.position_unit or positions.unit or _unstated_unit(recording, values, pixel, view, notes)
+    unit = options.position_unit or positions.unit
+    unit = unit or _unstated_unit(recording.usual_unit, values, pixel, max(view.shape), notes)
     if isinstance(unit, str):
         windows = values * per_stored_pixel
     else:
@@ -188,16 +194,20 @@ def _absent_geometry(known: dict[str, float | None], name: str, otherwise: str) 
 
 
 def _frames_and_mask(recording: Recording, name: str) -> tuple[Stack, np.ndarray | None]:
-    frames, bad = recording.frames, recording.bad
-    if frames.shape[1:] != (bad or frames).shape[1:] or len(bad or frames) not in (1, len(frames)):
-        assert bad is not None
-        shape = bad.shape[1:] if len(bad) == 1 else bad.shape
-        raise InputError(f"{name}: the mask has the shape {shape} but the frames have {frames.shape}")
-    if 4 * len(frames) * frames.shape[1] * frames.shape[2] <= SMALL_STACK_BYTES:
+    frames, good = recording.frames, None
+    if 4 * math.prod(frames.shape) <= SMALL_STACK_BYTES:
         frames = InMemory(frames[:])
-    if bad is None:
-        return frames, None
-    return (frames, bad[0] == 0) if len(bad) == 1 else (Masked(frames, bad), None)
+    for bad in (recording.bad, recording.also_bad):
+        if bad is None:
+            continue
+        if bad.shape not in (frames.shape, (1, *frames.shape[1:])):
+            shape = bad.shape[1:] if len(bad) == 1 else bad.shape
+            raise InputError(f"{name}: the mask has the shape {shape} but the frames have {frames.shape}")
+        if len(bad) == 1:
+            good = (bad[0] == 0) & (True if good is None else good)
+        else:
+            frames = Masked(frames, bad)
+    return frames, good
 
 
 def _few_images(images: Stack | None, stored: tuple[int, ...], kind: str, name: str) -> np.ndarray | None:
@@ -252,30 +262,28 @@ def _usable_probe(recording: Recording, options: Options) -> np.ndarray | None:
 
 
 def _unstated_unit(
-    recording: Recording, values: np.ndarray, pixel: float | None, view: detector.View, notes: list[str]
+    usual: Unit | None, values: np.ndarray, pixel: float | None, size: int, notes: list[str]
 ) -> Unit:
-    """Metres if the numbers are too small for any other unit, else the format's custom. Never a guess."""
-    assert pixel is not None
+    """Metres if the numbers are too small for another unit, else the format's custom. Never a guess."""
     finite = values[np.isfinite(values).all(axis=1)]
     span = float(np.ptp(finite, axis=0).max()) if len(finite) else 0.0
-
-    def fits(unit: float) -> bool:
-        return geometry.doubt_about_range(finite * unit / pixel, max(view.shape), pixel) is None
-
-    if span == 0 or (span < 0.05 and (fits(1.0) or not fits(1e-3))):
-        notes.append("The positions name no unit and were read as metres (--position-unit).")
-        return 1.0
-    if isinstance(recording.usual_unit, float):
-        notes.append(
-            f"The positions name no unit; 1 was read as {format_length(recording.usual_unit)} (--position-unit)."
+    units = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "px": pixel}
+    fitting = [
+        name
+        for name, unit in units.items()
+        if pixel and unit and geometry.doubt_about_range(finite * unit / pixel, size, pixel) is None
+    ]
+    if pixel and span < 0.05 and ("m" in fitting or "mm" not in fitting):
+        usual = 1.0
+    elif usual is None or (usual == PIXELS and span < 0.5):
+        hint = f" ({' or '.join(fitting)} would fit)" if fitting else ""
+        raise InputError(
+            f"the positions name no unit, and span {span:.4g}: give the unit with --position-unit{hint}, "
+            "or in the header of their table"
         )
-        return recording.usual_unit
-    fitting = [unit for unit, size in (("mm", 1e-3), ("um", 1e-6), ("nm", 1e-9), ("px", pixel)) if fits(size)]
-    hint = f" ({' or '.join(fitting)} would fit)" if fitting else ""
-    raise InputError(
-        f"the positions name no unit, and span {span:.4g}, which cannot be metres: give it with "
-        f"--position-unit{hint} or in the table's header"
-    )
+    word = "object pixels" if usual == PIXELS else "metres" if usual == 1 else "µm"
+    notes.append(f"The positions name no unit and were read as {word} (--position-unit).")
+    return usual
 
 
 def _doubt(scan: Scan, bin: int, stored_size: int, has_focus: bool, name: str) -> str | None:

@@ -1,31 +1,61 @@
-"""Open a scan, whatever its format."""
+"""Open a scan, a series or a probe, whatever the format. docs/formats.md describes formats and options."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bh_solvers.errors import InputError
-from bh_solvers.io.assembly import Examined, assemble
-from bh_solvers.io.formats import cxi
-from bh_solvers.io.hdf5 import opened
-from bh_solvers.io.options import parse_options
-from bh_solvers.ptycho.scan import Scan
+import numpy as np
 
-PathLike = str | os.PathLike[str]
+from bh_solvers.errors import InputError
+from bh_solvers.io.assembly import Examined
+from bh_solvers.io.file_kinds import kind_of
+from bh_solvers.io.hdf5 import opened, read_all
+from bh_solvers.io.numpy_files import open_arrays, pick
+from bh_solvers.io.options import parse_options
+from bh_solvers.io.recognition import read_recording, split_location
+from bh_solvers.io.recording import stored_probe
+from bh_solvers.io.series_input import PathLike, Series, examine_one, load_series
+from bh_solvers.ptycho.scan import Scan, checked_probe
+
+__all__ = ["Examined", "Series", "examine", "files_read", "load", "load_series", "read_probe"]
 
 
 def load(path: PathLike, **geometry: Any) -> Scan:
-    """Read a scan."""
-    examined = examine(path, **geometry)
-    if examined.doubt:
-        raise InputError(examined.doubt)
-    return examined.scan
+    """Read a scan from a file or a folder of frames. Large stacks stay on disk until they are used.
+
+    The keywords are the command line's options, and override the file: focus_distance, energy, distance,
+    pixel_size, far_field, beam_centre, positions, position_unit, position_axes, crop, bin, dark, flat, mask,
+    entry, frames_path, positions_path. A quantity is text with a unit, or a number of metres or keV.
+
+    Raises InputError if the scan cannot be read, or if its geometry is absent or implausible.
+    """
+    return examine(path, **geometry).checked()
 
 
 def examine(path: PathLike, **geometry: Any) -> Examined:
-    """As `load`, but an implausible geometry is reported in `doubt` and not raised."""
-    options = parse_options(geometry)
-    with opened(Path(path)) as source:
-        recording = replace(cxi.read(source, options), files=source.files)
-    return assemble(recording, options, os.fspath(path))
+    """As `load`, but with what the file said, and an implausible geometry is returned as `doubt`."""
+    return examine_one(_path(path), parse_options(geometry))
+
+
+def files_read(path: PathLike, **geometry: Any) -> tuple[Path, ...]:
+    """Every file that `load` reads: links, virtual sources and side files too. It needs no geometry."""
+    return read_recording(_path(path), parse_options(geometry)).files
+
+
+def read_probe(path: PathLike) -> np.ndarray:
+    """(modes, h, w) complex64, from a .npy, or from the `probe` of a .npz or an HDF5 file such as a result."""
+    file, inner = split_location(str(_path(path)))
+    if kind_of(file) == "hdf5":
+        with opened(file) as source:
+            array = read_all(source.required("probe", inner or "probe"))
+    else:
+        arrays = open_arrays(file)
+        array = pick(arrays, inner or ("probe" if "probe" in arrays else None), file).read()
+    modes = stored_probe(array)
+    return checked_probe(array if modes is None else modes, f"the probe in {file}")
+
+
+def _path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
+        raise InputError(f"the input must be a path, not {path!r:.60}")
+    return Path(path)

@@ -42,6 +42,11 @@ class Options:
     frames_path: str | None = None
     positions_path: str | None = None
 
+    @property
+    def wants_stored_positions(self) -> bool:
+        """If not, the file's own positions are not read, so that broken ones can be replaced."""
+        return not (self.positions or self.positions_path)
+
 
 def parse_options(keywords: dict[str, Any]) -> Options:
     known = [field.name for field in fields(Options)]

@@ -35,7 +35,7 @@ class Recording:
     object_pixel_m: for a far-field file that gives this in place of the detector's pixel.
     focus_distance_m: focus to sample.
     usual_unit: the format's custom for a table of positions that names no unit.
-    bad: one image, or one a frame, that is non-zero at bad pixels.
+    bad, also_bad: the file's mask and the user's: one image, or one a frame, non-zero at bad pixels.
     angles: (K,) degrees, the rotation angle of each frame.
     entries: the names of all scans in the file, if it has several; this is the first or the chosen one.
     files: every file that was or will be read.
@@ -53,6 +53,7 @@ class Recording:
     far_field: bool | None = None
     orientation: Orientation = Orientation()
     bad: Stack | None = None
+    also_bad: Stack | None = None
     dark: Stack | None = None
     flat: Stack | None = None
     probe: np.ndarray | None = None
@@ -60,6 +61,13 @@ class Recording:
     entries: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
+
+
+def stored_probe(array: np.ndarray) -> np.ndarray | None:
+    """(modes, h, w). Axes before the modes are a host's angles or eigenprobes: the first is the main one."""
+    if array.ndim < 2 or array.size == 0:
+        return None
+    return array[(0,) * (array.ndim - 3)].reshape(-1, *array.shape[-2:])
 
 
 def pixel_pair(height: float | None, width: float | None) -> tuple[float, float] | None:

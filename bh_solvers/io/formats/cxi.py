@@ -42,9 +42,9 @@ def read(source: Source, options: Options) -> Recording:
     return Recording(
         format="NXcxi_ptycho" if is_nexus else "CXI",
         frames=frames,
-        positions=None
-        if options.positions or options.positions_path
-        else _positions(source, entry, basis, len(frames), options),
+        positions=_positions(source, entry, basis, len(frames), options)
+        if options.wants_stored_positions
+        else None,
         energy_kev=options.energy or nexus.photon_energy(source, energies, wavelengths, 1 / JOULES_PER_KEV),
         distance_m=options.distance
         or source.quantity("length", 1.0, f"{detector}/distance")
