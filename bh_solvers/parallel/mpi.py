@@ -1,0 +1,163 @@
+"""The communicator of an MPI job, in which one rank's failure ends them all.
+
+with together() as comm:
+    ...
+
+Every collective begins with a roll call. A rank that has failed answers it from its exception handler, so
+the others learn of it at their next collective, and all leave the block in good order.
+"""
+
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.parallel.launcher import launch
+
+T = TypeVar("T")
+
+_PIECE = 1 << 24  # elements in one message: MPI's counts are 32-bit, and its buffers as large as a message
+_EAGER_SECONDS = 0.002
+
+
+class _OtherRankFailed(BaseException):
+    """Not an Exception, so that no handler on the way out takes it for its own."""
+
+    def __init__(self, rank: int, status: int) -> None:
+        self.rank, self.status = rank, status
+
+
+class Ranks:
+    """A `Communicator` on mpi4py. Only the main thread may call it."""
+
+    def __init__(self, mpi: Any) -> None:
+        from mpi4py.util import pkl5
+
+        self._mpi, self._world = mpi, mpi.COMM_WORLD
+        self._objects = pkl5.Intracomm(mpi.COMM_WORLD)  # pickles of any size
+        self.rank: int = self._world.rank
+        self.size: int = self._world.size
+        self._mid_exchange = False
+
+    def sum(self, array: Any) -> Any:
+        on_gpu = hasattr(array, "__cuda_array_interface__")
+        host = np.require(array.get() if on_gpu else array, requirements="CW")
+        flat = host.reshape(-1)
+        with self.exchange():
+            # MPI does not promise that Allreduce leaves the same bits everywhere; a broadcast does.
+            for first in range(0, flat.size, _PIECE):
+                piece = flat[first : first + _PIECE]
+                buffers = (piece, None) if self.rank else (self._mpi.IN_PLACE, piece)
+                _wait(self._world.Ireduce(*buffers))
+                _wait(self._world.Ibcast(piece))
+        return sys.modules["cupy"].asarray(host) if on_gpu else host
+
+    def gather(self, item: T) -> list[T]:
+        with self.exchange():
+            return self._objects.allgather(item)
+
+    @contextmanager
+    def exchange(self) -> Iterator[Any]:
+        """Once every rank is here and well, give mpi4py's communicator. An exception inside aborts the job."""
+        if failure := self._roll_call(0):
+            raise failure
+        self._mid_exchange = True
+        yield self._world
+        self._mid_exchange = False
+
+    def _roll_call(self, status: int) -> _OtherRankFailed | None:
+        """The first rank that has failed, if any."""
+        first = np.array([256 * (self.rank if status else self.size) + status], np.int64)
+        self._mid_exchange = True
+        _wait(self._world.Iallreduce(self._mpi.IN_PLACE, first, self._mpi.MIN), may_sleep=True)
+        self._mid_exchange = False
+        rank, status = divmod(int(first[0]), 256)
+        return _OtherRankFailed(rank, status) if status else None
+
+    def _leave(self, error: BaseException) -> NoReturn:
+        """Raise the error on the first rank that has one, and exit quietly with its status on the others."""
+        if self._mid_exchange:
+            self._abort(error)
+        try:
+            first = error if isinstance(error, _OtherRankFailed) else self._roll_call(_status(error))
+        except KeyboardInterrupt as interrupt:
+            self._abort(interrupt)
+        assert first is not None
+        raise error if first.rank == self.rank else SystemExit(first.status)
+
+    def _abort(self, error: BaseException) -> NoReturn:
+        if isinstance(error, InputError):
+            print(f"Error: {error}", file=sys.stderr)
+        elif not isinstance(error, KeyboardInterrupt):
+            traceback.print_exception(error)
+        sys.stderr.flush()
+        time.sleep(0.2)  # for the launcher to pass the message on
+        self._world.Abort(_status(error))
+        raise error
+
+
+def _status(error: BaseException) -> int:
+    if isinstance(error, KeyboardInterrupt):
+        return 128 + signal.SIGINT
+    return 2 if isinstance(error, InputError | MemoryError) else 1
+
+
+def _wait(request: Any, *, may_sleep: bool = False) -> None:
+    """MPI's own wait spins, which takes a core from the ranks that are still at work."""
+    began = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - began
+        if may_sleep and waited > _EAGER_SECONDS:
+            time.sleep(min(waited / 50, 0.02))
+        else:
+            os.sched_yield()
+
+
+def world() -> Communicator:
+    """All the processes that a launcher started. Without one, mpi4py is not imported."""
+    started = launch()
+    if started.size == 1:
+        return Alone()
+    copies = f"started as one of {started.size or 'several'} processes"
+    try:
+        import mpi4py
+
+        mpi4py.rc.thread_level = "funneled"
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"{copies}, but mpi4py does not work ({reason}), so each would repeat the whole job. "
+            "Install it (pip install 'bh-solvers[mpi]', and mpich where there is no MPI), or leave out "
+            "mpiexec or srun: one process uses all the cores of a machine"
+        ) from error
+    size = MPI.COMM_WORLD.size
+    if size == 1 and (started.size or started.rank):
+        raise InputError(
+            f"{copies}, but mpi4py's {MPI.get_vendor()[0]} sees only one, so each would repeat the whole "
+            "job. Use the mpiexec of that MPI, or give srun the --mpi=pmi2 or --mpi=pmix that it needs"
+        )
+    return Ranks(MPI) if size > 1 else Alone()
+
+
+@contextmanager
+def together() -> Iterator[Communicator]:
+    """`world()`, such that an exception on any rank is raised on one, and the rest exit with its status."""
+    comm = world()
+    if not isinstance(comm, Ranks):
+        yield comm
+        return
+    try:
+        yield comm
+        with comm.exchange():  # A rank may have failed after the last collective.
+            pass
+    except BaseException as error:
+        comm._leave(error)
