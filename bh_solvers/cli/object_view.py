@@ -126,7 +126,8 @@ def _unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
 
     Conjugate gradients, preconditioned by the solution for a wholly lit image, which is a cosine transform.
     """
-    phase = _wrapped(phase - np.angle(np.exp(1j * phase[lit]).sum()))
+    middle = np.angle(np.exp(1j * phase[lit]).sum())
+    centred = _wrapped(phase - middle)
     links = lit[1:] & lit[:-1], lit[:, 1:] & lit[:, :-1]
 
     def steps(image: np.ndarray) -> list[np.ndarray]:
@@ -136,8 +137,8 @@ def _unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
         total = np.diff(down, axis=0, prepend=0, append=0) + np.diff(right, axis=1, prepend=0, append=0)
         return -total.ravel()
 
-    if not any((np.abs(step) > np.pi).any() for step in steps(phase)):
-        return phase
+    if not any((np.abs(step) > np.pi).any() for step in steps(centred)):
+        return middle + centred
     from scipy.sparse.linalg import LinearOperator, cg
 
     down, right = (2 - 2 * np.cos(np.pi * np.arange(side) / side) for side in lit.shape)
@@ -150,7 +151,7 @@ def _unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
             lambda image: fft.idctn(fft.dctn(image.reshape(lit.shape)) / spectrum).ravel(),
         )
     )
-    smooth = cg(normal, steps_adjoint(*map(_wrapped, steps(phase))), M=inverse, maxiter=12)[0]
-    rest = phase - smooth.reshape(lit.shape)
+    smooth = cg(normal, steps_adjoint(*map(_wrapped, steps(centred))), M=inverse, maxiter=12)[0]
+    rest = centred - smooth.reshape(lit.shape)
     offset = np.angle(np.exp(1j * rest[lit]).sum())
-    return phase - rest + offset + _wrapped(rest - offset)
+    return middle + centred - rest + offset + _wrapped(rest - offset)

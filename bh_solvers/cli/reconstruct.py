@@ -35,13 +35,13 @@ def command(ctx: click.Context, output: Path, tiff: bool, picture: bool, **optio
     """
     from bh_solvers.cli.reconstruct_job import reconstruct_file
     from bh_solvers.cli.result_outputs import Outputs
-    from bh_solvers.parallel.mpi import world
+    from bh_solvers.parallel.mpi import together
 
     geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
     outputs = Outputs(output, picture=picture, tiff=tiff)
-    comm = world()
-    stopped_by = reconstruct_file(
-        geometry=geometry, inputs=input_files(), outputs=outputs, comm=comm, **options
-    )
+    with together() as comm:
+        stopped_by = reconstruct_file(
+            geometry=geometry, inputs=input_files(), outputs=outputs, comm=comm, **options
+        )
     if stopped_by:
         ctx.exit(128 + stopped_by)

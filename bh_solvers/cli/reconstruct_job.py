@@ -16,6 +16,8 @@ from bh_solvers.io.checkpoint import checkpoint_path, digest, scan_identity, set
 from bh_solvers.io.loading import examine
 from bh_solvers.io.result_file import load_probe, load_result
 from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.memory import plan
+from bh_solvers.ptycho.run import Run
 from bh_solvers.ptycho.settings import Settings
 
 
@@ -43,6 +45,8 @@ def reconstruct_file(
 
     examined = examine(path, **geometry)
     on_first_rank(comm, partial(check_outputs, written, examined.files))
+    if not (auto_geometry or examined.doubt):
+        plan(examined.scan, settings, comm.size, first_probe)  # what cannot fit is refused before it is read
     examined, _ = checked_scan(
         lambda **asked: examined if asked == geometry else examine(path, **asked),
         geometry,
@@ -50,11 +54,8 @@ def reconstruct_file(
         auto=auto_geometry,
     )
     scan = examined.scan
-
-    from bh_solvers.ptycho.memory import plan
-    from bh_solvers.ptycho.run import Run
-
-    plan(scan, settings, comm.size)  # refuses what cannot fit, before all frames are read
+    plan(scan, settings, comm.size, first_probe)
+    display.say(f"{path}: {summary.scan_line(scan)}")
     starts = (first_result.object, first_result.probe, first_result.positions) if first_result else ()
     identity = scan_identity(scan, comm) | settings_identity(settings)
     identity["start (--probe, --start)"] = digest(first_probe, *starts)
@@ -63,7 +64,7 @@ def reconstruct_file(
     state = None if earlier is None else dict(earlier.state)
     run = Run(scan, settings, probe=first_probe, start=first_result, state=state, comm=comm)
     del earlier, state, first_result, starts  # each holds an object or more
-    for line in (f"{path}: {summary.scan_line(scan)}", *run.notes):
+    for line in run.notes:
         display.say(line)
 
     with stop_signals() as stop:

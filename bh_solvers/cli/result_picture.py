@@ -34,10 +34,10 @@ def draw_result(result: Result, view: ObjectView, path: Path, title: str) -> Non
         title = title.encode(errors="replace").decode()
         figure.text(0.3 / _WIDTH, 1 - 0.4 / height, title, size=15, weight="bold")
         figure.text(0.3 / _WIDTH, 1 - 0.66 / height, outcome(result), size=10.5, color=drawing.FAINT)
-        images = [(view.phase, "Phase, ramp removed", "rad"), (view.amplitude, "Amplitude", "")]
-        for column, (image, name, unit) in enumerate(images):
+        images = [(view.phase, "Phase, rad (ramp removed)"), (view.amplitude, "Amplitude")]
+        for column, (image, name) in enumerate(images):
             axes = place(0.3 + 6.45 * column, _HEADER, _LARGE, large)
-            drawing.show(axes, np.where(view.lit, image, np.nan), name, unit=unit)
+            drawing.show(axes, np.where(view.lit, image, np.nan), name)
             drawing.scale_bar(axes, result.pixel_size_m, view.binning)
         for index, (panel, is_plot) in enumerate(panels):
             row, column = divmod(index, _COLUMNS)

@@ -10,6 +10,7 @@ from bh_solvers.cli.progress import Display
 from bh_solvers.cli.run_options import FILE
 from bh_solvers.errors import InputError
 from bh_solvers.io.atomic import check_output, check_outputs, make_folder, replacing
+from bh_solvers.quantities import format_bytes
 
 _SCAN_ONLY = ("flat", "far_field", "modes", "probe_variation", "flux_drift", "background")
 _SERIES_ONLY = ("jitter", "axis_offset")
@@ -102,7 +103,13 @@ def _write_series(folder: Path, options: dict[str, Any]) -> None:
 
 
 def _check_fits(needed: int) -> None:
-    pass
+    from bh_solvers.ptycho.memory import available_memory
+
+    if needed > (free := available_memory()):
+        raise InputError(
+            f"this simulation needs about {format_bytes(needed)}, and {format_bytes(free)} are free: "
+            "lower --size or --frames"
+        )
 
 
 def _save_truth(path: Path, arrays: dict[str, Any]) -> None:

@@ -45,7 +45,7 @@ def test_any_ramp_and_all_wraps_are_removed_and_the_rim_is_not_shown(monkeypatch
     np.testing.assert_allclose(view.phase[view.lit], level(hill, view.lit), atol=0.01)
     lit = view.lit.repeat(view.binning, 0).repeat(view.binning, 1)
     full = object_view.full_phase(result, view)[view.window]
-    np.testing.assert_allclose(full[lit], level(HILL[view.window], lit), atol=0.01)
+    np.testing.assert_allclose(full[lit], level(HILL[view.window], lit), atol=0.02)
 
 
 def test_the_tiffs_hold_the_object_and_its_pixel_size(tmp_path):

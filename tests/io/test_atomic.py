@@ -36,7 +36,7 @@ def test_an_unwritable_output_is_refused_and_nothing_is_left(tmp_path, source, n
     with pytest.raises(InputError, match=cause):
         check_output(tmp_path / name)
     check_output(tmp_path / "fine.h5", [source, tmp_path / "absent.txt"])
-    assert sorted(os.listdir(tmp_path)) == ["pipe", "raw"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["pipe", "raw"]
 
 
 def test_two_outputs_cannot_be_one_file(tmp_path):
@@ -55,7 +55,7 @@ def test_an_interrupted_write_leaves_the_old_file_alone(source):
         temporary.write_bytes(b"ha")
         raise KeyboardInterrupt
     assert source.read_bytes() == b"data"
-    assert os.listdir(source.parent) == [source.name]
+    assert list(source.parent.iterdir()) == [source]
 
 
 def test_a_link_is_written_through(tmp_path, source):

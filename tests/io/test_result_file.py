@@ -1,4 +1,3 @@
-import os
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -100,7 +99,7 @@ def test_a_full_disk_leaves_the_previous_result_whole(saved, share):
     with pytest.raises(InputError, match="cannot write"), disk_full_after(int(share * len(before))):
         save_result(result, saved)
     assert saved.read_bytes() == before
-    assert os.listdir(saved.parent) == [saved.name]
+    assert list(saved.parent.iterdir()) == [saved]
 
 
 def test_a_probe_comes_from_a_result_or_an_array_but_never_a_pickle(saved, tmp_path):
