@@ -9,12 +9,12 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io import detector
+from bh_solvers.io.grid import Beamline, beamline_of, far_field_grid, near_field_grid
 from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import InMemory, Mapped, Masked, Stack
 from bh_solvers.ptycho import geometry
-from bh_solvers.ptycho.scan import Scan, check_shape, checked_probe, counts_of
-from bh_solvers.quantities import HC_KEV_M, format_length
+from bh_solvers.ptycho.scan import Scan, check_shape, counts_of
 
 SMALL_STACK_BYTES = 16 << 20
 """Frames up to this size are read at once; larger stacks stay on disk."""
@@ -51,95 +51,64 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
     """`name` is what messages call the input."""
     stored = recording.frames.shape[1:]
     positions = _matching_positions(recording, name)
+    beamline = beamline_of(recording, options, name)
     notes = [*recording.notes, *positions.notes]
-    energy = options.energy or recording.energy_kev
-    distance = options.distance or recording.distance_m
-    pitch = options.pixel_size or _square_pixel(recording, name)
-    focus = (recording.focus_distance_m if options.focus_distance is None else options.focus_distance) or None
-    _check_ranges(energy, distance, pitch, name)
-    wavelength = HC_KEV_M / energy if energy else None
-
     frames, good = _frames_and_mask(recording, name)
     dark, flat = (_few_images(getattr(recording, kind), stored, kind, name) for kind in ("dark", "flat"))
     if flat is not None and not (flat > 0).any():
         flat = None
         notes.append("The flat holds no counts and was left out.")
-    far_field = _is_far_field(recording, options, bool(energy and distance and pitch), frames, good)
-    in_pixels = (options.position_unit or positions.unit or recording.usual_unit) == PIXELS
-    known = {"--energy": energy, "--distance": distance, "--pixel-size": pitch}
 
-    magnification = pixel = probe = None
+    unit = options.position_unit or positions.unit
+    in_pixels = (unit or recording.usual_unit) == PIXELS
+    far_field = _is_far_field(recording, options, beamline, frames, good)
     if far_field:
-        probe = _usable_probe(recording, options)
-        # The object's pixel times the frames' size: it does not change with the crop.
-        extent = None
-        if wavelength and distance and pitch:
-            extent = geometry.far_field_pixel(wavelength, distance, pitch, 1)
-        elif recording.object_pixel_m and stored[0] == stored[1]:
-            extent = recording.object_pixel_m * stored[0]
-        elif not in_pixels:
-            raise _absent_geometry(known, name, "")
-        view, centring = detector.far_field_view(
-            detector.mean_pattern(frames, good, dark),
-            recording.orientation,
-            options,
-            square=extent is not None,
-            find_centre=probe is None,
-        )
-        notes += centring
-        upright_shape = stored[::-1] if recording.orientation.transpose else stored
-        probe = probe if view.size == upright_shape else None
-        pixel = extent / view.size[0] if extent else None
-        per_stored_pixel = np.divide(view.size, upright_shape)
-        model_distance, focus = distance, None
+        grid = far_field_grid(recording, options, beamline, detector.mean_pattern(frames, good, dark))
+        if grid.pixel_m is None and not in_pixels:
+            raise beamline.absent()
     else:
-        if not (wavelength and distance and pitch):
-            raise _absent_geometry(known, name, ", or --far-field for diffraction patterns" * in_pixels)
-        beam = geometry.parallel_beam(pitch, distance, focus)
-        magnification, model_distance = beam.magnification, beam.distance_m
-        orientation = detector.turned(recording.orientation) if magnification < 0 else recording.orientation
-        view = detector.near_field_view(stored, orientation, options)
-        pixel, per_stored_pixel = beam.pixel_size_m * view.bin, np.full(2, 1 / view.bin)
+        grid = near_field_grid(recording, options, beamline, in_pixels)
+    view = grid.view
+    notes += grid.notes
 
     values = positions.values if options.position_axes is None else positions.values @ options.position_axes.T
-    unit = options.position_unit or positions.unit
-    unit = unit or _unstated_unit(recording.usual_unit, values, pixel, max(view.shape), notes)
-    if isinstance(unit, str):
-        windows = values * per_stored_pixel
-    else:
-        assert pixel is not None
-        windows = values * (unit / pixel)
+    unit = unit or _unstated_unit(recording.usual_unit, values, grid.pixel_m, max(view.shape), notes)
+    windows = values * (grid.rescale if isinstance(unit, str) or not grid.pixel_m else unit / grid.pixel_m)
 
     if not view.keeps(stored):
         frames = Mapped(frames, view.counts, view.shape, np.float32)
         good = view.good(np.ones(stored, bool) if good is None else good)
         dark, flat = (None if images is None else view.counts(images) for images in (dark, flat))
-    small = 4 * len(frames) * stored[0] * stored[1] <= SMALL_STACK_BYTES
     scan = Scan(
-        frames[:] if small else frames,
+        frames[:] if _is_small(recording.frames) else frames,
         windows,
-        pixel_size_m=pixel,
-        wavelength_m=wavelength,
-        distance_m=model_distance,
+        pixel_size_m=grid.pixel_m,
+        wavelength_m=beamline.wavelength_m,
+        distance_m=grid.distance_m,
         far_field=far_field,
         mask=None if good is None or good.all() else good,
         flat=flat,
         dark=dark,
-        probe=probe,
+        probe=grid.probe,
         notes=tuple(notes),
     )
+    focus = None if far_field else beamline.focus_distance_m
     return Examined(
         scan=scan,
         doubt=_doubt(scan, view.bin, max(stored), focus is not None, name),
         format=recording.format,
-        energy_kev=energy,
-        distance_m=distance,
+        energy_kev=beamline.energy_kev,
+        distance_m=beamline.distance_m,
         focus_distance_m=focus,
-        detector_pixel_m=pitch,
-        magnification=magnification,
+        detector_pixel_m=beamline.detector_pixel_m,
+        magnification=grid.magnification,
         bin=view.bin,
         files=recording.files,
     )
+
+
+def _is_small(frames: Stack) -> bool:
+    return 4 * math.prod(frames.shape) <= SMALL_STACK_BYTES
 
 
 def _matching_positions(recording: Recording, name: str) -> Positions:
@@ -157,45 +126,9 @@ def _matching_positions(recording: Recording, name: str) -> Positions:
     return replace(positions, values=np.asarray(positions.values, np.float64))
 
 
-def _square_pixel(recording: Recording, name: str) -> float | None:
-    if recording.detector_pixel_m is None:
-        return None
-    height, width = np.abs(recording.detector_pixel_m).tolist()
-    if abs(height - width) > 1e-3 * width:
-        raise InputError(
-            f"{name} has pixels of {format_length(height)} × {format_length(width)}, and only square ones "
-            "are supported. If the file is wrong, give --pixel-size"
-        )
-    return width
-
-
-def _check_ranges(energy: float | None, distance: float | None, pitch: float | None, name: str) -> None:
-    """From the far infrared to gamma rays: only a wrong unit or sign falls outside."""
-    for what, value, unit, low, high, flag in (
-        ("photon energy", energy, "keV", 1e-6, 1e3, "--energy"),
-        ("detector distance", distance, "m", 1e-9, 200, "--distance"),
-        ("detector pixel", pitch, "m", 1e-12, 5e-3, "--pixel-size"),
-    ):
-        if value is not None and not low <= value <= high:
-            raise InputError(
-                f"{name}: a {what} of {value:.4g} {unit} is implausible, so its unit or sign is probably "
-                f"wrong. Give it, with its unit, by {flag}"
-            )
-
-
-def _absent_geometry(known: dict[str, float | None], name: str, otherwise: str) -> InputError:
-    examples = {"--energy": "12.658keV", "--distance": "1.12m", "--pixel-size": "55um"}
-    words = {"--energy": "photon energy", "--distance": "detector distance", "--pixel-size": "pixel size"}
-    absent = [flag for flag, value in known.items() if not value]
-    return InputError(
-        f"{name} does not give the {' or the '.join(words[flag] for flag in absent)}: "
-        f"add options like {' '.join(f'{flag} {examples[flag]}' for flag in absent)}{otherwise}"
-    )
-
-
 def _frames_and_mask(recording: Recording, name: str) -> tuple[Stack, np.ndarray | None]:
     frames, good = recording.frames, None
-    if 4 * math.prod(frames.shape) <= SMALL_STACK_BYTES:
+    if _is_small(frames):
         frames = InMemory(frames[:])
     for bad in (recording.bad, recording.also_bad):
         if bad is None:
@@ -233,7 +166,7 @@ def _few_images(images: Stack | None, stored: tuple[int, ...], kind: str, name: 
 
 
 def _is_far_field(
-    recording: Recording, options: Options, has_geometry: bool, frames: Stack, good: np.ndarray | None
+    recording: Recording, options: Options, beamline: Beamline, frames: Stack, good: np.ndarray | None
 ) -> bool:
     if options.far_field and options.focus_distance:
         raise InputError("--focus-distance describes a near-field scan: leave out either it or --far-field")
@@ -243,22 +176,8 @@ def _is_far_field(
         return False
     if recording.far_field is not None:
         return recording.far_field
+    has_geometry = beamline.energy_kev and beamline.distance_m and beamline.detector_pixel_m
     return not has_geometry and detector.has_beam_in_corners(detector.mean_pattern(frames, good, None))
-
-
-def _usable_probe(recording: Recording, options: Options) -> np.ndarray | None:
-    """A far-field file's probe has the frames' grid. Anything that changes the grid makes it useless."""
-    probe, stored = recording.probe, recording.frames.shape[1:]
-    if probe is None or probe.shape[-2:] != stored or options.bin > 1 or options.beam_centre:
-        return None
-    if options.crop not in (None, stored) or (
-        options.position_axes is not None and options.position_axes.trace() != 2
-    ):
-        return None
-    try:
-        return checked_probe(probe)
-    except InputError:
-        return None
 
 
 def _unstated_unit(

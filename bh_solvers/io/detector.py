@@ -107,10 +107,8 @@ def far_field_view(
         size = (min(size), min(size))
         notes.append(f"The frames were cut to {size[0]} × {size[1]}, so that object pixels are square.")
     size = _whole_bins(size, options.bin)
-    top, left = (
-        int(c) - n // options.bin // 2 * options.bin - options.bin // 2
-        for c, n in zip(centre, size, strict=True)
-    )
+    # The beam falls in the middle of the central bin.
+    top, left = (centre - np.array(size) // options.bin // 2 * options.bin - options.bin // 2).tolist()
     return View(from_corners, orientation, (top, left), size, options.bin), notes
 
 
@@ -124,13 +122,11 @@ def mean_pattern(frames: Stack, good: np.ndarray | None, dark: np.ndarray | None
 
 
 def has_beam_in_corners(pattern: np.ndarray) -> bool:
-    """Whether most of the light is near the corners, and some of it near each."""
+    """Whether the corners have far more light than the middle, of the same area, and each has its share."""
     rows, columns = max(1, pattern.shape[0] // 4), max(1, pattern.shape[1] // 4)
-    corners = [pattern[::i, ::j][:rows, :columns].sum(dtype=float) for i in (1, -1) for j in (1, -1)]
-    middle = pattern[rows:-rows, columns:-columns].sum(dtype=float)
-    return bool(
-        sum(corners) > 0.5 * pattern.sum(dtype=float) > 2 * middle and min(corners) > 0.02 * max(corners)
-    )
+    corners = [float(pattern[::i, ::j][:rows, :columns].sum()) for i in (1, -1) for j in (1, -1)]
+    middle = float(pattern[rows:-rows, columns:-columns].sum())
+    return sum(corners) > max(3 * middle, 0.35 * float(pattern.sum())) and min(corners) > 0.02 * max(corners)
 
 
 def _beam_centre(pattern: np.ndarray) -> np.ndarray | None:
@@ -164,11 +160,12 @@ def _crop(
 
 
 def _whole_bins(size: tuple[int, int], bin: int) -> tuple[int, int]:
-    if min(size) // bin < SMALLEST_FRAME:
+    rows, columns = size[0] // bin, size[1] // bin
+    if min(rows, columns) < SMALLEST_FRAME:
         raise InputError(
-            f"--crop and --bin leave {size[0] // bin} × {size[1] // bin} pixels; each side needs {SMALLEST_FRAME}"
+            f"--crop and --bin leave {rows} × {columns} pixels; each side needs {SMALLEST_FRAME}"
         )
-    return size[0] // bin * bin, size[1] // bin * bin
+    return rows * bin, columns * bin
 
 
 def _upright_pixel(pixel: np.ndarray, stored: tuple[int, ...], orientation: Orientation) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Reading HDF5 without its traps: dead links, missing virtual sources, filters, units, odd scalars."""
+"""Reading HDF5 without its traps: dead links, missing virtual sources, filters."""
 
+import math
 import os
 import posixpath
 from collections.abc import Iterator
@@ -11,10 +12,9 @@ import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.hdf5_values import as_number, as_text, read_all, scale_of
 from bh_solvers.io.stacks import Stack, stack_shape
-from bh_solvers.quantities import unit_scale
 
-_LARGEST_ARRAY = 1 << 29
 _LARGEST_CACHE = 64 << 20
 _MOST_LINKS = 16
 _BUILT_IN_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
@@ -37,50 +37,6 @@ def open_file(path: Path) -> h5py.File:
         if "truncated" in str(error):
             raise InputError(f"{path} is truncated: copy it again, or wait until it is written") from error
         raise InputError(f"{path} cannot be opened as HDF5: {error}") from error
-
-
-def as_text(value: Any) -> str:
-    """Text, however it was stored: str, bytes, or an array of one of them."""
-    if isinstance(value, np.ndarray):
-        value = value.ravel()[0] if value.size else ""
-    if isinstance(value, str):
-        value = value.encode("utf-8", "surrogateescape")
-    if not isinstance(value, bytes):
-        return "" if value is None or isinstance(value, h5py.Empty) else str(value)
-    try:
-        return value.decode().strip(" \0")
-    except UnicodeDecodeError:
-        return value.decode("latin-1").strip(" \0")
-
-
-def as_number(value: Any, name: str) -> float | None:
-    """One number, stored as a scalar, as text, or once a frame. Zero, NaN and empty mean "not known"."""
-    if value is None or isinstance(value, h5py.Empty):
-        return None
-    try:
-        values = np.asarray(value).astype(np.float64).ravel()
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not a number: {as_text(value)!r:.40}") from error
-    values = values[np.isfinite(values)]
-    if values.size == 0:
-        return None
-    middle = float(np.median(values))
-    if np.ptp(values) > 0.01 * abs(middle):
-        raise InputError(f"{name} should be one number, but runs from {values.min():g} to {values.max():g}")
-    return middle or None
-
-
-def unit_of(dataset: h5py.Dataset) -> str:
-    return as_text(dataset.attrs.get("units", dataset.attrs.get("unit")))
-
-
-def scale_of(dataset: h5py.Dataset, kind: str, default: float | None) -> float | None:
-    """The size of the dataset's unit, as `unit_scale` gives it."""
-    unit = unit_of(dataset)
-    scale = unit_scale(unit, kind) if unit else default
-    if unit and scale is None:
-        raise InputError(f"{dataset.name} has the unit {unit!r}, which is no known unit of {kind}")
-    return scale
 
 
 class Source:
@@ -218,18 +174,6 @@ def opened(path: Path) -> Iterator[Source]:
             raise InputError(f"{path} is damaged, or not laid out as its format says: {error}") from error
 
 
-def read_all(dataset: h5py.Dataset) -> np.ndarray:
-    if dataset.size * dataset.dtype.itemsize > _LARGEST_ARRAY:
-        raise InputError(f"{dataset.name} in {dataset.file.filename} has the absurd shape {dataset.shape}")
-    return np.asarray(dataset[()])
-
-
-def read_numbers(dataset: h5py.Dataset) -> np.ndarray:
-    if dataset.dtype.kind not in "biuf":
-        raise InputError(f"{dataset.name} in {dataset.file.filename} holds no real numbers")
-    return read_all(dataset).astype(np.float64)
-
-
 class DatasetStack(Stack):
     """A dataset of images, flattened in C order if it is a raster. The file is open only while it is read."""
 
@@ -243,6 +187,7 @@ class DatasetStack(Stack):
         depth = dataset.chunks[0] if dataset.chunks and dataset.ndim == 3 else 1
         fits = depth * self.shape[1] * self.shape[2] * self.dtype.itemsize <= _LARGEST_CACHE
         self._depth = depth if fits else 1
+        self._sources = _virtual_files(dataset) if dataset.is_virtual else []
         self._cached: tuple[int, np.ndarray] | None = None
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -259,6 +204,11 @@ class DatasetStack(Stack):
         return cached[1][start - first : stop - first].copy()
 
     def _read(self, start: int, stop: int) -> np.ndarray:
+        for first, last, file in self._sources:
+            if first < stop and start <= last and not file.is_file():
+                raise InputError(
+                    f"{self._path} is virtual, and its source {file} has gone since it was opened"
+                )
         with opened(self._path) as source:
             dataset = source.root[self._name]
             if dataset.shape[1:] != self._stored_shape[1:] or dataset.shape[0] < self._stored_shape[0]:
@@ -285,14 +235,30 @@ def _locate(name: str, holder: h5py.File, anywhere_beside: bool = False) -> Path
     return next((place for place in places if place.is_file()), None)
 
 
+def _virtual_files(dataset: h5py.Dataset) -> list[tuple[int, int, Path]]:
+    """The first and last image that each other file holds."""
+    files, per_row = [], math.prod(dataset.shape[1:-2])
+    for mapping in dataset.virtual_sources():
+        file = _locate(mapping.file_name, dataset.file)
+        bounds = None if _is_unlimited(mapping.vspace) else mapping.vspace.get_select_bounds()
+        if file and bounds and dataset.ndim > 2:
+            files.append((bounds[0][0] * per_row, (bounds[1][0] + 1) * per_row - 1, file.absolute()))
+    return files
+
+
+def _is_unlimited(space: Any) -> bool:
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
+        return False
+    _, _, count, block = space.get_regular_hyperslab()
+    return h5py.h5s.UNLIMITED in (*count, *block)
+
+
 def _covers(source: h5py.Dataset, mapping: Any) -> bool:
     space = mapping.src_space
+    if _is_unlimited(space):
+        return True
     if space.get_select_type() == h5py.h5s.SEL_ALL:
         return bool(source.size >= mapping.vspace.get_select_npoints())
-    if space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab():
-        _, _, count, block = space.get_regular_hyperslab()
-        if h5py.h5s.UNLIMITED in (*count, *block):
-            return True
     bounds = space.get_select_bounds()
     return bounds is None or all(last < size for last, size in zip(bounds[1], source.shape, strict=False))
 

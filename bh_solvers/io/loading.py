@@ -9,7 +9,8 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.file_kinds import kind_of
-from bh_solvers.io.hdf5 import opened, read_all
+from bh_solvers.io.hdf5 import opened
+from bh_solvers.io.hdf5_values import read_all
 from bh_solvers.io.numpy_files import open_arrays, pick
 from bh_solvers.io.options import parse_options
 from bh_solvers.io.recognition import read_recording, split_location
@@ -43,7 +44,7 @@ def files_read(path: PathLike, **geometry: Any) -> tuple[Path, ...]:
 
 
 def read_probe(path: PathLike) -> np.ndarray:
-    """(modes, h, w) complex64, from a .npy, or from the `probe` of a .npz or an HDF5 file such as a result."""
+    """(modes, h, w) complex64, from a .npy, or the `probe` of a .npz or an HDF5 file such as a result."""
     file, inner = split_location(str(_path(path)))
     if kind_of(file) == "hdf5":
         with opened(file) as source:

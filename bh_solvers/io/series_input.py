@@ -183,6 +183,8 @@ def _by_angle(recording: Recording, path: Path) -> list[np.ndarray]:
         raise InputError(
             f"{path}: the rotation angle of frame {np.argmin(np.isfinite(angles))} is not a number"
         )
+    if np.ptp(angles) < 5 * _SAME_DEGREES:
+        return [everything]
     groups = np.split(everything, np.flatnonzero(np.abs(np.diff(angles)) > _SAME_DEGREES) + 1)
     if np.median([len(group) for group in groups]) > 1 or len(groups) == 1:
         return groups

@@ -50,7 +50,7 @@ def doubt_about_propagation(fresnel: float, span: float, size: int, has_focus: b
         cure = (
             "Check --focus-distance, --distance, --energy and --pixel-size"
             if has_focus
-            else "For a near-field scan in a cone beam give the focus-to-sample distance with --focus-distance"
+            else "For near field in a cone beam give the focus-to-sample distance with --focus-distance"
         )
         return (
             f"by its numbers this is a far-field scan: near-field fringes would spread over {spread:.2g} "

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.hdf5 import as_number
+from bh_solvers.io.hdf5_values import as_number
 from bh_solvers.io.numpy_files import StoredArray, open_arrays, pick
 from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording, pixel_pair, stored_probe

@@ -7,7 +7,8 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.formats import nexus
-from bh_solvers.io.hdf5 import Source, as_text, read_all
+from bh_solvers.io.hdf5 import Source
+from bh_solvers.io.hdf5_values import as_text, read_all
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Positions, Recording
 

@@ -4,7 +4,8 @@ import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.hdf5 import DatasetStack, Source, read_numbers, scale_of, unit_of
+from bh_solvers.io.hdf5 import DatasetStack, Source
+from bh_solvers.io.hdf5_values import read_numbers, scale_of, unit_of
 from bh_solvers.io.options import Options, Unit, position_unit
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import pixel_pair

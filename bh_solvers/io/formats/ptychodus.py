@@ -8,7 +8,8 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.io.file_kinds import kind_of
 from bh_solvers.io.formats import nexus
-from bh_solvers.io.hdf5 import Source, as_number, as_text, opened, read_all, read_numbers
+from bh_solvers.io.hdf5 import Source, opened
+from bh_solvers.io.hdf5_values import as_number, as_text, read_all, read_numbers
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Positions, Recording, pixel_pair, stored_probe
 from bh_solvers.io.stacks import Selected

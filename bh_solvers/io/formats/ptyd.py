@@ -4,7 +4,8 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.formats import nexus
-from bh_solvers.io.hdf5 import DatasetStack, Source, read_numbers
+from bh_solvers.io.hdf5 import DatasetStack, Source
+from bh_solvers.io.hdf5_values import read_numbers
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Positions, Recording, pixel_pair
 from bh_solvers.io.stacks import Joined, Mapped, Stack

@@ -2,7 +2,8 @@
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.formats import nexus
-from bh_solvers.io.hdf5 import Source, as_number, read_all, read_numbers
+from bh_solvers.io.hdf5 import Source
+from bh_solvers.io.hdf5_values import as_number, read_all, read_numbers
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Orientation, Positions, Recording, pixel_pair
 from bh_solvers.io.tables import pairs_of
