@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.kernels.device import cuda_kernels, is_on_card
+
 SMALLEST_SIDE = 8
 """The CPU kernels take eight pixels at a time."""
 
 
 def kernels_for(*arrays: Any) -> Any:
     """The back end for these complex images: the fast one of their device, or the plain one where none fits."""
-    if hasattr(arrays[0], "__cuda_array_interface__"):
-        return import_module("bh_solvers.kernels.cuda")
+    if is_on_card(arrays[0]):
+        single = all(a.dtype == np.complex64 for a in arrays)
+        return cuda_kernels() if single else import_module("bh_solvers.kernels.cuda.unfused")
     fast = all(a.dtype == np.complex64 and min(a.shape[-2:]) >= SMALLEST_SIDE for a in arrays)
     return import_module("bh_solvers.kernels.cpu" if fast else "bh_solvers.kernels.plain")

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from bh_solvers.kernels.device import namespace
+
 TAPS = 8
 TINY = 1e-20
 """An intensity that counts as zero. It keeps quotients finite, also in float32."""
@@ -89,7 +91,7 @@ def coarse_shape(shape: tuple[int, ...], factor: int) -> tuple[int, ...]:
 def _tents(like: Any, size: int, factor: int) -> Any:
     """Linear interpolation from the nodes, as a (pixels, nodes) matrix."""
     distance = np.arange(size)[:, None] / factor - np.arange(coarse_shape((size,), factor)[0])
-    return np.maximum(1 - abs(distance), 0).astype(like.real.dtype)
+    return namespace(like).asarray(np.maximum(1 - abs(distance), 0).astype(like.real.dtype))
 
 
 def restrict(u: Any, v: Any, factor: int, imaginary: bool, rows: slice, out: Any) -> None:

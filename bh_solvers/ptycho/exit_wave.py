@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels import plain
 from bh_solvers.operators import Shifter, SincShifter
 from bh_solvers.operators.shifts import sinc_taps
 
@@ -12,7 +11,7 @@ _AXES = ((1, 0), (0, 1))
 
 
 def exit_stage(kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) -> "ExitStage":
-    fused = type(shifter) is SincShifter and kernels is not plain
+    fused = type(shifter) is SincShifter and hasattr(kernels, "exit_waves")
     return (FusedExitStage if fused else ExitStage)(kernels, shifter, obj, positions)
 
 
@@ -88,8 +87,7 @@ class FusedExitStage(ExitStage):
 
     def __init__(self, kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) -> None:
         super().__init__(kernels, shifter, obj, positions)
-        corners, weights = sinc_taps(positions)
-        self.corners = kernels.xp.asarray(corners)
+        self.corners, weights = sinc_taps(positions)  # Corners stay on the host, where they are checked.
         self.weights = kernels.xp.asarray(np.ascontiguousarray(weights[:, :, :2], np.float32))
 
     def forward(self, frames: slice, probes: Any, out: Any) -> None:

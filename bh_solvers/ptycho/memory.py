@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.operators.propagation import fast_length
 from bh_solvers.parallel.threads import usable_cores
+from bh_solvers.ptycho.card import CardPlan, plan_card
 from bh_solvers.ptycho.layout import object_grid, probe_shape
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
@@ -34,6 +36,7 @@ class Plan:
 
     kept_frames: how many frames' waves stay in memory between passes. The others are computed again.
     frames_in_memory: whether the amplitudes do; if not they are read from a temporary file.
+    card: the GPU's part, which sets `chunk` and `kept_frames`. The bytes above are the host's.
     """
 
     budget: int
@@ -46,9 +49,12 @@ class Plan:
     kept_frames: int
     frames_in_memory: bool
     seconds_per_iteration: float
+    card: CardPlan | None = None
 
 
-def plan(scan: Scan, settings: Settings, ranks: int = 1, probe: np.ndarray | None = None) -> Plan:
+def plan(
+    scan: Scan, settings: Settings, ranks: int = 1, probe: np.ndarray | None = None, ranks_on_card: int = 1
+) -> Plan:
     """Spend the budget on threads, then on the frames, then on their waves. Reads no frame."""
     window = probe_shape(scan, scan.probe if probe is None else probe)
     object_shape, _ = object_grid(scan.positions, window)
@@ -60,6 +66,7 @@ def plan(scan: Scan, settings: Settings, ranks: int = 1, probe: np.ndarray | Non
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.
     fresnel = 16 if scan.far_field else abs(scan.fresnel)
     fixed = PROGRAM + int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
+    vectors = fixed - PROGRAM
     fixed += sum(a.nbytes for a in (scan.frames, scan.flat, scan.dark) if isinstance(a, np.ndarray))
     unfused = settings.paper or settings.shift != "sinc"
     exit_waves = 2 + 7 * unfused + 5 * bool(settings.fit_flux or settings.varying_probe)
@@ -82,8 +89,20 @@ def plan(scan: Scan, settings: Settings, ranks: int = 1, probe: np.ndarray | Non
     work = count * modes * math.prod(window) * (1 + 0.5 * (1 - kept / count)) * (1 + 2 * unfused)
     seconds = _SECONDS_PER_PIXEL * (work + math.prod(object_shape)) / threads
     seconds *= 5 if settings.method == "bh-qn" else 1
-    peak = used + kept * waves
-    return Plan(budget, least, peak, object_shape, window, threads, chunk, kept, frames_in_memory, seconds)
+    peak, card = used + kept * waves, None
+    if settings.device == "cuda":
+        lengths = [fast_length(n + int(fresnel) // 2) for n in window]
+        card = plan_card(
+            (count, *scan.frames.shape[1:]),
+            (modes, *window),
+            vectors=vectors,
+            exit_waves=exit_waves + 2,
+            transform=math.prod(window if scan.far_field else lengths),
+            sharers=ranks_on_card,
+        )
+        peak, chunk, kept = used, card.chunk, card.kept_frames
+    shapes = (object_shape, window)
+    return Plan(budget, least, peak, *shapes, threads, chunk, kept, frames_in_memory, seconds, card)
 
 
 def _refusal(

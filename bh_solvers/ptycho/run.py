@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.kernels.device import CardFrames
 from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.baselines import BASELINES
@@ -148,6 +149,8 @@ def iterate(
     known = [field.name for field in fields(Settings)]
     if unknown := [name for name in settings if name not in known]:
         raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join(known)}")
+    if isinstance(getattr(scan, "frames", None), CardFrames):
+        settings.setdefault("device", "cuda")
     return Run(scan, Settings(**settings), probe=probe, start=start)
 
 

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.kernels.device import CardFrames, is_on_card
 
 SMALLEST_FRAME = 4
 LARGEST_FRAME = 16384
@@ -36,7 +37,7 @@ class Scan:
     probe: (h, w) or (modes, h, w), a first guess on any scale.
     notes: what the reader changed or assumed, for the user to see.
 
-    Only a far-field scan may leave out the three lengths.
+    Only a far-field scan may leave out the three lengths. Any of the arrays may be CuPy's.
     """
 
     frames: Frames
@@ -157,7 +158,7 @@ def checked_probe(probe: Any, name: str = "probe") -> np.ndarray:
 
 def _numbers(value: Any, name: str, kinds: str = "iuf") -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = value.get() if is_on_card(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a regular array of numbers") from error
     if array.dtype.kind not in kinds:
@@ -175,7 +176,7 @@ def _checked_frames(frames: Any) -> Frames:
     dtype = getattr(frames, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind not in "iuf":
         raise InputError(f"frames must be intensities, as real numbers, not {dtype}")
-    return frames
+    return CardFrames(frames) if is_on_card(frames) else frames
 
 
 def _checked_positions(positions: Any, count: int) -> np.ndarray:

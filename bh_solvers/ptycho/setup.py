@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.kernels import cpu
+from bh_solvers.kernels.device import cuda_kernels
 from bh_solvers.operators import (
     FourierShifter,
     FraunhoferPropagator,
@@ -16,6 +17,7 @@ from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho import start
 from bh_solvers.ptycho.blocks import PER_FRAME, Algebra, Blocks
+from bh_solvers.ptycho.card import ranks_on_card, uploaded
 from bh_solvers.ptycho.layout import object_grid, position_bounds
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.model import Model, Preconditioner
@@ -29,11 +31,7 @@ from bh_solvers.ptycho.store import prepare
 
 
 def device_kernels(device: str) -> Any:
-    if device == "cpu":
-        return cpu
-    from bh_solvers.kernels.device import cuda_kernels
-
-    return cuda_kernels()
+    return cpu if device == "cpu" else cuda_kernels()
 
 
 class _InFftOrder:
@@ -54,7 +52,8 @@ class Setup:
         self.probe = scan.probe if probe is None else checked_probe(probe)
         self.settings = settings
         kernels = device_kernels(settings.device)
-        self.plan = plan(scan, settings, comm.size, self.probe)
+        sharers = ranks_on_card(comm) if settings.device == "cuda" else 1
+        self.plan = plan(scan, settings, comm.size, self.probe, sharers)
         self.algebra = Algebra(kernels, Team(self.plan.threads), comm)
         self.store = prepare(
             scan, settings.remove_zingers, self.plan.frames_in_memory, self.algebra.team, comm
@@ -115,10 +114,13 @@ class Setup:
         return FresnelPropagator((window[0], window[1]), (rows, columns), self.scan.fresnel)
 
     def model(self, point: Blocks) -> Model:
-        settings, amplitudes = self.settings, self.store.amplitudes
+        settings, held = self.settings, self.store.amplitudes
+        amplitudes: Frames = _InFftOrder(held) if self.scan.far_field else held
+        if self.plan.card and self.plan.card.resident:
+            amplitudes = uploaded(amplitudes, self.plan.chunk)
         fixed = {"positions": not settings.refine_positions, "probe": not settings.refine_probe}
         return Model(
-            amplitudes=_InFftOrder(amplitudes) if self.scan.far_field else amplitudes,
+            amplitudes=amplitudes,
             propagator=self.propagator(point["probe"].shape[1:]),
             shifter=SincShifter() if settings.shift == "sinc" else FourierShifter(),
             algebra=self.algebra,
