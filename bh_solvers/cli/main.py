@@ -1,7 +1,7 @@
 """The `bh-ptycho` group: finds the subcommands and turns errors into a message and a status."""
 
+import gc
 import io
-import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -12,13 +12,11 @@ from typing import NoReturn
 import click
 
 from bh_solvers import __version__
+from bh_solvers.cli.startup import prepare_process
 from bh_solvers.errors import InputError
 
 # Each is `bh_solvers.cli.<name>:command`. `--help` imports them all, so they import NumPy only when run.
 COMMANDS = ("demo", "inspect", "reconstruct", "simulate", "frc", "series", "tomo", "joint")
-
-# The solver has its own threads; a BLAS pool beside them would spin on the same cores.
-_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class _LazyGroup(click.Group):
@@ -45,7 +43,9 @@ def run(arguments: Sequence[str] | None = None) -> int:
     try:
         status = group.main(arguments, "bh-ptycho", standalone_mode=False)
     except click.ClickException as error:
-        error.show()
+        message = error.format_message()
+        # A bare `bh-ptycho` arrives here with the help as its message.
+        click.echo(message if message.startswith("Usage:") else f"Error: {message}", err=True)
         return error.exit_code
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
@@ -60,9 +60,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
 
 
 def main() -> NoReturn:
-    for name in _BLAS_THREADS:
-        os.environ.setdefault(name, "1")
+    prepare_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # µm in an ASCII locale, odd bytes in a file name
-    sys.exit(run())
+    status = run()
+    gc.freeze()  # spares the collections at exit
+    sys.exit(status)

@@ -14,6 +14,7 @@ from bh_solvers.cli.run_options import (
     run_options,
 )
 from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
+from bh_solvers.cli.startup import defer_numpy_tools
 
 
 @click.command()
@@ -33,6 +34,7 @@ def command(ctx: click.Context, output: Path, tiff: bool, picture: bool, **optio
     Writes RESULT.h5, a picture RESULT.png, and RESULT.h5.checkpoint for --resume. Ctrl-C and SIGTERM save
     all three and stop. Under mpiexec the ranks share the frames.
     """
+    defer_numpy_tools()
     from bh_solvers.cli.reconstruct_job import reconstruct_file
     from bh_solvers.cli.result_outputs import Outputs
     from bh_solvers.parallel.mpi import together
