@@ -66,6 +66,8 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         grid = far_field_grid(recording, options, beamline, detector.mean_pattern(frames, good, dark))
         if grid.pixel_m is None and not in_pixels:
             raise beamline.absent()
+        if recording.far_field and options.far_field is None:
+            notes.append("The file describes a far-field scan, and was read as one (--near-field).")
     else:
         grid = near_field_grid(recording, options, beamline, in_pixels)
     view = grid.view

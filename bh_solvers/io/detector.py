@@ -38,7 +38,7 @@ class View:
         return self._bins(self._window(counts_of(raw), np.nan)).sum(axis=(2, 4))
 
     def good(self, good: np.ndarray) -> np.ndarray:
-        return self._bins(self._window(good[None], False)).all(axis=(2, 4))[0]
+        return np.asarray(self._bins(self._window(good[None], False)).all(axis=(2, 4)))[0]
 
     def _window(self, images: np.ndarray, fill: float) -> np.ndarray:
         images = upright(np.fft.fftshift(images, (1, 2)) if self.from_corners else images, self.orientation)

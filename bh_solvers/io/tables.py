@@ -33,7 +33,7 @@ def read_positions(path: str | os.PathLike[str], unit: Unit | None = None) -> Po
             return Positions(pairs_of(read_npy(path), str(path)), unit)
         table = read_table(path)
     headers = _headers(table)
-    names = next((h for h in headers if _matching(h, _ROWS) and _matching(h, _COLUMNS)), None)
+    names = next((h for h in headers if len(h) > 1 and _matching(h, _ROWS) and _matching(h, _COLUMNS)), None)
     sign, notes = 1, []
     if names:
         # "row" and "column" may number the points of a raster, beside its x and y.

@@ -21,7 +21,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEPARATORS = (";", "\t", "|", ", ", " ", ",")
-_COMMENT = re.compile(r"[\"']?(#+|%+|//|!)")
+_COMMENT = re.compile(r"[\"']?(#+(?!#|N/A|[A-Z/0]+[!?])|%+|//|!)")
+_MISSING = re.compile(r"n/?a|none|null|missing|\?+|#[A-Z/0]+[!?]?", re.I)
+_SUMMARY = re.compile(r"\"?(total|sum|mean|average)\"?\s*[,;:\t ]", re.I)
 _PLAIN = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|[-+]?(nan|inf|infinity)", re.I)
 _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}(?P<group>[ ',.])[0-9]{3}((?P=group)[0-9]{3})*((?!(?P=group))[.,][0-9]+)?"
@@ -62,13 +64,16 @@ def read_table(path: Path, *, one_column: bool = False) -> Table:
 
     body = [number for number in rows if layouts[number] == layout]
     above = {number: line for number, line in (comments | lines).items() if number < body[0]}
-    for number, cells in rows.items():
-        if layouts[number] == layout:
-            continue
+    nearest = max((number for number in rows if number < body[0]), default=0)
+    for number in (number for number in rows if layouts[number] != layout):
         if number < body[0]:
-            harmless = _is_heading(cells, len(body))
+            harmless = _is_heading(rows[number], len(body))
+            harmless &= number != nearest or not _is_broken_row(rows[number], rows[body[0]], separator)
         else:
-            harmless = lines[number] in above.values() or (number > body[-1] and not any(layouts[number]))
+            is_footer = number > body[-1] and not re.search("[0-9]", lines[number])
+            harmless = lines[number] in above.values() or (
+                is_footer and not _MISSING.fullmatch(lines[number])
+            )
         if not harmless:
             raise InputError(
                 f"{path}, line {number}: {lines[number][:60]!r} does not match the other rows, which look "
@@ -126,12 +131,15 @@ def _decode(path: Path) -> str:
 
 def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
     """Lines with content, and comments, each by line number."""
-    lines, comments = {}, {}
+    lines: dict[int, str] = {}
+    comments = {}
     for number, line in enumerate(text.splitlines(), 1):
         line = line.strip()
         mark = _COMMENT.match(line)
         if mark:
             comments[number] = line[mark.end() :].strip()
+        elif lines and _SUMMARY.match(line):
+            continue
         elif line.strip(",;|\"' \t-=:") and not re.fullmatch('"?sep=.?"?', line):
             lines[number] = (
                 re.sub(r"(?<=[0-9.\s])\s*(#|//)(?!N/A).*", "", line) if line[0] in "+-.0123456789" else line
@@ -189,6 +197,18 @@ def _is_heading(cells: list[str], rows: int) -> bool:
     ):
         return True
     return cells in ([str(rows)], ["", *map(str, range(len(cells) - 1))])
+
+
+def _is_broken_row(cells: list[str], first_row: list[str], separator: str) -> bool:
+    """Whether the line just above the numbers is one of them, with a word where a number belongs."""
+    if any(_MISSING.fullmatch(cell) for cell in cells):
+        return True
+    label = re.sub("[0-9]+", "0", first_row[0])
+    if not _layout(first_row)[0] and label and cells and re.sub("[0-9]+", "0", cells[0]) == label:
+        return True
+    if len(cells) != len(first_row) or not any(_layout(cells)) or cells[0].endswith((":", "=")):
+        return False
+    return cells[:2] != ["", "0"] and not (separator == " " and cells[0][:1].isalpha())
 
 
 def _column(path: Path, cells: list[str], lines: list[int]) -> list[float]:

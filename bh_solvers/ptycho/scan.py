@@ -83,9 +83,9 @@ class Scan:
 def counts_of(raw: Any) -> np.ndarray:
     """A new float32 array of the frames (..., H, W), with NaN where the detector marked a pixel as bad.
 
-    Markers are an integer type's largest value, negative integers, NaN and infinity, and in float frames
-    the 32-bit maxima and negative sentinels. The negative noise of dark-subtracted float frames stays.
-    Each frame is judged alone, so the result does not depend on how a stack is sliced.
+    Markers are an integer type's largest value, negative integers, NaN and infinity, a narrower type's
+    largest value that survived a conversion, and negative sentinels in float frames. The negative noise of
+    dark-subtracted float frames stays. Each frame is judged alone, however a stack is sliced.
     """
     raw = np.asarray(raw)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -93,16 +93,19 @@ def counts_of(raw: Any) -> np.ndarray:
     if raw.size == 0 or raw.dtype.kind == "b":
         return counts
     if raw.dtype.kind in "iu":
-        largest = np.iinfo(raw.dtype).max
-        if raw.dtype.itemsize == 8:
-            counts[(raw == 2**32 - 1) | (raw == 2**31 - 1)] = np.nan
-        if raw.max() == largest or raw.min() < 0:
+        largest, highest = np.iinfo(raw.dtype).max, raw.max()
+        if highest == largest or raw.min() < 0:
             counts[(raw == largest) | (raw < 0)] = np.nan
-        return counts
+        if highest < 65535 or raw.dtype.itemsize <= 2:
+            return counts
     for frame in counts.reshape(-1, math.prod(counts.shape[-2:])):
-        if not np.fmax.reduce(frame) < 2.0**31:
-            largest_float = np.finfo(np.float32).max
-            frame[(frame == 2.0**31) | (frame == 2.0**32) | (frame >= largest_float)] = np.nan
+        top = np.fmax.reduce(frame)
+        if top >= 2.0**31:
+            frame[(frame == 2.0**31) | (frame == 2.0**32) | (frame >= np.finfo(np.float32).max)] = np.nan
+            top = np.fmax.reduce(frame)
+        # Where counts go higher, 65535 is just a count.
+        if top == 65535:
+            frame[frame == top] = np.nan
         if np.fmin.reduce(frame) < 0:
             frame[frame == -np.inf] = np.nan
             negative = np.flatnonzero(frame < 0)

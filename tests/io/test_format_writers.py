@@ -12,7 +12,7 @@ def test_cdtools(tmp_path):
     datasets = pytest.importorskip("cdtools.datasets")
     m = small()
     dataset = datasets.Ptycho2DDataset(
-        m.translation,
+        -m.translation,  # CDTools keeps the probe's motion, and negates it to save the sample's
         m.frames.astype("f4"),
         wavelength=forms.WAVELENGTH,
         detector_geometry={"distance": forms.DISTANCE, "basis": forms.BASIS.T},

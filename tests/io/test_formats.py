@@ -194,3 +194,15 @@ def test_probes_are_read_as_modes(tmp_path):
         np.save(tmp_path / "bad.npy", bad)
         with pytest.raises(InputError, match=cause):
             read_probe(tmp_path / "bad.npy")
+
+
+def test_what_ptypy_stores_for_none_is_not_a_value(tmp_path):
+    path, _ = forms.ptyd(tmp_path, small(), linked=True)
+    with h5py.File(path, "r+") as file:
+        for name in ("meta/weight2d", "meta/psize"):
+            del file[name]
+            file[name] = np.zeros(1)
+            file[name].attrs["type"] = "None"
+    with pytest.raises(InputError, match="--pixel-size"):
+        load(path, **CONE)
+    assert load(path, **GEOMETRY).mask is None

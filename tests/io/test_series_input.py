@@ -103,3 +103,11 @@ def test_an_angle_for_each_frame_splits_a_file_that_stores_none(paths):
 def test_plain_tomography_is_not_a_series(tmp_path):
     with pytest.raises(InputError, match="one frame at each"):
         load_series(forms.write(tmp_path / "a.nx", forms.nxtomo_entry(small(), angles=np.arange(12) * 15)))
+
+
+def test_the_reference_series_loads_with_its_flats(reference, tmp_path):
+    reference("rotation").write(tmp_path, n=32, angles=11, positions=4)
+    series = load_series(sorted(tmp_path.glob("scan_*.cxi")), tmp_path / "angles.txt")
+    assert series.names[-1] == "scan_10.cxi"
+    np.testing.assert_allclose(series.angles, np.arange(11) * 180 / 11, atol=1e-4)
+    assert series.scan(10).flat.shape == (1, 32, 32)

@@ -75,3 +75,9 @@ def test_negative_noise_stays_and_a_sentinel_among_it_goes(step):
     raw = (np.rint(np.random.default_rng(0).normal(0, 3, (2, 64, 64)) / step) * step).astype("f4")
     raw[1, 5] = -9999
     np.testing.assert_array_equal(counts_of(raw), np.where(raw == -9999, np.nan, raw))
+
+
+@pytest.mark.parametrize("dtype", ["u4", "f4"])
+def test_the_16_bit_marker_in_a_wider_type_is_told_from_a_count(dtype):
+    raw = np.array([[[7, 65535, 2**32 - 1]], [[7, 65535, 70000]]], dtype)
+    np.testing.assert_array_equal(counts_of(raw), [[[7, np.nan, np.nan]], [[7, 65535, 70000]]])
