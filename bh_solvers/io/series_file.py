@@ -46,7 +46,9 @@ class SeriesWriter:
 
     def add(self, index: int, result: Result, scan_positions: np.ndarray) -> None:
         """Store angle `index`; scan_positions is its `Scan.positions`. The first gives the geometry."""
-        attrs = self._file.attrs
+        attrs, shared = self._file.attrs, self._file["probe"].shape[1:]
+        if result.probe.shape[-2:] != shared:
+            raise ValueError(f"positions refer to a probe grid of {result.probe.shape[-2:]}, not {shared}")
         if "detector_shape" not in attrs:
             attrs.update({k: getattr(result, k) for k in _LENGTHS if getattr(result, k) is not None})
             attrs["far_field"], attrs["detector_shape"] = result.far_field, result.detector_shape

@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 from scipy import ndimage
 
 _MARGIN = 0.04  # of the width, on either side: where air is looked for first
+_INSETS = 3
 _STEEPEST_AIR = 0.5  # a margin's own slope × half the width / contrast; 2 or more inside a round sample
 _PLANE = np.array([[1, 1], [1, 0]], bool)  # [degree along the axis, degree across it]
 # Air on both sides shows how the background varies along the axis, but little of its shape across.
@@ -23,10 +24,12 @@ _STIFFNESS = 1e-3  # holds terms beyond the plane at zero unless the air determi
 class Air:
     """weight: (rows, columns), how far each pixel counts as air. Without air it holds the two margins.
     extent: the sample's first and last column, or None if there is no air on both sides of it.
+    bend: how far the background behind the sample is from a plane, relative to the sample's contrast.
     """
 
     weight: np.ndarray
     extent: tuple[int, int] | None
+    bend: float = 0.0
 
     def background(self, image: np.ndarray) -> np.ndarray:
         """The smooth surface that `image` follows in the air; without air, the plane through its margins."""
@@ -35,33 +38,46 @@ class Air:
 
 def find_air(image: np.ndarray, lit: np.ndarray) -> Air:
     """image: a line integral that grows with matter, plus any background. lit: ≥ 0, each pixel's weight."""
-    left, right = _margins(lit)
+    outermost = np.add(*_margins(lit, 0))
     # Smoothing would bend a steep ramp at the edges, so most of it goes first.
-    smooth = _smoothed(image - _fit(image, left + right, _PLANE), lit)
+    smooth = _smoothed(image - _fit(image, outermost, _PLANE), lit)
+    # A 2D solution may curl up where it is dimly lit, so there the margins are also tried further in.
+    for step in range(_INSETS if image.shape[1] >= 32 else 1):
+        left, right = _margins(lit, step)
+        if air := _air_from(smooth, lit * _between((left + right).any(axis=0)[None]), left, right):
+            return air
+        if (left + right).max() > 0.9 * lit.max():
+            break
+    return Air(outermost, None)
+
+
+def _air_from(smooth: np.ndarray, lit: np.ndarray, left: np.ndarray, right: np.ndarray) -> Air | None:
+    """Grow the air inwards from two margins, if that is what they are."""
     # A base or a stray part may cross some rows of the margins, so the first plane is one of least modulus.
     weight, tiny = left + right, 1e-6 * np.ptp(smooth) + 1e-12
     for _ in range(8):
         rest = smooth - _fit(smooth, weight, _PLANE)
         spread = _spread(rest, weight) + tiny
         weight = (left + right) / (abs(rest) + 0.2 * spread)
-    weight = (left + right) * (abs(rest) <= 4 * spread)
+    weight = margins = (left + right) * (abs(rest) <= 4 * spread)
     contrast = np.percentile(abs(rest[lit > 0]), 99.5)
-    if not _margins_are_air(rest, left * (weight > 0), right * (weight > 0), contrast):
-        return Air(left + right, None)
+    if not _margins_are_air(rest * (lit > 0), left * (weight > 0), right * (weight > 0), contrast):
+        return None
 
-    rim = max(2, image.shape[1] // 50)
-    margins = weight
-    for terms in (_PLANE, _SURFACE, _SURFACE, _SURFACE):
+    well_lit, rim = lit > lit.max(axis=0) / 2, max(2, smooth.shape[1] // 50)
+    for round_, terms in enumerate((_PLANE, _SURFACE, _SURFACE, _SURFACE)):
         rest = (smooth - _fit(smooth, weight, terms)) * (lit > 0)
-        threshold = max(4 * _spread(rest, weight), 0.003 * contrast)
-        sample = _solid(rest, threshold, 2 * threshold)
-        weight = np.maximum(lit * ~ndimage.maximum_filter(sample, 2 * rim + 1), margins)
-    # What is faint is kept out of the air, but may be a slow error, and so does not count for the extent.
-    threshold = max(threshold, 0.02 * contrast)
-    columns = np.flatnonzero(_solid(rest, threshold, max(2 * threshold, 0.1 * contrast)).any(axis=0))
+        noise = max(4 * _spread(rest, weight), 0.003 * contrast)
+        # What is faint is kept out of the air, but may be a slow error, and so does not count as the sample.
+        sample = _regions(rest * well_lit, max(noise, 0.02 * contrast), max(2 * noise, 0.1 * contrast))
+        # What lies below the air is a sag for the surface to follow, until it has had its chance.
+        taken = _between(sample) | _regions(abs(rest) if round_ > 1 else rest, noise, 2 * noise)
+        weight = np.maximum(lit * ~ndimage.maximum_filter(taken, 2 * rim + 1), 0.1 * margins)
+    columns = np.flatnonzero(sample.any(axis=0))
     if not columns.size:
-        return Air(weight, (0, image.shape[1] - 1))
-    return Air(weight, (int(columns[0]), int(columns[-1])))
+        return Air(weight, (0, smooth.shape[1] - 1))
+    curved = _fit(smooth, weight, _SURFACE) - _fit(smooth, weight, _PLANE)
+    return Air(weight, (int(columns[0]), int(columns[-1])), float(abs(curved[sample].mean()) / contrast))
 
 
 def _smoothed(image: np.ndarray, lit: np.ndarray) -> np.ndarray:
@@ -70,30 +86,34 @@ def _smoothed(image: np.ndarray, lit: np.ndarray) -> np.ndarray:
     return total / np.maximum(weight, 1e-12)
 
 
-def _margins(lit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _margins(lit: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray]:
     heights = np.count_nonzero(lit, axis=0)
     columns = np.flatnonzero(heights >= heights.max() / 2)
     width = max(3, round(_MARGIN * len(columns)))
-    index = np.arange(lit.shape[1])
+    index, columns = np.arange(lit.shape[1]), columns[step * width : len(columns) - step * width]
     return lit * np.isin(index, columns[:width]), lit * np.isin(index, columns[-width:])
 
 
 def _margins_are_air(rest: np.ndarray, left: np.ndarray, right: np.ndarray, contrast: float) -> bool:
-    """In air both margins are flat and lie in one plane; inside a sample they slope or are rough."""
-    if not (left.any() and right.any()):
+    """Within a sample a margin rises inwards, or is rough. Air is flat, or sags by a slow error."""
+    if not (left.any() and right.any()) or -np.percentile(rest, 2) > 0.6 * contrast:
         return False
     half = rest.shape[1] // 2
-    for margin in (left, right):
+    for margin, edge in ((left, 0), (right, -1)):
         plane = _fit(rest, margin, _PLANE)
-        if abs(plane[0, half] - plane[0, 0]) > _STEEPEST_AIR * contrast:
+        if plane[0, half] - plane[0, edge] > _STEEPEST_AIR * contrast:
             return False
     return _spread(rest, left + right) <= 0.15 * contrast
 
 
-def _solid(rest: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Regions above `low` that somewhere exceed `high`, and all that lies between them in a row."""
-    labels, _ = ndimage.label(rest > low)
-    found = np.isin(labels, np.unique(labels[rest > high]))
+def _regions(rest: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The connected regions above `low` that somewhere exceed `high`."""
+    labels, count = ndimage.label(rest > low)
+    return (np.bincount(labels[rest > high], minlength=count + 1) > 0)[labels]
+
+
+def _between(found: np.ndarray) -> np.ndarray:
+    """Each row from its first pixel that is not zero to its last."""
     return np.logical_or.accumulate(found, 1) & np.logical_or.accumulate(found[:, ::-1], 1)[:, ::-1]
 
 

@@ -17,6 +17,7 @@ _COARSEST = 100  # columns, at most, of the level that starts
 _PASSES = 30, 8  # at most, on that level and on each finer one
 _SETTLED = 0.004  # root-mean-square step, in a level's pixels
 _BANDS, _BAND_ROWS = 5, 32  # taller projections are aligned by so many bands of rows
+_SPRING = 0.05  # what a vertical move of one pixel costs, as a share of the usual misfit
 _LINEAR = 0.15  # root-mean-square step below which steps are accelerated
 _HISTORY = 5  # steps that Anderson's acceleration combines
 
@@ -25,8 +26,8 @@ _HISTORY = 5  # steps that Anderson's acceleration combines
 class Alignment:
     """In projection i the volume's centre lies at `centre + shifts[i]`.
 
-    These are (row, column) in pixels of the scan's own frame, in which a frame's probe grid starts at its
-    `Scan.positions`; for radiographs, on the detector.
+    These are (row, column) in pixels of the scan's own frame, in which a frame's first detector pixel
+    (not its probe grid's) lies at its `Scan.positions`. For radiographs that is the detector itself.
 
     centre: the middle of the scanned rows, and the axis's column.
     shifts: (angles, 2), the stage's jitter. No part of it could be explained by moving the volume.
@@ -52,8 +53,7 @@ class Alignment:
 
 def about_axis(projections: Projections, column: float) -> Alignment:
     """No shifts, and an axis that is known."""
-    count, rows, _ = projections.channels[0].shape
-    row = projections.origins[:, 0].mean() + (rows - 1) / 2
+    count, row = len(projections.angles_deg), projections.middle[0]
     return Alignment(np.array([row, column]), np.zeros((count, 2)), np.ones(count, bool))
 
 
@@ -158,6 +158,7 @@ class _Level:
     fade: float
     bands: list[range]  # rows from the volume's centre
     truncated: bool
+    start_rows: np.ndarray  # of the centres, when this level began
 
     @staticmethod
     def of(
@@ -169,10 +170,11 @@ class _Level:
             # Misalignment throws arcs beyond the sample; a volume that cannot hold them shows it the more.
             width = min(width, int(2.1 * radius) + 8 * factors[1])
         rows = images.shape[1]
-        centres = ((now.centres_in(projections) + 0.5) / factors - 0.5)[now.trusted, 0]
+        start_rows = (now.centres_in(projections)[:, 0] + 0.5) / factors[0] - 0.5
+        highest, lowest = np.percentile(start_rows[now.trusted], [5, 95])
         spare = 2 if rows >= FEWEST_ROWS else -0.5
-        top = int(np.ceil(spare - np.percentile(centres, 5)))
-        common = range(top, max(top + 1, int(np.floor(rows - spare - np.percentile(centres, 95)))))
+        top = int(np.ceil(spare - highest))
+        common = range(top, max(top + 1, int(np.floor(rows - spare - lowest))))
         bands = [common]
         if len(common) > _BANDS * _BAND_ROWS:
             starts = ((np.arange(_BANDS) + 0.5) * len(common) / _BANDS - _BAND_ROWS / 2).astype(int)
@@ -180,7 +182,9 @@ class _Level:
         across = int(factors[1])
         if radius is None:
             images, fade = detail(images, space), 4 * across
-        return _Level(images, projections.angles_deg, width // across, fade / across, bands, radius is None)
+        return _Level(
+            images, projections.angles_deg, width // across, fade / across, bands, radius is None, start_rows
+        )
 
 
 def _compare(
@@ -204,8 +208,11 @@ def _compare(
     curvature, pull = sums[:, :2, :2], sums[:, :2, 2:3]
     if rows < FEWEST_ROWS:
         curvature[:, 0, 1] = curvature[:, 1, 0] = pull[:, 0] = 0
-    # The damping holds still a direction in which the sample has no features.
-    damping = 1e-3 * np.trace(curvature, axis1=1, axis2=2).mean() + np.finfo(np.float32).tiny
+    # A sample with no features along the axis would wander there with the noise, so a weak spring holds it.
+    spring = _SPRING * np.median(sums[:, 2, 2])
+    curvature[:, 0, 0] += spring
+    pull[:, 0, 0] += spring * (level.start_rows - centres[:, 0])
+    damping = 1e-4 * np.trace(curvature, axis1=1, axis2=2).mean() + np.finfo(np.float32).tiny
     step = np.linalg.solve(curvature + damping * np.eye(2), pull)[..., 0]
     return step, sums[:, 2, 2], float(np.median(sums[:, 3, 3]))
 

@@ -13,7 +13,7 @@ def first_guess(projections: Projections) -> np.ndarray:
     """(angles, 2), (row, column) in each image. The columns may be off by a point's path about the axis."""
     stack, origins = projections.channels[0], projections.origins
     count, rows, columns = stack.shape
-    centres = origins.mean(axis=0) + (np.array([rows, columns]) - 1) / 2 - origins
+    centres = projections.middle - origins
     if projections.in_air.mean() < 0.9:
         centres[:, 1] += _mirror_offset(projections, centres[:, 1])
         return centres

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.errors import InputError
-from bh_solvers.tomo.air import find_air
+from bh_solvers.tomo.air import Air, find_air
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.workspace import Stack, Workspace
@@ -44,15 +44,20 @@ class Projections:
         -ln |transmission|, which is k ∫β. From radiographs, -ln of the transmitted intensity.
         The first is the one to align by.
     indices: (angles,), which of the input's angles these are.
-    origins: (angles, 2), (row, column) of each image's first pixel in the scan's own frame.
+    origins: (angles, 2), (row, column) of each image's first pixel in the scan's own frame, in which a
+        frame's first detector pixel lies at its `Scan.positions`.
+    middle: (row, column) of the scanned field's middle in that frame.
     extents: (angles, 2), the sample's first and last column in each image; NaN where there is no air.
+    bend: the usual `Air.bend`.
     """
 
     channels: tuple[Stack, ...]
     angles_deg: np.ndarray
     indices: np.ndarray
     origins: np.ndarray
+    middle: np.ndarray
     extents: np.ndarray
+    bend: float
     detector_shape: tuple[int, int]
 
     @property
@@ -76,7 +81,7 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
     shape = _checked((len(indices), rows, columns), space)
     channels = space.stack(shape), space.stack(shape)
 
-    def prepare(slot: int) -> tuple[np.ndarray, tuple[int, int] | None]:
+    def prepare(slot: int) -> tuple[np.ndarray, Air]:
         index = int(indices[slot])
         dose, dose_corner = _dose(beam, series.positions(index))
         first = (np.add(*_box(dose)) + 1 - shape[1:]) // 2
@@ -85,17 +90,23 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
         lit = _window(dose, first, (rows, columns)) * (np.isfinite(transmission) & (transmission != 0))
         if not lit.any():
             raise InputError(f"the object at {angles_deg[index]:g}° is empty: run `bh-ptycho series` again")
-        # Noise in the unlit corners would lead the unwrapping astray.
-        nearest = tuple(ndimage.distance_transform_edt(lit == 0, return_distances=False, return_indices=True))
+        # Noise in the unlit corners would lead the unwrapping astray. Samples tend to run along the axis,
+        # so they are filled from above or below.
+        nearest = tuple(ndimage.distance_transform_edt(lit == 0, (0.05, 1), return_indices=True)[1])
         transmission = transmission[nearest]
         lag = -unwrap_phase(np.angle(transmission), rng=0).astype(np.float32)
         air = find_air(lag, lit)
         for stack, image in zip(channels, (lag, -np.log(abs(transmission))), strict=True):
             stack[slot] = (image - air.background(image))[nearest] * ((lit > 0) | (air.weight[nearest] == 0))
-        return series.origin(index) + on_object, air.extent
+        return series.origin(index) + on_object - corner, air
 
-    origins, extents = _each(prepare, shape, space)
-    return Projections(channels, angles_deg[indices], indices, origins, extents, series.detector_shape)
+    origins, extents, bend = _each(prepare, shape, space)
+    scans = [series.positions(index) + series.origin(index) for index in indices]
+    middle = np.mean([np.nanmin(scan, axis=0) + np.nanmax(scan, axis=0) for scan in scans], axis=0) / 2
+    middle += np.add(*_box(_dose(beam, np.zeros((1, 2)))[0])) / 2
+    return Projections(
+        channels, angles_deg[indices], indices, origins, middle, extents, bend, series.detector_shape
+    )
 
 
 def from_radiographs(
@@ -107,7 +118,7 @@ def from_radiographs(
     shape = _checked((len(angles_deg), rows, columns), space)
     stack = space.stack(shape)
 
-    def prepare(index: int) -> tuple[np.ndarray, tuple[int, int] | None]:
+    def prepare(index: int) -> tuple[np.ndarray, Air]:
         image = np.asarray(read(index), np.float32)
         bad = ~np.isfinite(image)
         if bad.all():
@@ -118,10 +129,13 @@ def from_radiographs(
             image = -np.log(np.maximum(image, max(_DARKEST * image.max(), np.finfo(np.float32).tiny)))
         air = find_air(image, np.ones_like(image))
         stack[index] = image - air.background(image) if kind == "intensity" else image
-        return np.zeros(2), air.extent
+        return np.zeros(2), air
 
-    origins, extents = _each(prepare, shape, space)
-    return Projections((stack,), angles_deg, np.arange(shape[0]), origins, extents, (rows, columns))
+    origins, extents, bend = _each(prepare, shape, space)
+    middle = (np.array([rows, columns]) - 1) / 2
+    return Projections(
+        (stack,), angles_deg, np.arange(shape[0]), origins, middle, extents, bend, (rows, columns)
+    )
 
 
 def _checked(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, int]:
@@ -133,16 +147,16 @@ def _checked(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, i
 
 
 def _each(
-    prepare: Callable[[int], tuple[np.ndarray, tuple[int, int] | None]],
+    prepare: Callable[[int], tuple[np.ndarray, Air]],
     shape: tuple[int, int, int],
     space: Workspace,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, float]:
     count, rows, columns = shape
-    origins, extents = np.zeros((count, 2)), np.zeros((count, 2))
-    for slot, (origin, extent) in enumerate(space.map(prepare, range(count), _PIXEL_BYTES * rows * columns)):
-        origins[slot], extents[slot] = origin, extent or np.nan
+    origins, extents, bends = np.zeros((count, 2)), np.zeros((count, 2)), np.zeros(count)
+    for slot, (origin, air) in enumerate(space.map(prepare, range(count), _PIXEL_BYTES * rows * columns)):
+        origins[slot], extents[slot], bends[slot] = origin, air.extent or np.nan, air.bend
         space.report("projections", slot + 1, count)
-    return origins, extents
+    return origins, extents, float(np.median(bends))
 
 
 def _beam(series: Series) -> tuple[np.ndarray, np.ndarray]:
@@ -154,12 +168,19 @@ def _beam(series: Series) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dose(beam: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Summed intensity relative to the usual, at most 1 and zero where unlit; and its first pixel."""
+    """Intensity relative to the usual, at most 1 and zero where unlit; and its first pixel.
+
+    One frame alone does not fix a pixel's phase, so each pixel's brightest frame is not counted.
+    """
     corners = np.rint(positions[np.isfinite(positions).all(axis=1)]).astype(int)
     first = corners.min(axis=0)
-    dose = np.zeros(np.ptp(corners, axis=0) + beam.shape, np.float32)
+    dose, brightest = np.zeros((2, *(np.ptp(corners, axis=0) + beam.shape)), np.float32)
     for row, column in corners - first:
-        dose[row : row + beam.shape[0], column : column + beam.shape[1]] += beam
+        window = np.s_[row : row + beam.shape[0], column : column + beam.shape[1]]
+        dose[window] += beam
+        np.maximum(brightest[window], beam, out=brightest[window])
+    if dose.sum() > 1.5 * brightest.sum():
+        dose -= brightest
     dose /= np.average(dose, weights=dose)
     return np.minimum(dose, 1) * (dose > _LIT), first
 

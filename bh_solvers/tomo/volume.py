@@ -13,6 +13,8 @@ from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import shifted, sinograms
 from bh_solvers.tomo.workspace import Workspace
 
+_NEARLY = 0.9  # a field's rim may be too dim to use
+_BEND = 0.04
 _MISMATCH = 0.25  # consistent projections leave a few hundredths
 
 
@@ -20,7 +22,7 @@ def volume_shape(projections: Projections, alignment: Alignment) -> tuple[int, i
     """(rows, size) of a (rows, size, size) volume: the detector's, unless the field or the sample differ."""
     field, radius = projections.channels[0].shape[1:], sample_radius(projections, alignment)
     rows, size = (
-        seen if seen <= lit <= 1.5 * seen else lit
+        seen if _NEARLY * seen <= lit <= 1.5 * seen else lit
         for seen, lit in zip(projections.detector_shape, field, strict=True)
     )
     return rows, (field[1] if radius is None else max(size, 2 * int(radius + 2)))
@@ -78,6 +80,11 @@ def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[st
             f"{without} of {count} projections have no air on both sides of the sample to refer to: values "
             "are not quantitative (only local differences hold), and the axis is less certain"
         )
+    if projections.bend > _BEND:
+        found.append(
+            f"the air is not flat, so values may be off by some {projections.bend:.0%}: "
+            "the 2D results need more iterations, more positions or a better probe"
+        )
     if not alignment.settled:
         found.append("the alignment did not settle: check the angles and the shifts in the picture")
     if alignment.mismatch and alignment.mismatch > _MISMATCH and not without:
@@ -85,7 +92,7 @@ def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[st
             f"the projections disagree with one another by {alignment.mismatch:.0%}: "
             "check the order of the angles, and the 2D results"
         )
-    if rows > projections.channels[0].shape[1]:
+    if _NEARLY * rows > projections.channels[0].shape[1]:
         found.append(f"only {projections.channels[0].shape[1]} rows were scanned: the outer ones repeat")
     return found
 

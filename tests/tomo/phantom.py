@@ -53,7 +53,7 @@ def write_solutions(
     (angles, 2), and δ for a density of 1. spoil(index, object) may change an object."""
     rng, m = np.random.default_rng(seed), n + 8
     scan = 0.1 * n * np.array([[-1, -0.9], [-0.8, 1], [1, 0.9], [0.8, -1]]) + [500, -70]
-    centres = scan.mean(axis=0) + (m - 1) / 2 + [0, axis] + rng.uniform(-jitter, jitter, (len(degrees), 2))
+    centres = scan.mean(axis=0) + (n - 1) / 2 + [0, axis] + rng.uniform(-jitter, jitter, (len(degrees), 2))
     lag = 2.5 / pillar.radius  # radians per pixel: 5 through the pillar, so the phase wraps
     names, probe = [f"scan_{i}.cxi" for i in range(len(degrees))], np.ones((1, m, m), np.complex64)
     with write_series(path, names=names, angles_deg=degrees, probe=probe) as writer:
@@ -67,7 +67,7 @@ def write_solutions(
             field = ndimage.gaussian_filter(rng.standard_normal(shape), n / 5, mode="wrap")
             phase = rng.uniform(0, 7) + np.tensordot(rng.uniform(-0.1, 0.1, 2), grid, 1)
             phase += slow * (field - field.mean()) / field.std()
-            log = -lag * pillar.projection(shape, angle, centres[index] - origin) * (1j + 1 / DELTA_BETA)
+            log = -lag * pillar.projection(shape, angle, centres[index] + 4 - origin) * (1j + 1 / DELTA_BETA)
             log += noise * (1j * rng.standard_normal(shape) + rng.standard_normal(shape) / 10)
             image = rng.uniform(0.5, 2) * np.exp(log + 1j * phase)
             lit = np.zeros(shape, bool)

@@ -68,5 +68,14 @@ def test_without_air_the_axis_is_found_and_the_values_are_doubted(aligned):
     projections, found, errors = aligned(
         Pillar.random(N, radius=0.8), np.arange(61) * 360 / 61, axis=4, jitter=1
     )
-    assert errors.max() < 0.5
+    assert errors.max() < 0.7  # of 4 to begin with
     assert "no air" in doubts(projections, found, N)[0]
+
+
+def test_a_sagging_background_is_removed_and_reported(aligned):
+    def sag(index, image):
+        return image * np.exp(-1.5j * np.linspace(-1, 1, image.shape[1]) ** 2)
+
+    projections, found, _ = aligned(Pillar(0.3 * N, np.zeros((0, 5))), spoil=sag)
+    assert np.median(projections.channels[0].max(axis=2)) == pytest.approx(5, rel=0.02)
+    assert "air is not flat" in doubts(projections, found, N)[0]

@@ -1,0 +1,71 @@
+"""`bh-ptycho tomo`: from a series, or from radiographs, to a volume."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bh_solvers.cli.run_options import FILE, input_files, output_option
+
+_COUNT: dict[str, Any] = {"type": click.IntRange(1, 2**15), "metavar": "N"}
+
+
+@click.command("tomo")
+@click.argument("path", metavar="SERIES.h5", type=FILE)
+@output_option("VOLUME.h5")
+@click.option("--angles", type=FILE, metavar="FILE", help="Angles in degrees, in place of the file's own.")
+@click.option("--pixel-size", metavar="LENGTH", help="The pixel at the sample, in place of the file's own.")
+@click.option(
+    "--axis", type=float, metavar="COLUMN", help="Take the axis to be here, and do not align the projections."
+)
+@click.option("--size", **_COUNT, help="Voxels across a slice.  [default: the detector's or the sample's]")
+@click.option("--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]")
+@click.option(
+    "--engine",
+    type=click.Choice(["scikit-image", "builtin", "tomopy"]),
+    default="scikit-image",
+    show_default=True,
+    help="What makes the slices. builtin is the fastest.",
+)
+@click.option(
+    "--filter",
+    "window",
+    type=click.Choice(["ramp", "shepp-logan", "hann"]),
+    default="ramp",
+    show_default=True,
+    help="From the sharpest to the least noisy.",
+)
+@click.option("--tiff", is_flag=True, help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
+@click.option(
+    "--projections", type=FILE, metavar="FILE.h5", help="Also write the aligned projections as Data Exchange."
+)
+@click.option("--threads", **_COUNT, help="Threads.  [default: the cores available]")
+@click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: a share of what is free]")
+def command(
+    path: Path, pixel_size: str | None, memory: str | None, threads: int | None, **options: Any
+) -> None:
+    """Align a series and reconstruct δ and β.
+
+    SERIES.h5 comes from `bh-ptycho series`. A Data Exchange file of radiographs gives attenuation instead.
+    A picture is saved beside the volume.
+    """
+    from bh_solvers.cli.tomo_job import Job, run
+    from bh_solvers.parallel.threads import usable_cores
+    from bh_solvers.ptycho.memory import available_memory
+    from bh_solvers.quantities import parse_bytes, parse_length
+
+    pixel_size_m = None if pixel_size is None else parse_length(pixel_size, "--pixel-size")
+    if pixel_size_m is not None and pixel_size_m <= 0:
+        raise click.BadParameter("it must be positive", param_hint="--pixel-size")
+    if not math.isfinite(options["axis"] or 0):
+        raise click.BadParameter("it must be a finite number", param_hint="--axis")
+    job = Job(
+        path=path,
+        inputs=input_files("projections"),
+        pixel_size_m=pixel_size_m,
+        memory=available_memory() // 2 if memory is None else parse_bytes(memory, "--memory"),
+        threads=threads or usable_cores(),
+        **options,
+    )
+    run(job)
