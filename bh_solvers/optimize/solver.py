@@ -66,7 +66,8 @@ def minimize(
     problem: Problem, point: Vector, iterations: int, method: str = "bh-cg", *, guard: bool = True
 ) -> State:
     """The state after so many iterations from `point`."""
-    state = State(problem.expand(point))
-    for state in islice(steps(problem, state, method, guard=guard), iterations):  # noqa: B020, B007
-        pass
-    return state
+    if not iterations:
+        return State(problem.expand(point))
+    return next(
+        islice(steps(problem, State(problem.expand(point)), method, guard=guard), iterations - 1, None)
+    )

@@ -16,15 +16,15 @@ from bh_solvers.ptycho.blocks import Algebra, Blocks
 from bh_solvers.ptycho.model import ModelExpansion
 
 T = dict(
-    floor=0.3,
-    pw=2.0,
-    lim=1.2,
-    c=1.0,
-    cp=1.0,
+    floor=0.1,
+    pw=1.5,
+    lim=4,
+    c=2.0,
+    cp=0.4,
     damp=1.0,
     posw=1.0,
     bin=3.0,
-    pad=1.5,
+    pad=1.1,
     plim=1.2,
     ex=1.0,
     pex=1.0,

@@ -7,7 +7,7 @@ import numpy as np
 from bh_solvers.ptycho.settings import Settings
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result:
     """Object, probe and positions, with the run's history. All arrays are NumPy's.
 
@@ -42,3 +42,7 @@ class Result:
     eigenprobes: np.ndarray | None = None
     eigenprobe_weights: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shapes = f"object {self.object.shape}, probe {self.probe.shape}, {len(self.positions)} positions"
+        return f"<Result: {shapes}, misfit {self.misfit[-1]:.3g} after {len(self.misfit) - 1} iterations>"

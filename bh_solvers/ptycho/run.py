@@ -13,6 +13,7 @@ from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.baselines import BASELINES
 from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged
+from bh_solvers.ptycho.first_point import first_point
 from bh_solvers.ptycho.gauge import result_fields
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.scan import Scan
@@ -53,13 +54,13 @@ class Run:
         self._setup = Setup(scan, settings, probe if state is None else state["point/probe"], comm or Alone())
         self._counts = float(self._setup.store.counts.sum())
         if state is None:
-            point, self._nominal = self._setup.first_point(start)
+            point, self._nominal, found = first_point(self._setup, start)
             self._model = self._setup.model(point)
             self._state = State(self._model.expand(self._setup.to_model(point)))
             if not np.isfinite(self._state.here.value):
                 raise InputError("the frames or the start hold values too large to compute with")
             self._history = [(self._misfit(), time.perf_counter() - began)]
-            self.notes = (*self._setup.notes, *notes)
+            self.notes = (*scan.notes, *self._setup.store.notes, *notes, *found)
         else:
             self._restore(state)
 

@@ -1,4 +1,4 @@
-"""From a scan and settings to a model and its first point."""
+"""From a scan and settings to a model."""
 
 from typing import Any
 
@@ -15,16 +15,12 @@ from bh_solvers.operators import (
 )
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
-from bh_solvers.ptycho import start
 from bh_solvers.ptycho.blocks import PER_FRAME, Algebra, Blocks
 from bh_solvers.ptycho.card import ranks_on_card, uploaded
-from bh_solvers.ptycho.layout import object_grid, position_bounds
+from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.model import Model, Preconditioner
 from bh_solvers.ptycho.preconditioner import Tuned, paper_scaling
-from bh_solvers.ptycho.preprocess import flat_counts
-from bh_solvers.ptycho.registration import coarse_positions
-from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.scan import Frames, Scan, checked_probe
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.store import prepare
@@ -58,54 +54,6 @@ class Setup:
         self.store = prepare(
             scan, settings.remove_zingers, self.plan.frames_in_memory, self.algebra.team, comm
         )
-        self.notes = [*scan.notes, *self.store.notes]
-
-    def first_point(self, earlier: Result | None) -> tuple[Blocks, np.ndarray]:
-        """The start, and the scan's own positions on its object."""
-        mean = start.filled(self.store.mean)
-        if earlier is not None:
-            point, nominal = start.point_of(earlier), earlier.nominal_positions
-        else:
-            point, nominal = self._from_frames(mean)
-        return start.completed(point, self.settings, self.scan, mean), nominal
-
-    def _from_frames(self, mean: np.ndarray) -> tuple[Blocks, np.ndarray]:
-        scan, settings, window = self.scan, self.settings, self.plan.probe_shape
-        flat, positions = flat_counts(scan, remove_zingers=settings.remove_zingers), scan.positions
-        if settings.refine_positions and settings.coarse_positions and not scan.far_field:
-            positions = coarse_positions(self.store, positions, flat)
-            if positions is not scan.positions:
-                furthest = np.abs(positions - scan.positions).max()
-                self.notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
-        shape, offset = object_grid(positions, window)
-        positions = positions + offset
-        beam = mean if flat is None else start.filled(flat)
-        if self.probe is not None:
-            probe = start.on_grid(self.probe, window)[: settings.probe_modes]
-        else:
-            probe = (
-                start.focused(beam) if scan.far_field else start.back_propagated(beam, window, scan.fresnel)
-            )
-        obj = np.ones(shape, np.complex64)
-        if not scan.far_field and flat is not None:
-            corners = positions + np.subtract(window, beam.shape) // 2
-            contrast = start.stitched(self.store, beam, corners, shape, self.comm)
-            obj = start.paganin(contrast, scan.fresnel, settings.delta_beta or 30.0)
-        # A flat may have another exposure, and a given probe any scale.
-        scale = self._exposure(probe, mean)
-        if settings.refine_probe or self.probe is None:
-            probe = probe * scale
-        else:
-            obj *= scale
-        return {"object": obj, "probe": probe, "positions": positions}, scan.positions + offset
-
-    def _exposure(self, probe: np.ndarray, mean: np.ndarray) -> float:
-        """The factor on the probe's amplitude that gives the frames' mean counts."""
-        waves = np.empty((len(probe), *mean.shape), np.complex64)
-        self.propagator(probe.shape[1:]).forward(probe, waves)
-        good = ~np.isnan(self.store.mean)
-        lit = np.abs(waves[:, np.fft.ifftshift(good) if self.scan.far_field else good]).astype(float) ** 2
-        return float(mean[good].sum(dtype=np.float64) / lit.sum()) ** 0.5
 
     def propagator(self, window: tuple[int, ...]) -> Propagator:
         if self.scan.far_field:

@@ -1,4 +1,6 @@
-"""The first guess at the unknowns, on the host."""
+"""First guesses at the unknowns, on the host."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import fft
@@ -39,9 +41,16 @@ def back_propagated(beam: np.ndarray, shape: tuple[int, int], fresnel: float) ->
     return probe
 
 
-def focused(beam: np.ndarray) -> np.ndarray:
-    """The probe that has this far field, centred, with a flat phase."""
-    return fft.fftshift(fft.ifft2(fft.ifftshift(np.sqrt(beam)), norm="ortho")).astype(np.complex64)[None]
+def defocused(beam: np.ndarray, width: float) -> np.ndarray:
+    """The probe with this far field whose defocus spreads it over about `width` of its window."""
+    counts = fft.ifftshift(beam)
+    squared = fft.fftfreq(beam.shape[0])[:, None] ** 2 + fft.fftfreq(beam.shape[1]) ** 2
+    order = np.argsort(squared, None)
+    # The radius that holds half the light is hardly moved by what the sample scatters.
+    half = squared.flat[order[np.searchsorted(np.cumsum(counts.flat[order], dtype=float), counts.sum() / 2)]]
+    diameter = max(2 * (2 * half) ** 0.5, 2 / min(beam.shape))
+    spectrum = np.sqrt(counts) * np.exp(-1j * np.pi * width * min(beam.shape) / diameter * squared)
+    return fft.fftshift(fft.ifft2(spectrum, norm="ortho")).astype(np.complex64)[None]
 
 
 def on_grid(probe: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -66,20 +75,36 @@ def stitched(
     return (counts + prior) / (light + prior)
 
 
-def paganin(contrast: np.ndarray, fresnel: float, delta_beta: float) -> np.ndarray:
-    """The transmission of a single material that shows this contrast, by the transport of intensity."""
+def paganin(contrast: np.ndarray, fresnel: float, fringes: bool) -> Callable[[float], np.ndarray]:
+    """From δ/β to the transmission of a single material that shows this contrast.
+
+    Paganin's filter is 1 / (1 + χ δ/β). With `fringes` it goes on beyond the first Fresnel zone as the
+    regularised inverse of cos χ + sin χ δ/β, without which the misfit would favour too large a δ/β.
+    """
     shape = [fft.next_fast_len(n, True) for n in contrast.shape]
-    squared = (
-        fft.fftfreq(shape[0]).astype(np.float32)[:, None] ** 2
-        + fft.rfftfreq(shape[1]).astype(np.float32) ** 2
-    )
-    # Upstream of a focus the contrast is reversed, and the filter would have a pole: only its size is kept.
-    spectrum = fft.rfft2(contrast - 1, shape) / (1 + np.float32(np.pi * abs(fresnel) * delta_beta) * squared)
-    contact = 1 + fft.irfft2(spectrum, shape)[: contrast.shape[0], : contrast.shape[1]]
-    phase = np.float32(np.sign(fresnel) * delta_beta / 2) * np.log(np.maximum(contact, 1e-3))
-    obj = np.empty(contrast.shape, np.complex64)
-    obj.real, obj.imag = np.cos(phase), np.sin(phase)
-    return obj
+    squared = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
+    chi = (np.pi * fresnel * squared).astype(np.float32)
+    spectrum = fft.rfft2(contrast - 1, shape)
+    absorption, refraction, damping = np.float32(1), chi, np.float32(0)
+    if fringes:
+        absorption, refraction, damping = (
+            np.cos(chi),
+            np.sin(chi),
+            0.3 * (1 - np.exp(-np.square(chi * chi / 4))),
+        )
+        spectrum *= np.exp(-np.square(chi / 15))
+
+    def transmission(delta_beta: float) -> np.ndarray:
+        transfer = absorption + delta_beta * refraction
+        # Upstream of a focus, absorption and refraction cancel at one frequency.
+        gain = transfer / (transfer**2 + delta_beta**2 * damping + 0.25 * (fresnel < 0))
+        contact = 1 + fft.irfft2(spectrum * gain, shape)[: contrast.shape[0], : contrast.shape[1]]
+        amplitude = np.sqrt(np.maximum(contact, 1e-3))
+        phase, obj = np.float32(delta_beta) * np.log(amplitude), np.empty(contrast.shape, np.complex64)
+        obj.real, obj.imag = amplitude * np.cos(phase), amplitude * np.sin(phase)
+        return obj
+
+    return transmission
 
 
 def _variations(mode: np.ndarray, count: int, far_field: bool) -> np.ndarray:

@@ -1,0 +1,217 @@
+"""Where a run starts: the best of a few guesses, or the solution of the same scan binned by two."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bh_solvers.operators import SincShifter
+from bh_solvers.optimize import minimize
+from bh_solvers.parallel.communicator import Alone
+from bh_solvers.ptycho import start
+from bh_solvers.ptycho.binning import BinnedFrames, binned, doubled
+from bh_solvers.ptycho.blocks import Blocks
+from bh_solvers.ptycho.layout import object_grid
+from bh_solvers.ptycho.preprocess import flat_counts
+from bh_solvers.ptycho.registration import coarse_positions
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.scan import Scan
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.setup import Setup
+
+T = dict(least=384, it0=50, it1=20, trial=10, noflat=1)
+_DELTA_BETAS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+_PROBE_WIDTHS = (
+    0.0,
+    0.06,
+    -0.06,
+    0.12,
+    -0.12,
+    0.25,
+    -0.25,
+    0.5,
+    -0.5,
+)  # of the window; the sign is the defocus'
+_JUDGED_FRAMES, _TRIAL_FRAMES = 8, 48
+
+
+def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
+    """The start on the host, the scan's own positions on its object, and notes for the user."""
+    scan, settings, notes = setup.scan, setup.settings, []
+    if earlier is not None:
+        point, nominal = start.point_of(earlier), earlier.nominal_positions
+    else:
+        flat, positions = flat_counts(scan, remove_zingers=settings.remove_zingers), scan.positions
+        if settings.refine_positions and settings.coarse_positions and not scan.far_field:
+            positions = coarse_positions(setup.store, positions, flat)
+            if positions is not scan.positions:
+                furthest = np.abs(positions - scan.positions).max()
+                notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
+        point, counts = _guess(setup, positions, flat)
+        if counts:
+            notes.append(f"Started from {' and then '.join(map(str, counts))} iterations on binned frames.")
+        nominal = scan.positions + (point["positions"] - scan.positions).mean(0)
+    return start.completed(point, settings, scan, start.filled(setup.store.mean)), nominal, notes
+
+
+def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tuple[Blocks, list[int]]:
+    """Object, probe and positions, and the iterations spent on each level of binning, the coarsest first."""
+    scan, settings = setup.scan, setup.settings
+    beam = start.filled(setup.store.mean if flat is None else flat)
+    tuned = not settings.paper and settings.method.startswith("bh-")
+    if (
+        tuned
+        and settings.coarse_to_fine
+        and settings.refine_probe
+        and setup.probe is None
+        and not scan.far_field
+        and min(beam.shape) >= T["least"]
+        and abs(scan.fresnel) >= 16  # Nearer than that, binning would average the fringes away.
+        and (found := _from_binned(setup, positions, flat))
+    ):
+        return found
+    window = setup.plan.probe_shape
+    shape, offset = object_grid(positions, window)
+    point = {"object": np.ones(shape, np.complex64), "positions": positions + offset}
+    if setup.probe is not None:
+        probe = start.on_grid(setup.probe, window)[: settings.probe_modes]
+    else:
+        probe = (
+            _best_defocus(setup, beam)
+            if scan.far_field
+            else start.back_propagated(beam, window, scan.fresnel)
+        )
+    # A flat may have another exposure, and a given probe any scale.
+    exposure = _exposure(setup, probe)
+    point["probe"] = probe * exposure
+    if not scan.far_field and (flat is not None or T["noflat"]):
+        point["object"] = _best_paganin(setup, point, beam)
+    if setup.probe is not None and not settings.refine_probe:
+        point["object"], point["probe"] = point["object"] * exposure, probe
+    return point, []
+
+
+def _on_detector(setup: Setup, waves: np.ndarray) -> np.ndarray:
+    out = np.empty((len(waves), *setup.store.shape[1:]), np.complex64)
+    setup.propagator(waves.shape[1:]).forward(waves, out)
+    return np.fft.fftshift(out, (1, 2)) if setup.scan.far_field else out
+
+
+def _exposure(setup: Setup, probe: np.ndarray) -> float:
+    """The factor on the probe's amplitude that gives the frames' mean counts."""
+    good = ~np.isnan(setup.store.mean)
+    lit = np.abs(_on_detector(setup, probe)[:, good]).astype(float) ** 2
+    return float(setup.store.mean[good].sum(dtype=np.float64) / lit.sum()) ** 0.5
+
+
+def _misfit(setup: Setup, point: Blocks) -> float:
+    """Over a few frames from all through the scan. Every rank takes the same ones."""
+    used, residual = np.flatnonzero(setup.store.counts), 0.0
+    judged = used[np.unique(np.linspace(0, len(used) - 1, _JUDGED_FRAMES).astype(int))]
+    patch = np.empty((1, *point["probe"].shape[1:]), np.complex64)
+    for k in judged:
+        SincShifter().forward(point["object"], point["positions"][k : k + 1], patch)
+        waves, measured = _on_detector(setup, point["probe"] * patch), setup.store[k : k + 1][0]
+        modelled = np.sqrt((waves.real**2 + waves.imag**2).sum(0))
+        residual += float(np.square((modelled - measured) * (measured >= 0)).sum(dtype=np.float64))
+    return residual / float(setup.store.counts[judged].sum())
+
+
+def _best_paganin(setup: Setup, point: Blocks, beam: np.ndarray) -> np.ndarray:
+    """Raise δ/β while the fit gains. Too small a ratio does little harm, too large a one much."""
+    corners = point["positions"] + np.subtract(point["probe"].shape[1:], beam.shape) // 2
+    contrast = start.stitched(setup.store, beam, corners, point["object"].shape, setup.comm)
+    retrieve = start.paganin(contrast, setup.scan.fresnel, fringes=not setup.settings.paper)
+    if setup.settings.delta_beta:
+        return retrieve(setup.settings.delta_beta)
+    best, lowest = point["object"], _misfit(setup, point)
+    for delta_beta in _DELTA_BETAS:
+        obj = retrieve(delta_beta)
+        misfit = _misfit(setup, point | {"object": obj})
+        if not misfit < lowest:
+            break
+        best, lowest = obj, misfit
+    return best
+
+
+def _inner_settings(setup: Setup) -> Settings:
+    """For a smaller run inside this one: the plain model, in the memory that this one has not yet taken."""
+    plan, settings = setup.plan, setup.settings
+    taken = 4 * int(np.prod(setup.store.amplitudes.shape)) * plan.frames_in_memory
+    return Settings(
+        refine_positions=settings.refine_positions,
+        remove_zingers=False,
+        delta_beta=settings.delta_beta,
+        threads=plan.threads,
+        memory=plan.budget - taken,
+        device=settings.device,
+    )
+
+
+def _solved(setup: Setup, point: Blocks, iterations: int) -> tuple[Blocks, float]:
+    here = minimize(setup.model(point), setup.to_model(point), iterations).here
+    return setup.to_host(here.point), here.value
+
+
+def _best_defocus(setup: Setup, beam: np.ndarray) -> np.ndarray:
+    """The far field does not show how wide the probe is, so try each width briefly on the scan's central frames."""
+    store, positions = setup.store, setup.scan.positions
+    used = np.flatnonzero(store.counts)
+    central = used[np.argmin(np.hypot(*(positions[used] - np.median(positions[used], 0)).T))]
+    count = min(_TRIAL_FRAMES, max(9, (1 << 23) // beam.size))
+    chosen = used[
+        np.argsort(np.hypot(*(positions[used] - positions[central]).T).round(3), kind="stable")[:count]
+    ]
+    frames = BinnedFrames(store, 1, chosen)
+    settings = replace(_inner_settings(setup), refine_positions=False)
+    trial = Setup(Scan(frames, positions[chosen], far_field=True), settings, None, Alone())
+    shape, offset = object_grid(positions[chosen], beam.shape)
+    point = {"object": np.ones(shape, np.complex64), "positions": positions[chosen] + offset}
+    ends = [_solved(trial, point | {"probe": start.defocused(beam, w)}, T["trial"]) for w in _PROBE_WIDTHS]
+    return setup.comm.gather(min(ends, key=lambda end: end[1])[0]["probe"])[0]
+
+
+def _from_binned(
+    setup: Setup, positions: np.ndarray, flat: np.ndarray | None
+) -> tuple[Blocks, list[int]] | None:
+    """Slow phase takes the most iterations, and binned frames hold it at a quarter of the cost.
+
+    None if the result fits the frames worse than a plain guess fits the binned ones: then they cannot be binned.
+    """
+    scan, window = setup.scan, setup.plan.probe_shape
+    assert scan.pixel_size_m
+    small = Scan(
+        BinnedFrames(setup.store, 2),
+        positions / 2,
+        pixel_size_m=2 * scan.pixel_size_m,
+        wavelength_m=scan.wavelength_m,
+        distance_m=scan.distance_m,
+    )
+    inner = Setup(small, _inner_settings(setup), None, setup.comm)
+    point, counts = _guess(inner, small.positions, None if flat is None else binned(flat, 2))
+    counts.append(T["it1"] if counts else T["it0"])
+    point, _ = _solved(inner, point, counts[-1])
+
+    # Pixel i of a frame is centred on (i − ½) / 2 of the binned one, whose probe has a rim of its own.
+    rim, small_rim = (np.subtract(s.plan.probe_shape, s.store.shape[1:]) // 2 for s in (setup, inner))
+    origin = small_rim - (rim + 0.5) / 2
+    if setup.settings.refine_positions:
+        positions = 2 * point["positions"]
+    shape, offset = object_grid(positions, window)
+    positions = positions + offset
+    probe = doubled(point["probe"][0], origin, window)[None]
+    obj = doubled(point["object"], origin + (point["positions"] - positions / 2).mean(0), shape)
+    del inner, point
+
+    # Binning has averaged the beam's finest structure away. The flat, or the mean frame, still has it.
+    beam = start.filled(setup.store.mean if flat is None else flat)
+    smooth = np.abs(
+        doubled(np.sqrt(binned(beam, 2)).astype(np.complex64), np.array([-0.25, -0.25]), beam.shape)
+    )
+    waves, correction = _on_detector(setup, probe), np.empty_like(probe)
+    floor = np.float32(0.05 * smooth.mean())
+    setup.propagator(window).adjoint(waves * ((np.sqrt(beam) + floor) / (smooth + floor) - 1), correction)
+    found = {"object": obj, "probe": probe + correction, "positions": positions}
+
+    plain = start.back_propagated(beam, window, scan.fresnel)
+    empty = found | {"object": np.ones(shape, np.complex64), "probe": plain * _exposure(setup, plain)}
+    return (found, counts) if _misfit(setup, found) < _misfit(setup, empty) else None
