@@ -20,6 +20,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.launcher import launch
 
 T = TypeVar("T")
@@ -48,8 +49,7 @@ class Ranks:
         self._mid_exchange = False
 
     def sum(self, array: Any) -> Any:
-        on_gpu = hasattr(array, "__cuda_array_interface__")
-        host = np.require(array.get() if on_gpu else array, requirements="CW")
+        host = np.require(on_host(array), requirements="CW")
         flat = host.reshape(-1)
         with self.exchange():
             # MPI does not promise that Allreduce leaves the same bits everywhere; a broadcast does.
@@ -58,7 +58,7 @@ class Ranks:
                 buffers = (piece, None) if self.rank else (self._mpi.IN_PLACE, piece)
                 _wait(self._world.Ireduce(*buffers))
                 _wait(self._world.Ibcast(piece))
-        return sys.modules["cupy"].asarray(host) if on_gpu else host
+        return beside(array, host)
 
     def gather(self, item: T) -> list[T]:
         with self.exchange():
@@ -66,7 +66,7 @@ class Ranks:
 
     @contextmanager
     def exchange(self) -> Iterator[Any]:
-        """Once every rank is here and well, give mpi4py's communicator. An exception inside aborts the job."""
+        """mpi4py's communicator, once every rank is here and well. An exception inside aborts the job."""
         if failure := self._roll_call(0):
             raise failure
         self._mid_exchange = True

@@ -1,0 +1,66 @@
+"""`bh-ptycho series`: from the scans of a rotation series to one file of projections."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bh_solvers.cli.run_options import (
+    FILE,
+    checkpoint_option,
+    geometry_check_options,
+    input_files,
+    output_option,
+    run_options,
+)
+from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
+
+
+@click.command()
+@click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)
+@click.option(
+    "--angles",
+    type=FILE,
+    metavar="FILE",
+    help="One angle in degrees for each scan, in the inputs' natural order.  [default: those stored]",
+)
+@output_option("SERIES.h5")
+@scan_options
+@geometry_check_options
+@run_options
+@checkpoint_option
+@click.option(
+    "--probe-angles",
+    type=click.IntRange(min=1),
+    default=8,
+    show_default=True,
+    metavar="N",
+    help="How many angles the shared probe is fitted to.",
+)
+@click.option(
+    "--probe-iterations",
+    type=click.IntRange(min=0),
+    metavar="N",
+    help="Fit the shared probe for exactly N iterations.  [default: until converged]",
+)
+@click.option(
+    "--probe-per-angle/--no-probe-per-angle",
+    help="Let each angle refine the shared probe in the end, for a beam that drifts.",
+)
+@click.option("--picture/--no-picture", default=True, help="Draw SERIES.png.  [default: on]")
+@click.pass_context
+def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:
+    """Reconstruct every angle of a rotation series, for `bh-ptycho tomo`.
+
+    One probe is fitted to several angles together; then each core of the machine, or of each rank under
+    mpiexec, takes one angle after another. --iterations counts for each angle. Each is saved as it ends,
+    whatever --checkpoint-every says, and --resume does only the rest. The status is 1 if any angle failed.
+    """
+    from bh_solvers.cli.series_job import Request, reconstruct_series
+    from bh_solvers.parallel.mpi import together
+
+    geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
+    del options["checkpoint_every"]
+    with together() as comm:
+        status = reconstruct_series(paths, angles, geometry, input_files(), Request(**options), comm)
+    ctx.exit(status)
