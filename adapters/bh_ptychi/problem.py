@@ -1,0 +1,142 @@
+"""Our model of a Pty-Chi task, on the task's own operators."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from ptychi.api import enums
+from ptychi.propagate import AngularSpectrumPropagator, FourierPropagator
+
+from bh_ptychi.arrays import as_array, kernels_of
+from bh_ptychi.operators import HostPropagator, HostShifter
+from bh_ptychi.options import refuse_unhonoured
+from bh_ptychi.unknowns import tied
+from bh_solvers.errors import InputError
+from bh_solvers.parallel.communicator import Alone
+from bh_solvers.parallel.threads import Team
+from bh_solvers.ptycho.blocks import Algebra, Blocks
+from bh_solvers.ptycho.model import Model, Preconditioner
+from bh_solvers.ptycho.preconditioner import Tuned
+from bh_solvers.ptycho.sweep import chunk_frames
+
+
+def check_task(host: Any) -> None:
+    """Refuse what our model cannot do of the task that this reconstructor belongs to."""
+    group, forward = host.parameter_group, host.forward_model
+    if group.object.is_multislice:
+        raise InputError(f"bh_ptychi has no multislice model: object_data has {group.object.n_slices} slices")
+    weight_options = group.opr_mode_weights.options
+    refuse_unhonoured(
+        reconstructor_options=host.options,
+        object_options=group.object.options,
+        probe_options=group.probe.options,
+        probe_position_options=group.probe_positions.options,
+        opr_mode_weight_options=weight_options,
+    )
+    kernels_of(group.probe.data)
+    if forward.resampling_enabled:
+        raise InputError(
+            "bh_ptychi needs one pixel for object and probe: leave probe_options.pixel_size_m and "
+            "probe_options.pixel_size_aspect_ratio at None"
+        )
+    frame, probe = tuple(host.dataset.patterns.shape[-2:]), tuple(group.probe.lateral_shape)
+    if np.greater(frame, probe).any() or np.less(group.object.lateral_shape, probe).any():
+        raise InputError(
+            f"probe_data has {probe} pixels: diffraction_data {frame} may not have more, "
+            f"nor object_data {tuple(group.object.lateral_shape)} fewer"
+        )
+    if frame != probe and not isinstance(forward.free_space_propagator, FourierPropagator):
+        raise InputError(
+            f"Pty-Chi would compare near-field frames of {frame} with the corners of a probe of {probe}: "
+            "pad diffraction_data to the probe's shape, and leave the padding out of valid_pixel_mask"
+        )
+    varies = weight_options.optimizable and weight_options.optimize_intensity_variation
+    if varies and not group.probe.has_multiple_opr_modes:
+        raise InputError(
+            "opr_mode_weight_options.optimize_intensity_variation needs a second OPR mode in probe_data: "
+            "with one, Pty-Chi's forward model leaves the weights out"
+        )
+
+
+def amplitudes_of(host: Any) -> Any:
+    """√counts on the probe's grid, −1 where a pixel is masked or beyond the detector."""
+    patterns, shape = host.dataset.patterns, host.parameter_group.probe.lateral_shape
+    # Smaller far-field frames hold the lowest frequencies, in FFT order.
+    rows, columns = (
+        torch.as_tensor(np.rint(np.fft.fftfreq(n) * n).astype(int) % m, device=patterns.device)
+        for n, m in zip(patterns.shape[-2:], shape, strict=True)
+    )
+    amplitudes = patterns.new_full((len(patterns), *shape), -1)
+    for frames, out in zip(patterns.split(host.batch_size), amplitudes.split(host.batch_size), strict=True):
+        if not frames.isfinite().all():  # The host's illumination map reads masked pixels too.
+            raise InputError("diffraction_data holds NaN or infinity: set such pixels to 0, and mask them")
+        good = host.get_constrained_pixel_mask(frames)
+        out[:, rows[:, None], columns] = torch.where(good, frames.clamp(min=0).sqrt(), -1)
+    if not amplitudes.max() > 0:
+        raise InputError("diffraction_data holds no counts within valid_pixel_mask")
+    return as_array(amplitudes)
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What the options ask of the model in one epoch."""
+
+    fixed: frozenset[str]
+    free_weights: tuple[bool, ...]
+    poisson: bool
+    low_memory: bool
+
+    @classmethod
+    def of(cls, host: Any) -> "Demands":
+        group, epoch = host.parameter_group, host.current_epoch
+        weights, eigenmodes = group.opr_mode_weights, group.probe.n_opr_modes - 1
+        free_weights = (
+            False,
+            weights.intensity_variation_optimization_enabled(epoch),
+            *[weights.eigenmode_weight_optimization_enabled(epoch)] * eigenmodes,
+        )
+        free = {
+            "object": group.object.optimization_enabled(epoch),
+            "probe": group.probe.optimization_enabled(epoch),
+            "eigenprobes": group.probe.optimization_enabled(epoch),
+            "positions": group.probe_positions.optimization_enabled(epoch),
+            "weights": any(free_weights),
+        }
+        return cls(
+            fixed=frozenset(name for name, moves in free.items() if not moves),
+            free_weights=free_weights,
+            poisson=host.options.noise_model == enums.NoiseModels.POISSON,
+            low_memory=host.options.forward_model_options.low_memory_mode,
+        )
+
+
+def model_of(
+    host: Any, amplitudes: Any, propagator: HostPropagator, demands: Demands, point: Blocks
+) -> Model:
+    probe, positions = host.parameter_group.probe.data, point["positions"]
+    preconditioner: Preconditioner = Tuned(_fresnel(host.forward_model))
+    # The host fills in zeros beyond the object. A patch may start there, but not move further out.
+    last = np.subtract(point["object"].shape, point["probe"].shape[-2:])
+    return Model(
+        amplitudes=amplitudes,
+        propagator=propagator,
+        shifter=HostShifter(host.forward_model.pad_for_shift),
+        algebra=Algebra(kernels_of(probe), Team(1), Alone()),
+        fixed=demands.fixed,
+        poisson=demands.poisson,
+        bounds=(np.minimum(positions, 0), np.maximum(positions, last)),
+        preconditioner=tied(preconditioner, np.array(demands.free_weights))
+        if "weights" in point
+        else preconditioner,
+        chunk=min(host.batch_size, chunk_frames(point["probe"].shape, probe.device.type)),
+        kept_frames=0 if demands.low_memory else None,
+    )
+
+
+def _fresnel(forward: Any) -> float | None:
+    """λ z / pixel², or None where the host propagates by a single FFT and the frames are far-field ones."""
+    if not isinstance(forward.free_space_propagator, AngularSpectrumPropagator):
+        return None
+    area = forward.probe_pixel_size_m * forward.probe_pixel_height_m
+    return forward.wavelength_m * forward.free_space_propagation_distance_m / area
