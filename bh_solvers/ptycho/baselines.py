@@ -6,35 +6,43 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.optimize import State
-from bh_solvers.ptycho.blocks import PER_FRAME, Blocks
+from bh_solvers.ptycho.blocks import Blocks
 from bh_solvers.ptycho.model import Model, ModelExpansion
 from bh_solvers.ptycho.sweep import Chunk
 
+# Each step size is the best that `benchmarks/step_sizes.py` finds over a simulated and a measured scan.
 LSQML_STEP = 1.5
-"""A multiple of the least-squares step. Like Adam's rate, the best of `benchmarks/step_sizes.py`."""
+"""A multiple of the least-squares step for object and probe."""
+LSQML_POSITION_STEP = 1.0
+"""A multiple of each position's own Gauss-Newton step."""
 ADAM_RATE = 0.02
-"""Per iteration, as a share of the object's and the probe's typical size, and in pixels."""
+"""Per iteration, as a share of the object's and the probe's typical size."""
+ADAM_POSITION_RATE = 0.1
+"""Pixels per iteration."""
 _DECAYS = (0.9, 0.999)
 
 
-def lsqml(model: Model, state: State, step: float = LSQML_STEP) -> Iterator[State]:
+def lsqml(
+    model: Model, state: State, step: float = LSQML_STEP, position_step: float = LSQML_POSITION_STEP
+) -> Iterator[State]:
     """Odstrčil, Menzel and Guizar-Sicairos (2018): two propagations per frame and iteration.
 
     The gradients are divided by the illumination. Object and probe each get the step that best explains the
-    exit waves' update by least squares. The positions get their own Gauss-Newton step.
+    exit waves' update by least squares. The positions and the background, which that fit does not
+    see, get their own Gauss-Newton steps.
     """
     while True:
         here: Any = state.here
         ascent = here.precondition(here.gradient())
+        own = {"positions": position_step, "stray": 1.0}
         parts = [
             {"object": ascent["object"]},
-            {n: x for n, x in ascent.items() if n not in ("object", "positions")},
+            {n: x for n, x in ascent.items() if n not in ("object", *own)},
         ]
         pulls = [model.dot(here.gradient(), part) / 2 for part in parts]
         lengths = step * np.linalg.lstsq(_exit_wave_products(model, here, parts), pulls, rcond=1e-9)[0]
         direction = model.combine(-float(lengths[0]), parts[0], -float(lengths[1]), parts[1])
-        if "positions" in ascent:
-            direction["positions"] = -ascent["positions"] / 2
+        direction |= {name: -share / 2 * ascent[name] for name, share in own.items() if name in ascent}
         state = _moved(model, state, direction, None)
         yield state
 
@@ -54,19 +62,22 @@ def _exit_wave_products(model: Model, here: ModelExpansion, parts: list[Blocks])
     return np.array([[uu, uv], [uv, vv]])
 
 
-def adam(model: Model, state: State, rate: float = ADAM_RATE) -> Iterator[State]:
+def adam(
+    model: Model, state: State, rate: float = ADAM_RATE, position_rate: float = ADAM_POSITION_RATE
+) -> Iterator[State]:
     """Kingma and Ba (2015), with exact gradients. The state's direction holds the two running moments."""
     while True:
         point, moments, direction = state.here.point, dict(state.direction or {}), {}
         first, second = (1 - decay ** (state.iteration + 1) for decay in _DECAYS)
         size = float(model.algebra.kernels.dot(point["probe"], point["probe"]) / point["probe"].size) ** 0.5
+        rates = {"object": rate, "weights": rate, "positions": position_rate}
         for name, g in state.here.gradient().items():
             mean = moments[name] = _DECAYS[0] * moments.get(name, 0) + (1 - _DECAYS[0]) * g
             square = _DECAYS[1] * moments.get(f"square/{name}", 0) + (1 - _DECAYS[1]) * (
                 g.real**2 + g.imag**2
             )
             moments[f"square/{name}"] = square
-            length = rate * second**0.5 / first * (1 if name in ("object", *PER_FRAME) else size)
+            length = rates.get(name, rate * size) * second**0.5 / first
             direction[name] = -length * mean / (square**0.5 + 1e-20)
         state = _moved(model, state, direction, moments)
         yield state

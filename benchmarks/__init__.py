@@ -1,0 +1,1 @@
+"""Benchmarks. `python -m benchmarks --help` lists the sections that run side by side."""

@@ -1,0 +1,1 @@
+"""Other programs, each run in an environment of its own."""

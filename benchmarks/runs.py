@@ -1,0 +1,75 @@
+"""Curves of our own methods and of the textbook."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+import bh_solvers
+from benchmarks.bench import Bench
+from benchmarks.curves import Curve, Limits, Recorder, on_truth
+from benchmarks.scans import Arrays
+
+Judge = Callable[[bh_solvers.Result], float]
+_ENDLESS = 10**6
+
+
+def phase_judge(bench: Bench, made: Arrays) -> Judge:
+    phase_error = bench.reference("scene").phase_error
+    return lambda r: phase_error(on_truth(r.object, r.positions, r.probe.shape[-1], made), made)
+
+
+def ours(
+    bench: Bench, scan: bh_solvers.Scan, limits: Limits, judge: Judge | None = None, **settings: Any
+) -> Curve:
+    """The seconds include preprocessing and the start, but not compiling and judging."""
+    settings = {"threads": bench.threads} | settings
+    print(f"  ours, {len(scan.positions)} frames of {scan.frames.shape[-1]}², {settings}", file=sys.stderr)
+    _warm_up(scan, settings)
+    run, recorder = bh_solvers.iterate(scan, iterations=_ENDLESS, **settings), Recorder(limits)
+    start = run.result()
+    recorder.add(0, float(start.seconds[0]), float(start.misfit[0]), judge(start) if judge else None)
+    before = None
+    for iteration, misfit, seconds in run:
+        # A method that has stalled or diverged stands still, and takes no time over it.
+        still, before = misfit == before and run.state()["stalled"], misfit
+        if still or judge is None or recorder.due(iteration, seconds):
+            ended = recorder.add(iteration, seconds, misfit, judge(run.result()) if judge else None)
+            if ended or still:
+                break
+    return recorder.curve
+
+
+def _warm_up(scan: bh_solvers.Scan, settings: dict[str, Any]) -> None:
+    """Load or compile the kernels that these settings use."""
+    from bh_solvers.ptycho.simulate import simulate
+
+    small = simulate(64, frames=16, far_field=scan.far_field, flat=scan.flat is not None)[0]
+    bh_solvers.reconstruct(small, iterations=5, **settings)
+
+
+class _Enough(Exception):
+    pass
+
+
+def textbook(bench: Bench, made: Arrays, limits: Limits) -> Curve:
+    """BH-CG of reference/textbook.py on object and probe, from the scene's start, on its one thread."""
+    print(f"  textbook, {made['frames'].shape[-1]}²", file=sys.stderr)
+    scene, recorder = bench.reference("scene"), Recorder(limits)
+    model, counts = scene.model_of(made), float(made["frames"].sum(dtype=np.float64))
+    began = time.perf_counter()
+
+    def judge(iteration: int, point: Any, value: float) -> None:
+        nonlocal began
+        now = time.perf_counter()
+        if recorder.add(iteration, now - began, value / counts, scene.phase_error(point[0], made)):
+            raise _Enough
+        began += time.perf_counter() - now
+
+    with suppress(_Enough):
+        start = (made["object_start"], made["probe_start"], made["positions"])
+        bench.reference("textbook").solve(model, start, _ENDLESS, callback=judge)
+    return recorder.curve
