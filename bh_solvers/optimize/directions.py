@@ -5,6 +5,7 @@ from typing import NamedTuple
 from bh_solvers.optimize.problem import Expansion, Problem, Vector
 
 _WARM_UP = 3
+_PARALLEL = 1e-6  # Two directions with less than this share of curvature between them cancel to rounding.
 
 
 class Search(NamedTuple):
@@ -27,6 +28,8 @@ def conjugate(problem: Problem, here: Expansion, previous: Vector | None, iterat
     ascent = here.precondition(here.gradient())
     along_ascent, across, along_previous = here.hessian_pair(ascent, previous)
     beta = across / along_previous if along_previous else 0.0
+    if abs(along_ascent - beta * across) < _PARALLEL * abs(along_ascent):
+        beta = 0.0
     direction = problem.combine(-1.0, ascent, beta, previous)
     return Search(direction, problem.dot(here.gradient(), direction), along_ascent - beta * across)
 

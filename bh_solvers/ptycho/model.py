@@ -6,7 +6,6 @@ the chain rule, a chunk of frames at a time. docs/method.md has the equations.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -215,17 +214,16 @@ class ModelExpansion(Expansion):
         self.frame_residuals = totals.sums["loss"][:, 1]
         self.stiffness = totals.sums["positions"][:, 2:] if "positions" in totals.sums else None
         self._gradient = self._blocks(totals)
+        self._precondition: Callable[[Blocks], Blocks] | None = None
 
     def gradient(self) -> Blocks:
         return self._gradient
 
     def precondition(self, gradient: Blocks) -> Blocks:
-        return gradient if self.model.preconditioner is None else self._preconditioner(gradient)
-
-    @cached_property
-    def _preconditioner(self) -> Callable[[Blocks], Blocks]:
-        assert self.model.preconditioner
-        return self.model.preconditioner(self)
+        if self.model.preconditioner is None:
+            return gradient
+        self._precondition = self._precondition or self.model.preconditioner(self)
+        return self._precondition(gradient)
 
     def hessian(self, u: Blocks, v: Blocks) -> float:
         return self._pair(u, v, None)[1]
