@@ -56,7 +56,7 @@ def judge(examined: Examined, geometry: Geometry) -> Verdict:
     if check.may_be_across_focus and across and abs(examined.magnification * check.scale) > 1.5:
         caveat += (
             f" A sample {'upstream' if across < 0 else 'downstream'} of the focus moves in the same way, and "
-            f"has the opposite phase: if so, give only --focus-distance {_typed(across)}."
+            f"has the opposite phase: if so, keep the axes and give --focus-distance {_typed(across)}."
         )
     return Verdict(check, f"the sample moves in the frames {', and '.join(faults)}", fix, caveat)
 

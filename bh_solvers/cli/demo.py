@@ -18,7 +18,7 @@ _SIZE, _POSITION_ERROR, _ITERATIONS = 256, 2.0, 80
     "-o", "--output", type=FILE, default="demo", metavar="DIR", show_default=True, help="The folder."
 )
 def command(output: Path) -> None:
-    """Simulate a scan, reconstruct it and compare it with the truth."""
+    """Reconstruct a simulated scan, and compare with its truth."""
     from bh_solvers.cli import summary
     from bh_solvers.cli.result_outputs import Outputs
     from bh_solvers.io.cxi_writer import save_cxi

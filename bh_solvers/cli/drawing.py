@@ -20,6 +20,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.image import AxesImage
+from matplotlib.rcsetup import cycler
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from bh_solvers.io.atomic import replacing
@@ -39,7 +40,7 @@ _STYLE = {
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=[BLUE, ORANGE, "#2e8b57", "#8e5aa8", FAINT]),
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2e8b57", "#8e5aa8", FAINT]),
     "grid.color": UNLIT,
     "xtick.color": FAINT,
     "ytick.color": FAINT,

@@ -32,9 +32,9 @@ def command(
     auto_geometry: bool,
     **geometry: Any,
 ) -> None:
-    """Describe a scan, check its geometry, and estimate a run's memory and time.
+    """Describe a scan and check its geometry against its frames.
 
-    The estimate is for `reconstruct` with the same options. INPUT may also be a result file.
+    Also estimates the memory and time of `reconstruct` with the same options. INPUT may be a result file.
     """
     from bh_solvers.cli.inspect_job import inspect_file
 

@@ -51,7 +51,7 @@ def inspect_file(
     verdict = judge(examined, geometry) if (check or auto) and not examined.scan.far_field else None
     heading = f"{path}: {examined.format}"
     if auto and verdict and verdict.fix:
-        heading += f", with {flags(verdict.fix)} from --auto-geometry.{verdict.caveat}"
+        heading += f"\nWith {flags(verdict.fix)} from --auto-geometry.{verdict.caveat}"
         geometry = geometry | verdict.fix
         examined = examine(path, **geometry)
         verdict = judge(examined, geometry)
@@ -73,7 +73,7 @@ def inspect_file(
     from bh_solvers.cli.scan_picture import draw_scan
 
     picture = picture or _default_picture(path, inputs)
-    draw_scan(examined.scan, verdict and verdict.check, picture, path.name)
+    draw_scan(examined.scan, verdict.check if verdict else None, picture, path.name)
     Display().say(f"\nWrote {picture}.")
 
 
@@ -82,8 +82,8 @@ def _print(heading: str, rows: Rows, label: int = _LABEL) -> None:
     for name, text in rows:
         # A flag and its value stay on one line, ready to be copied.
         text = re.sub(r"(--[a-z-]+) ", "\\1\0", text)
-        indents = {"initial_indent": f"  {name:<{label}}", "subsequent_indent": " " * (label + 2)}
-        lines += textwrap.wrap(text, 100, break_on_hyphens=False, break_long_words=False, **indents)
+        pieces = textwrap.wrap(text, 98 - label, break_on_hyphens=False, break_long_words=False)
+        lines += [f"  {'' if index else name:<{label}}{piece}" for index, piece in enumerate(pieces)]
     Display().say("\n".join(lines).replace("\0", " "))
 
 

@@ -44,8 +44,10 @@ def run(arguments: Sequence[str] | None = None) -> int:
         status = group.main(arguments, "bh-ptycho", standalone_mode=False)
     except click.ClickException as error:
         message = error.format_message()
-        # A bare `bh-ptycho` arrives here with the help as its message.
-        click.echo(message if message.startswith("Usage:") else f"Error: {message}", err=True)
+        if not message.startswith("Usage:"):  # a bare `bh-ptycho` has the help as its message
+            context = getattr(error, "ctx", None)
+            message = f"Error: {message}" + (f" (see {context.command_path} --help)" if context else "")
+        click.echo(message, err=True)
         return error.exit_code
     except InputError as error:
         click.echo(f"Error: {error}", err=True)

@@ -85,18 +85,27 @@ def binned(image: np.ndarray, binning: int) -> np.ndarray:
     return image[: rows * binning, : columns * binning].reshape(rows, binning, columns, binning).mean((1, 3))
 
 
-def _seen(result: Result) -> list[slice]:
+def _seen(result: Result, margin: int = 0) -> list[slice]:
     sides = zip(result.probe.shape[1:], result.detector_shape, strict=True)
-    return [slice((side - seen) // 2, (side - seen) // 2 + seen) for side, seen in sides]
+    return [slice((side - seen) // 2 + margin, (side + seen) // 2 - margin) for side, seen in sides]
+
+
+def _margin(result: Result) -> int:
+    """Near the detector's edge, a near-field frame holds only some of a point's fringes."""
+    if result.far_field or not (result.wavelength_m and result.distance_m and result.pixel_size_m):
+        return 0
+    fresnel = abs(result.wavelength_m * result.distance_m) / result.pixel_size_m**2
+    return int(min(fresnel / 4, min(result.detector_shape) / 10))
 
 
 def _lit(result: Result, binning: int) -> np.ndarray:
-    power = sum(np.abs(mode) ** 2 for mode in seen_part(result, result.probe))
+    rows, columns = _seen(result, _margin(result))
+    power = sum(np.abs(mode[rows, columns]) ** 2 for mode in result.probe)
     beam = binned(np.asarray(power), binning)
     # The beam's own fringes should not punch holes.
     beam = ndimage.uniform_filter(beam, max(min(beam.shape) // 16, 1)) if beam.size else np.ones((1, 1))
     light = np.zeros([side // binning for side in result.object.shape])
-    corners = (result.positions + [axis.start for axis in _seen(result)]) / binning
+    corners = (result.positions + (rows.start, columns.start)) / binning
     for top, left in np.rint(corners).astype(int):
         target = light[max(top, 0) : max(top + len(beam), 0), max(left, 0) : max(left + beam.shape[1], 0)]
         target += beam[max(-top, 0) :, max(-left, 0) :][: len(target), : target.shape[1]]

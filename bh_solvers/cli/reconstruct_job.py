@@ -1,6 +1,7 @@
 """The work of `bh-ptycho reconstruct`: check everything, run, and save whatever happens."""
 
 import signal
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,8 +14,8 @@ from bh_solvers.cli.result_outputs import Outputs
 from bh_solvers.errors import InputError
 from bh_solvers.io.atomic import check_outputs
 from bh_solvers.io.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
-from bh_solvers.io.loading import examine
-from bh_solvers.io.result_file import load_probe, load_result
+from bh_solvers.io.loading import examine, read_probe
+from bh_solvers.io.result_file import load_result
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.run import Run
@@ -38,13 +39,12 @@ def reconstruct_file(
 ) -> int:
     """Returns the signal that stopped the run, or 0."""
     display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(outputs.result)
-    written = [*outputs.paths, checkpoint]
-    on_first_rank(comm, partial(check_outputs, written, inputs))
-    first_probe = None if probe is None else load_probe(probe)
+    on_first_rank(comm, partial(_check_writable, outputs, inputs))
+    first_probe = None if probe is None else read_probe(probe)
     first_result = None if start is None else load_result(start)
 
     examined = examine(path, **geometry)
-    on_first_rank(comm, partial(check_outputs, written, examined.files))
+    on_first_rank(comm, partial(_check_writable, outputs, examined.files))
     if not (auto_geometry or examined.doubt):
         plan(examined.scan, settings, comm.size, first_probe)  # what cannot fit is refused before it is read
     examined, _ = checked_scan(
@@ -86,3 +86,11 @@ def reconstruct_file(
     if stopped_by:
         display.say(f"{note} Repeat the command with --resume to go on.")
     return stopped_by
+
+
+def _check_writable(outputs: Outputs, inputs: Sequence[Path]) -> None:
+    """A folder of frames may hold earlier outputs too. The reader names the files in it that are inputs."""
+    folders = [item for item in inputs if item.is_dir()]
+    check_outputs([*outputs.paths, checkpoint_path(outputs.result)], set(inputs) - set(folders))
+    if outputs.tiff and any(map(outputs.result.parent.samefile, folders)):
+        raise InputError(f"--tiff would add images to the frames in {outputs.result.parent}: write elsewhere")

@@ -93,7 +93,7 @@ def _phase(probe: np.ndarray, title: str, axes: Axes) -> None:
     level = probe[::step, ::step] * np.exp(-1j * (down * y + right * x))
     phase = np.angle(level * level.sum().conj())
     bright = np.abs(level) >= 0.05 * np.percentile(np.abs(level), 99.7)
-    reach = max(float(np.percentile(np.abs(phase[bright]), 99.5)), 0.01)
+    reach = max(float(np.percentile(np.abs(phase[bright]), 99.5)), 0.1)
     cmap, reach = ("twilight_shifted", np.pi) if reach > 2.5 else ("RdBu_r", reach)
     drawing.show(axes, np.where(bright, phase, np.nan), f"{title}, rad", cmap=cmap, limits=(-reach, reach))
 

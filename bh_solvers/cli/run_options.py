@@ -119,7 +119,7 @@ checkpoint_option = click.option(
 
 
 def run_options(command: Command) -> Command:
-    """The command receives `settings`, `probe` (a path for `io.result_file.load_probe`) and `resume`."""
+    """The command receives `settings`, `probe` (a path for `io.loading.read_probe`) and `resume`."""
     return settings_options(probe_option(resume_option(command)))
 
 

@@ -16,7 +16,8 @@ def outcome(result: Result) -> str:
     count = len(result.misfit) - 1
     steps = f"{count} iteration{'' if count == 1 else 's'} of {result.settings.method.upper()}"
     steps += " as published" if result.settings.paper else ""
+    ending = ", not converged" if result.settings.iterations is None else ""
     return (
         f"Misfit from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g} in {steps}, "
-        f"{format_duration(result.seconds[-1])}{', converged' if result.converged else ''}"
+        f"{format_duration(result.seconds[-1])}{', converged' if result.converged else ending}"
     )

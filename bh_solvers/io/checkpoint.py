@@ -39,7 +39,7 @@ def digest(*arrays: Any) -> str:
         if array is not None:
             array = np.ascontiguousarray(array)
             total.update(f"{array.dtype.str}{array.shape}".encode())
-            total.update(array.reshape(-1).view(np.uint8))
+            total.update(array.reshape(-1).view(np.uint8).data)
         total.update(b";")
     return total.hexdigest()
 

@@ -93,7 +93,7 @@ with Display().task("iteration", 2) as update:
     with subprocess.Popen([sys.executable, "-c", script], stdout=theirs, env=os.environ | {"TERM": "xterm"}):
         os.close(theirs)
         shown = b""
-        with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
+        with suppress(OSError), os.fdopen(ours, "rb", buffering=0) as terminal:
             while piece := terminal.read(4096):
                 shown += piece
     assert all(part in shown for part in (b"\x1b[", b"iteration 2/2", b"[red]said", b"[/unopened]"))

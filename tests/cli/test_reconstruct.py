@@ -4,6 +4,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 from bh_solvers import load_result
 from bh_solvers.cli.main import run
@@ -90,6 +91,27 @@ def test_bad_input_gets_one_message_and_changes_nothing(folder, capsys, line, ca
     assert reconstruct(line) == 2
     assert cause in one_message(capsys)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_outputs_may_lie_among_the_frames_but_never_become_or_replace_one(folder, capsys):
+    (folder / "raw").mkdir()
+    for index, frame in enumerate(SCAN.frames):
+        tifffile.imwrite(f"raw/frame_{index}.tif", frame)
+    np.savetxt("positions.txt", SCAN.positions[:, ::-1])
+    line = (
+        "raw --positions positions.txt --position-unit px --energy 25keV --distance 0.42mm --pixel-size 25nm"
+    )
+    for iterations in (1, 2):
+        assert reconstruct(f"{line} --resume --iterations {iterations} -o raw/out.h5") == 0
+    (folder / "dark").mkdir()
+    tifffile.imwrite("dark/0.tif", 0 * SCAN.flat)
+    for output, cause in [
+        ("raw/frame_3.tif", "is the input"),
+        ("dark/0.tif --dark dark", "is the input"),
+        ("raw/out.h5 --tiff", "add images"),
+    ]:
+        assert reconstruct(f"{line} -o {output}") == 2
+        assert cause in one_message(capsys)
 
 
 def test_a_full_disk_keeps_the_previous_result_and_checkpoint(folder, capsys):

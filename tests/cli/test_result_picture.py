@@ -39,7 +39,7 @@ def test_any_ramp_and_all_wraps_are_removed_and_the_rim_is_not_shown(monkeypatch
     result = with_phase(HILL + down * Y + right * X + offset)
     view = object_view.view_of(result)
     assert max(view.phase.shape) <= side
-    assert view.lit.sum() * view.binning**2 > 80 * 96
+    assert view.lit.sum() * view.binning**2 > 0.8 * 80 * 96
     np.testing.assert_allclose(view.amplitude[view.lit], 1, atol=1e-5)
     hill = object_view.binned(HILL[view.window], view.binning)
     np.testing.assert_allclose(view.phase[view.lit], level(hill, view.lit), atol=0.01)
