@@ -127,10 +127,16 @@ def reconstruct_series(
         )
     with stop_signals() as stop:
         if saved is None:
-            iterations = request.probe_iterations if settings.refine_probe else 0
             try:
                 found, note = shared_probe(
-                    scans, settings, guess, request.probe_angles, iterations, comm, display, stop
+                    scans,
+                    settings,
+                    guess,
+                    request.probe_angles,
+                    request.probe_iterations,
+                    comm,
+                    display,
+                    stop,
                 )
             except Stopped as stopped:
                 display.say(f"Stopped by {signal.Signals(stopped.args[0]).name} before the probe was fitted.")

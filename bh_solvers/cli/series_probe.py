@@ -13,6 +13,8 @@ from bh_solvers.errors import InputError
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import workers
 from bh_solvers.ptycho.angle import Fit, mean_counts, outliers
+from bh_solvers.ptycho.card import ranks_on_card
+from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import angles_that_fit, one_of
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
@@ -36,10 +38,14 @@ def shared_probe(
     stop: Stop,
 ) -> tuple[SharedProbe, str]:
     """The probe, and a note on where it came from. An angle that spoils the fit gives way to a neighbour."""
+    if not settings.refine_probe:
+        count, iterations = 1, 0
     wanted = min(count, len(scans.series))
     count = min(wanted, comm.size * min(comm.gather(angles_that_fit(scans.typical, settings, guess))))
     runs = spread_angles(scans.series.angles, count)
-    each = one_of(math.ceil(count / comm.size), replace(settings, threads=1))
+    held = math.ceil(count / comm.size)
+    on_card = held * ranks_on_card(comm) if settings.device == "cuda" else 1
+    each = one_of(held, replace(settings, threads=1, method="bh-cg"))
     threads = 1 if settings.device == "cuda" else settings.threads or 1
     if count < wanted:
         display.say(
@@ -47,7 +53,10 @@ def shared_probe(
         )
 
     def set_up(index: int) -> Setup:
-        return Setup(scans[index], each, guess, Alone())
+        setup = Setup(scans[index], each, guess, Alone())
+        if on_card > 1:
+            setup.plan = plan(setup.scan, each, probe=guess, ranks_on_card=on_card)
+        return setup
 
     for _ in range(_ATTEMPTS):
         setups = _one_of_each(runs, set_up, scans, comm, threads)
@@ -71,7 +80,12 @@ def shared_probe(
         display.say(f"Fitting the probe again without {', '.join(scans.series.names[i] for i in bad)}.")
         runs = [[index for index in run if index not in bad] for run in runs]
     names = ", ".join(scans.series.names[index] for index in found.misfits)
-    return found, f"The probe was fitted in {found.iterations} iterations to {names}."
+    how = (
+        f"fitted in {found.iterations} iterations to"
+        if found.iterations
+        else "not fitted: it is the start for"
+    )
+    return found, f"The probe was {how} {names}."
 
 
 def _one_of_each(

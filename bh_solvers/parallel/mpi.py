@@ -101,7 +101,7 @@ class Ranks:
         sys.stderr.flush()
         time.sleep(0.2)  # for the launcher to pass the message on
         self._world.Abort(_status(error))
-        raise error
+        os._exit(_status(error))  # MPICH's Abort returns before the launcher has killed this rank.
 
 
 def _status(error: BaseException) -> int:

@@ -69,7 +69,7 @@ def _run(
         misfits.append(progress.misfit)
         if halted():
             return None
-        if own_rule and has_settled(misfits, scan, least=20, window=10, gain=0.1):
+        if own_rule and has_settled(misfits, scan, least=20, window=10, gain=0.2):
             return replace(run.result(), converged=True)
     return run.result()
 
@@ -77,11 +77,16 @@ def _run(
 def has_settled(misfits: Sequence[float], scan: Scan, *, least: int, window: int, gain: float) -> bool:
     """Whether the last `window` iterations lowered the misfit by less than the share `gain`.
 
-    With few positions, what is gained later is a fit to the noise. The misfit hardly shows slow phase, which
-    takes longer in larger frames, so `least` iterations at 128 pixels grow with the root of the side.
+    With few positions, what is gained later is a fit to the noise. The misfit hardly shows slow phase, so
+    there must have been `least` iterations, `for_size`.
     """
-    enough = len(misfits) >= least * max(1, max(scan.frames.shape[1:]) / 128) ** 0.5
+    enough = len(misfits) >= for_size(least, scan)
     return enough and misfits[-1 - window] - misfits[-1] <= gain * misfits[-1]
+
+
+def for_size(iterations: int, scan: Scan) -> int:
+    """As many iterations as do for this scan's slow phase what these do in frames of 128 pixels."""
+    return round(iterations * max(1, max(scan.frames.shape[1:]) / 128) ** 0.5)
 
 
 def mean_counts(scan: Scan) -> float:

@@ -16,7 +16,7 @@ from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.parallel.lockstep import in_lockstep
-from bh_solvers.ptycho.angle import has_settled
+from bh_solvers.ptycho.angle import for_size, has_settled
 from bh_solvers.ptycho.blocks import PER_FRAME, Algebra, Blocks
 from bh_solvers.ptycho.first_point import first_point
 from bh_solvers.ptycho.gauge import orthogonal_modes
@@ -88,7 +88,7 @@ def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator)
         raise InputError("the frames hold values too large to compute with")
     states = steps(model, State(here), "bh-cg", guard=not settings.paper)
     misfits: list[float] = []
-    while len(misfits) < (_MOST_ITERATIONS if iterations is None else iterations):
+    while len(misfits) < (for_size(_MOST_ITERATIONS, setup.scan) if iterations is None else iterations):
         here = next(states).here  # type: ignore[assignment]
         misfits.append(here.squared_residual / all_counts)
         angles.gather(_Step(len(misfits), misfits[-1]))
