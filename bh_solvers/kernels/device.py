@@ -81,7 +81,8 @@ def free_on_card() -> int:
 
 def card_name() -> str:
     """What tells the current card from every other one of a cluster."""
-    return f"{platform.node()} {cuda_kernels().xp.cuda.Device().pci_bus_id}"
+    device = cuda_kernels().xp.cuda.Device()
+    return f"{platform.node()} {getattr(device, 'pci_bus_id', device.id)}"
 
 
 class CardFrames:

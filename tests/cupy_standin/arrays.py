@@ -1,6 +1,7 @@
 """The device array. It wraps a NumPy array without being one, and refuses what CuPy refuses."""
 
 import sys
+from functools import partial
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -57,6 +58,12 @@ def require_current(arrays):
             raise ValueError(f"an array on card {array.card} is used while card {cards.current()} is current")
 
 
+def _with_strong_types(ufunc, *args, **kwargs):
+    """In CuPy a 0-d array's type counts like any array's. NumPy 1 takes it for a scalar."""
+    result = ufunc(*(np.atleast_1d(x) if isinstance(x, np.ndarray) else x for x in args), **kwargs)
+    return result if any(map(np.ndim, args)) else result.reshape(())
+
+
 def on_card(function, any_card=False):
     """A NumPy function as CuPy's."""
 
@@ -68,11 +75,9 @@ def on_card(function, any_card=False):
         sources = []
         args, kwargs = lower(args, sources), {name: lower(x, sources) for name, x in kwargs.items()}
         require_current(() if any_card else sources)
-        if isinstance(function, np.ufunc) and any(source.ndim for source in sources):
-            # CuPy never looks at a 0-d array's value to choose the result's type, as NumPy 1 does.
-            args = [x.reshape(1) if isinstance(x, np.ndarray) and not x.ndim else x for x in args]
+        run = partial(_with_strong_types, function) if isinstance(function, np.ufunc) else function
         with np.errstate(all="ignore"):
-            return lift(function(*args, **kwargs), sources)
+            return lift(run(*args, **kwargs), sources)
 
     return call
 
@@ -185,5 +190,14 @@ def poisoned(allocate):
         data = allocate(*args, **kwargs)
         data.fill(np.nan if data.dtype.kind in "fc" else 1)
         return data
+
+    return call
+
+
+def like(allocate):
+    """`empty_like` or `zeros_like`. The model may be on any card or on the host."""
+
+    def call(model, dtype=None, shape=None):
+        return lift(allocate(model.shape if shape is None else shape, dtype or model.dtype))
 
     return call

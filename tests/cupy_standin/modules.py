@@ -27,7 +27,8 @@ def _module(name, source=None, adapt=on_card, **members):
         if key.startswith("_") or key in _LACKING.split() or source is None:
             raise AttributeError(f"module {name!r} has no attribute {key!r}")
         value = getattr(source, key)
-        return adapt(value) if callable(value) and not isinstance(value, type) else value
+        vars(module)[key] = adapt(value) if callable(value) and not isinstance(value, type) else value
+        return vars(module)[key]
 
     vars(module).update(members, __getattr__=borrow, __path__=[])
     return module
@@ -62,7 +63,8 @@ def build(count):
             asarray=arrays.asarray,
             asnumpy=arrays.asnumpy,
             empty=on_card(arrays.poisoned(np.empty)),
-            empty_like=on_card(arrays.poisoned(np.empty_like)),
+            empty_like=arrays.like(arrays.poisoned(np.empty)),
+            zeros_like=arrays.like(np.zeros),
             RawModule=RawModule,
             fuse=lambda: lambda function: function,
             get_array_module=_array_module,

@@ -22,7 +22,7 @@ def _library(code, names):
     exports = "".join(f"EXPORT({i}, {name})\n" for i, name in enumerate(names))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernels.so")
-        flags = ["-std=c++17", "-O2", "-shared", "-fPIC", "-include", _RUNTIME]
+        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-include", _RUNTIME]
         done = subprocess.run(
             ["g++", *flags, "-x", "c++", "-", "-o", path],
             input=f"{code}\n{exports}",

@@ -1,0 +1,167 @@
+"""The solver on one GPU's share of the frames, kept from one epoch to the next."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cupy
+import numpy as np
+import tike.operators
+
+from bh_solvers.errors import InputError
+from bh_solvers.kernels.device import cuda_kernels
+from bh_solvers.optimize import State, steps
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.threads import Team
+from bh_solvers.ptycho.blocks import Algebra, Blocks
+from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
+from bh_solvers.ptycho.model import Model
+from bh_solvers.ptycho.preconditioner import Tuned
+from bh_solvers.ptycho.sweep import Chunk
+from bh_tike.fresnel import fresnel_of
+from bh_tike.operators import TikePropagator, TikeShifter, position_bounds
+from bh_tike.unknowns import Arrays, differs, to_blocks, to_tike
+
+_VECTORS = 20  # BH-QN's, the preconditioner's, and the copies that Tike and this module hold
+_ROUNDING = 2e-6  # Tike's averaging and normalising leave differences below this.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Epoch:
+    """What Tike asks of one GPU. position_limit: how far a position may move in an epoch."""
+
+    op: Any
+    data: np.ndarray
+    mask: Any
+    arrays: Arrays
+    method: str
+    poisson: bool
+    batches: int
+    fixed: frozenset[str]
+    position_limit: float
+
+    def problem(self) -> tuple[Any, ...]:
+        """What a model is built for, apart from the mask's values. The model keeps both objects alive."""
+        shapes = {name: array.shape for name, array in self.arrays.items()}
+        return id(self.op.propagation), id(self.data), self.poisson, self.batches, self.mask.shape, shapes
+
+
+class _Amplitudes:
+    """Tike's counts, which stay on the host, as the model wants them on the card."""
+
+    def __init__(self, data: np.ndarray, mask: Any) -> None:
+        self.shape, self._data, self._mask = data.shape, data, mask
+
+    def __getitem__(self, frames: slice, /) -> Any:
+        counts = cupy.asarray(self._data[frames]).astype(np.float32)
+        amplitudes = cupy.sqrt(cupy.maximum(counts, 0))
+        return cupy.where(self._mask & cupy.isfinite(counts), amplitudes, np.float32(-1))
+
+
+class Share:
+    """Every rank of `comm` must call `advance` once in each epoch."""
+
+    def __init__(self, comm: Communicator) -> None:
+        self._comm, self._epochs = comm, 0
+        self._problem: Any = None
+        self._model: Any = None
+        self._state: Any = None
+        self._handed: Arrays = {}
+        self._fixed: frozenset[str] = frozenset()
+
+    def advance(self, epoch: Epoch) -> tuple[Arrays, float]:
+        """Tike's new arrays, and its cost at the old ones."""
+        new_problem, new_point = self._changes(epoch)
+        if new_problem:
+            self._build(epoch)
+        self._problem = None  # until this epoch has ended well
+        if new_problem or new_point:
+            self._restart(to_blocks(epoch.arrays, self._model.propagator.gain, self._comm), epoch.fixed)
+        elif epoch.fixed != self._fixed or (epoch.fixed != self._model.fixed and not self._state.stalled):
+            self._restart(self._state.here.point, epoch.fixed)
+        self._fixed, cost = epoch.fixed, self._cost()
+        self._step(epoch)
+        if self._state.stalled and "positions" not in self._model.fixed:
+            # Bilinear patches have a kink at each whole pixel, where a position may have no way down.
+            self._restart(self._state.here.point, epoch.fixed | {"positions"})
+            self._step(epoch)
+        self._epochs += 1
+        self._handed = to_tike(self._state.here.point, self._model.propagator.gain, epoch.arrays)
+        self._problem = epoch.problem()
+        return {name: array.copy() for name, array in self._handed.items()}, cost
+
+    def _changes(self, epoch: Epoch) -> tuple[bool, bool]:
+        """Whether anyone's frames or iterate have changed since the last epoch, if only in place."""
+        flags = np.ones(2)
+        if epoch.problem() == self._problem:
+            each = [differs(epoch.mask.astype(bool), self._mask, 0)]
+            each += [differs(epoch.arrays[n], x, _ROUNDING * (n != "scan")) for n, x in self._handed.items()]
+            found = cupy.asnumpy(cupy.stack(each))
+            flags = np.array([found[0], found[1:].any()], float)
+        new_problem, new_point = self._comm.sum(flags) > 0
+        return new_problem, new_point
+
+    def _build(self, epoch: Epoch) -> None:
+        self._model = self._state = None  # Their memory counts as free.
+        data, probe = epoch.data, epoch.arrays["probe"]
+        if epoch.mask.shape != data.shape[1:]:
+            raise InputError(
+                f"exitwave_options.measured_pixels has the shape {epoch.mask.shape} but a frame {data.shape[1:]}"
+            )
+        self._data, self._mask = data, epoch.mask.astype(bool)
+        self._pixels = float(self._comm.sum(np.array([len(data) * float(self._mask.sum())]))[0])
+        if not self._pixels:
+            raise InputError("exitwave_options.measured_pixels leaves no good pixel")
+        plan = plan_card(
+            data.shape,
+            probe.shape[-3:],
+            vectors=_VECTORS * sum(array.nbytes for array in epoch.arrays.values()),
+            exit_waves=10 + 5 * ("eigen_weights" in epoch.arrays),
+            transform=2 * math.prod(data.shape[1:]),
+            sharers=ranks_on_card(self._comm),
+        )
+        amplitudes, chunk = (
+            _Amplitudes(data, self._mask),
+            min(plan.chunk, math.ceil(len(data) / epoch.batches)),
+        )
+        self._model = Model(
+            amplitudes=uploaded(amplitudes, chunk) if plan.resident else amplitudes,
+            propagator=TikePropagator(epoch.op),
+            shifter=TikeShifter(epoch.op),
+            algebra=Algebra(cuda_kernels(), Team(1), self._comm),
+            poisson=epoch.poisson,
+            preconditioner=Tuned(fresnel_of(epoch.op)),
+            chunk=chunk,
+            kept_frames=plan.kept_frames,
+        )
+
+    def _restart(self, point: Blocks, fixed: frozenset[str]) -> None:
+        self._state, self._model.fixed = None, fixed
+        self._state = State(self._model.expand(point), self._epochs)
+        if not math.isfinite(self._state.here.value):
+            raise InputError(
+                "the cost is not finite: psi, the probe or their weights hold NaN or huge values"
+            )
+
+    def _step(self, epoch: Epoch) -> None:
+        point = self._state.here.point
+        lowest, highest = position_bounds(point["object"].shape, point["probe"].shape[-1])
+        self._model.bounds = (
+            np.maximum(lowest, point["positions"] - epoch.position_limit),
+            np.minimum(highest, point["positions"] + epoch.position_limit),
+        )
+        self._state = next(steps(self._model, self._state, epoch.method))
+
+    def _cost(self) -> float:
+        """In Tike's units: the mean over all good pixels."""
+        model, here = self._model, self._state.here
+        if not model.poisson:
+            return here.squared_residual / self._pixels
+
+        def task(chunk: Chunk) -> None:
+            amplitudes, waves = model.amplitudes[chunk.frames], here.waves.on_detector(chunk, "waves")
+            counts, intensity = (x * (amplitudes >= 0) for x in (amplitudes**2, (abs(waves) ** 2).sum(1)))
+            chunk.sums("cost")[:, 0] = tike.operators.poisson_each_pattern(counts, intensity)
+
+        means = model.sweeper.run(task, {}, {"cost": 1}).sums["cost"]
+        return model.sweeper.over_ranks(means)[0] * self._mask.size / self._pixels

@@ -1,0 +1,114 @@
+"""Tike's arrays on one GPU, to and from our blocks."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.blocks import Blocks
+from bh_tike.operators import position_bounds
+
+NAMES = ("psi", "probe", "scan", "eigen_probe", "eigen_weights")
+Arrays = dict[str, Any]
+"""Those of `NAMES` that are not None."""
+
+_EIGENPROBE_SIZE = 0.03  # at least, relative to the probe
+
+
+def raise_together(comm: Communicator, fault: str | None) -> None:
+    """A fault in one GPU's share stops every rank, so that none waits for another."""
+    for message in filter(None, comm.gather(fault)):
+        raise InputError(message)
+
+
+def _fault(arrays: Arrays, positions: np.ndarray, weights: np.ndarray | None) -> str | None:
+    psi, probe, eigenprobes = arrays["psi"], arrays["probe"], arrays.get("eigen_probe")
+    if len(psi) != 1:
+        return f"psi has {len(psi)} slices, but multislice objects are not supported"
+    lowest, highest = position_bounds(psi.shape[1:], probe.shape[-1])
+    if not ((positions >= lowest) & (positions <= highest)).all():
+        return (
+            f"scan spans {positions.min(0)} to {positions.max(0)}, which leaves psi: give psi a wider margin"
+        )
+    if weights is None:
+        return None if eigenprobes is None else "eigen_probe needs eigen_weights"
+    wanted = (len(positions), 1 if eigenprobes is None else 1 + eigenprobes.shape[-4], probe.shape[-3])
+    if weights.shape != wanted:
+        return f"eigen_weights must have the shape (positions, {wanted[1]}, {wanted[2]}), not {weights.shape}"
+    if eigenprobes is not None and eigenprobes.shape[-3] != 1:
+        return "eigen_probe may vary only the first mode: use probes_with_modes=1"
+    if not np.allclose(weights[:, 0], weights[:, 0, :1], rtol=1e-5):
+        return "eigen_weights[:, 0] must be the same for all modes, as a frame has one flux"
+    return None
+
+
+def to_blocks(arrays: Arrays, gain: float, comm: Communicator) -> Blocks:
+    """Copies, with the propagator's gain moved into the probes. Every rank must call it."""
+    positions = cupy.asnumpy(arrays["scan"]).astype(np.float64)
+    weights = cupy.asnumpy(arrays["eigen_weights"]) if "eigen_weights" in arrays else None
+    raise_together(comm, _fault(arrays, positions, weights))
+
+    def images(array: Any, factor: float) -> Any:
+        return cupy.ascontiguousarray(factor * array.reshape(-1, *array.shape[-2:]), np.complex64)
+
+    point = {
+        "object": images(arrays["psi"], 1)[0],
+        "probe": images(arrays["probe"], gain),
+        "positions": positions,
+    }
+    if weights is not None:
+        point["weights"] = weights[:, :, 0].astype(np.float64)
+    if "eigen_probe" in arrays:
+        # Tike keeps the size in the weights. The preconditioner expects it in the eigenprobes.
+        eigenprobes = images(arrays["eigen_probe"], gain)
+        squares = comm.sum(np.append((point["weights"][:, 1:] ** 2).sum(0), len(positions)))
+        least = _EIGENPROBE_SIZE * _sizes(point["probe"])[0] / _sizes(eigenprobes)
+        factors = np.maximum(np.sqrt(squares[:-1] / squares[-1]), least)
+        point["eigenprobes"] = _scaled(eigenprobes, factors)
+        point["weights"][:, 1:] /= factors
+    _require_replicas(point, comm)
+    return point
+
+
+def _require_replicas(point: Blocks, comm: Communicator) -> None:
+    """Ranks that start from different images would add up gradients that belong to none of them."""
+    names = {"object": "psi", "probe": "probe", "eigenprobes": "eigen_probe"}
+    for block in filter(point.__contains__, names if comm.size > 1 else ()):
+        first, *others = comm.gather(cupy.asnumpy(point[block].sum(-1)))
+        slack = 1e-5 * abs(first).max()
+        if any(other.shape != first.shape or abs(other - first).max() > slack for other in others):
+            raise InputError(f"every rank must hold the same {names[block]}, but they differ")
+
+
+def to_tike(point: Blocks, gain: float, like: Arrays) -> Arrays:
+    """The inverse of `to_blocks`, in the shapes of `like`. `psi` is a view of the point's object."""
+    arrays = {"psi": point["object"], "probe": point["probe"] / gain}
+    arrays["scan"] = cupy.asarray(point["positions"].astype(np.float32))
+    if "weights" in point:
+        weights = np.zeros(like["eigen_weights"].shape, np.float32)
+        weights[:, 0], weights[:, 1:, 0] = point["weights"][:, :1], point["weights"][:, 1:]
+        if "eigenprobes" in point:
+            # Tike normalises them after each epoch. Done here, that changes nothing and the search goes on.
+            sizes = _sizes(point["eigenprobes"])
+            arrays["eigen_probe"] = _scaled(point["eigenprobes"], 1 / sizes)
+            weights[:, 1:, 0] *= sizes / gain
+        arrays["eigen_weights"] = cupy.asarray(weights)
+    return {name: array.reshape(like[name].shape) for name, array in arrays.items()}
+
+
+def _sizes(images: Any) -> np.ndarray:
+    """Each image's root mean square, on the host."""
+    return np.maximum(np.sqrt(cupy.asnumpy((abs(images) ** 2).mean((1, 2))), dtype=np.float64), 1e-20)
+
+
+def _scaled(images: Any, factors: np.ndarray) -> Any:
+    return images * cupy.asarray(factors.astype(np.float32))[:, None, None]
+
+
+def differs(found: Any, handed: Any, tolerance: float) -> Any:
+    """Whether an array has changed by more than this share of its largest value. A scalar on the card."""
+    if not tolerance:
+        return (found != handed).any()
+    return ~(abs(found - handed).max() <= tolerance * abs(handed).max())
