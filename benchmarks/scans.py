@@ -49,7 +49,7 @@ def p25(bench: Bench) -> bh_solvers.Scan:
 
 
 def p25_for_peers(bench: Bench) -> Arrays:
-    """A blank object and the back-propagated mean frame. The beam ends within the detector: no rim is needed."""
+    """A blank object and the back-propagated mean frame. The beam ends within the detector: no rim."""
     scan = p25(bench)
     model, (obj, probe, positions), _, _ = bench.reference("measured").load(margin=0)
     return {

@@ -1,9 +1,9 @@
 """BH-CG inside Tike, on a simulated far-field scan whose positions are off. See docs/tike.md."""
 
+import bh_tike
 import numpy as np
 import tike.ptycho
 
-import bh_tike
 from bh_solvers.ptycho.accuracy import position_error
 from bh_solvers.ptycho.simulate import simulate
 

@@ -1,10 +1,10 @@
 """BH-CG inside Tike, on a simulated near-field scan. See docs/tike.md."""
 
+import bh_tike
 import numpy as np
 import tike.ptycho
 
 import bh_solvers
-import bh_tike
 from bh_solvers.ptycho.simulate import simulate
 
 scan, _ = simulate(64)

@@ -24,7 +24,7 @@ class Meeting:
         self._whole: Any = None
 
     def run(self, job: Callable[[int], T]) -> list[T]:
-        """job(worker) on every GPU. If one fails, the others stop at their next exchange and its error is raised."""
+        """job(worker) on every GPU. The first error stops the others at their next exchange."""
         errors: list[BaseException] = []
 
         def guarded(worker: int) -> Any:

@@ -79,7 +79,7 @@ def near_field(
     fresnel = wavelength_m * distance_m / pixel_size_m**2
     if abs(fresnel) > 16 * max(probe, *shape):
         raise InputError(
-            f"the light spreads over {abs(fresnel):.3g} pixels, which is no near field for frames of {shape}: "
+            f"the light spreads over {abs(fresnel):.3g} pixels, far beyond frames of {shape}: "
             "check that pixel_size_m, wavelength_m and distance_m are in metres"
         )
     side = fast_length(max(probe, *shape, math.ceil((probe + max(shape) + abs(fresnel)) / 2)))

@@ -22,7 +22,7 @@ from bh_tike.unknowns import NAMES
 
 
 class _Memory:
-    """What lasts between epochs. It rides on Tike's parameters on the GPU, which end with the `with` block."""
+    """What lasts between epochs. It rides on Tike's parameters, and so ends with the `with` block."""
 
     def __init__(self) -> None:
         self.meeting: Any = None

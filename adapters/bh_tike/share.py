@@ -106,7 +106,8 @@ class Share:
         data, probe = epoch.data, epoch.arrays["probe"]
         if epoch.mask.shape != data.shape[1:]:
             raise InputError(
-                f"exitwave_options.measured_pixels has the shape {epoch.mask.shape} but a frame {data.shape[1:]}"
+                f"exitwave_options.measured_pixels has the shape {epoch.mask.shape} "
+                f"but a frame {data.shape[1:]}"
             )
         self._data, self._mask = data, epoch.mask.astype(bool)
         self._pixels = float(self._comm.sum(np.array([len(data) * float(self._mask.sum())]))[0])

@@ -41,7 +41,7 @@ def _late(curve: Curve) -> float:
 
 
 def _propagations(scan: Scan) -> dict[str, float]:
-    """Two propagations to the detector and one back for each frame, on one thread and in one frame's memory."""
+    """Two propagations to the detector and one back per frame, on one thread and in the same memory."""
     count, side, _ = scan.frames.shape
     window = probe_shape(scan)
     rng = np.random.default_rng(0)

@@ -36,7 +36,7 @@ def present(raw: dict[str, Any]) -> list[Table | Plot]:
                 c["iteration"][-1],
                 c["misfit"][-1],
                 c["error"][-1],
-                *(_lead(curves["BH-CG"], c, m) for m in ("misfit", "error")),
+                *(lead(curves["BH-CG"], c, m) for m in ("misfit", "error")),
             ]
             for name, c in curves.items()
         ]
@@ -61,12 +61,12 @@ def _claims(curves: dict[str, Curve]) -> list[list[Any]]:
     pairs += [("BH-GD", "LSQML", 1), ("LSQML", "Adam", 1), ("BH-CG", "BH-QN", 1)]
     found = []
     for fast, slow, factor in pairs:
-        *cells, verdict = against(_lead(curves[fast], curves[slow], "misfit"), least=factor)
+        *cells, verdict = against(lead(curves[fast], curves[slow], "misfit"), least=factor)
         found.append([f"{fast} over {slow}", *cells, "holds" if verdict == "met" else "does not hold"])
     return found
 
 
-def _lead(first: Curve, second: Curve, measure: str) -> float | None:
+def lead(first: Curve, second: Curve, measure: str) -> float | None:
     """None if one of them never improves on the start."""
     level = max(np.nanmin(first[measure]), np.nanmin(second[measure]))
     fast, slow = (reached(c, measure, level).seconds - c["seconds"][0] for c in (first, second))

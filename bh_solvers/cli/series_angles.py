@@ -1,6 +1,5 @@
 """The second stage of `bh-ptycho series`: every angle, solved or found on disk, by whichever core is free."""
 
-import json
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,25 +7,23 @@ import numpy as np
 
 from bh_solvers.cli.long_run import Stop
 from bh_solvers.cli.progress import Display
-from bh_solvers.cli.series_scans import Scans, named, reason_of
-from bh_solvers.io.checkpoint import digest, scan_identity
-from bh_solvers.io.series_parts import Parts
-from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.cli.series_scans import Scans, fingerprint, named, reason_of
+from bh_solvers.io.checkpoint import digest
+from bh_solvers.io.series_parts import Marks, Parts
+from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
 from bh_solvers.ptycho.angle import Fit, mean_counts, solve_angle
 from bh_solvers.ptycho.resources import angles_at_once, one_of
-from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
 
 
 class Outcome(NamedTuple):
-    """An angle has a `fit`, or a `reason` why it failed, or neither if a signal stopped it.
+    """An angle has `marks`, or a `reason` why it failed, or neither if a signal stopped it.
 
-    source: a hash of all that it was computed from. kept: an earlier run computed it.
+    kept: an earlier run computed it.
     """
 
-    fit: Fit | None = None
-    source: str = ""
+    marks: Marks | None = None
     kept: bool = False
     reason: str = ""
 
@@ -55,53 +52,40 @@ class Angles:
             def report(index: int, outcome: Outcome) -> None:
                 if outcome.reason:
                     display.say(f"Failed: {named(names[index], outcome.reason)}")
-                elif not outcome.fit:
+                elif not outcome.marks:
                     return
                 seen.append(index)
                 update(
-                    len(seen), names[index] + (f"  misfit {outcome.fit.misfit:.4g}" if outcome.fit else "")
+                    len(seen),
+                    names[index] + (f"  misfit {outcome.marks.fit.misfit:.4g}" if outcome.marks else ""),
                 )
 
             return hand_out(range(len(names)), self._solve, self.comm, self._workers, report, self._halted)
 
-    def sources(self) -> list[str]:
-        """What `run` would give as each angle's source. It reads the frames, and solves nothing."""
+    def would_keep(self, finished: list[Marks]) -> bool:
+        """Whether `run` would solve nothing if it found these angles. It reads the frames."""
+        kept = hand_out(range(len(finished)), lambda i: self._keeps(i, finished[i]), self.comm, self._workers)
+        return all(kept.values())
 
-        def source(index: int) -> str:
-            try:
-                return self._source(self.scans[index])
-            except Exception:  # `run` will report it.
-                return ""
-
-        found = hand_out(range(len(self.scans.series)), source, self.comm, self._workers)
-        return [found[index] for index in sorted(found)]
+    def _keeps(self, index: int, marks: Marks) -> bool:
+        return marks.recipe == self._recipe and self.scans.is_unchanged(index, marks.scan)
 
     def _solve(self, index: int) -> Outcome:
         marks = self.parts.marks(index)
-        earlier = None
-        if marks.get("recipe") == self._recipe:
-            earlier = Outcome(Fit(*json.loads(marks["fit"])), marks["source"], kept=True)
+        if marks and self._keeps(index, marks):
+            return Outcome(marks, kept=True)
         try:
             scan = self.scans[index]
-            source = self._source(scan)
-        except Exception as error:  # A finished angle outlives its input.
-            return earlier or Outcome(reason=reason_of(error))
-        if earlier and earlier.source == source:
-            return earlier
-        try:
             result = solve_angle(scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted)
             if result is None:
                 return Outcome()
             fit = Fit(float(result.misfit[-1]), mean_counts(scan), len(result.misfit) - 1)
+            marks = Marks(self._recipe, fingerprint(scan), fit)
         except Exception as error:  # Whatever one angle holds, the others go on.
             return Outcome(reason=reason_of(error))
         # A disk that is full ends the job: it would fail every later angle after its work.
-        marks = {"recipe": self._recipe, "source": source, "fit": json.dumps(fit)}
         self.parts.save(index, replace(result, settings=self.settings), scan.positions, marks)
-        return Outcome(fit, source)
-
-    def _source(self, scan: Scan) -> str:
-        return digest([self._recipe, *scan_identity(scan, Alone()).values()])
+        return Outcome(marks)
 
     def _halted(self) -> bool:
         return bool(self.stop.signal)

@@ -1,6 +1,5 @@
 """The work of `bh-ptycho series`: check, fit the probe, hand out the angles, and gather them in one file."""
 
-import json
 import signal
 import time
 from collections.abc import Sequence
@@ -21,26 +20,16 @@ from bh_solvers.cli.series_probe import Stopped, shared_probe
 from bh_solvers.cli.series_scans import Scans, named, typical_scan
 from bh_solvers.errors import InputError
 from bh_solvers.io.atomic import check_outputs, make_folder, remove_leftovers
-from bh_solvers.io.checkpoint import (
-    Checkpoint,
-    Identity,
-    checkpoint_path,
-    digest,
-    load_checkpoint,
-    save_checkpoint,
-    settings_identity,
-)
+from bh_solvers.io.checkpoint import Identity, checkpoint_path, digest, settings_identity
 from bh_solvers.io.loading import load_series, read_probe
 from bh_solvers.io.series_file import write_series
-from bh_solvers.io.series_parts import Parts
+from bh_solvers.io.series_parts import Marks, Parts, SeriesCheckpoint
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.angle import Fit, outliers
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import device_kernels
-
-_DRIFTED = 5.0  # times the misfit of the probe's own angles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,37 +50,6 @@ class Request:
     def __post_init__(self) -> None:
         if self.probe_per_angle and not self.settings.refine_probe:
             raise InputError("--probe-per-angle refines the probe, which --no-refine-probe forbids")
-
-
-@dataclass(frozen=True, eq=False)
-class _Saved:
-    """The checkpoint's content. misfit: the usual one of the probe's angles.
-
-    finished: once the series file holds every angle, its `_seal`.
-    """
-
-    probe: np.ndarray
-    misfit: float
-    note: str
-    finished: str = ""
-
-    def save(self, path: Path, identity: Identity) -> None:
-        text = json.dumps({name: x for name, x in vars(self).items() if name != "probe"})
-        remove_leftovers(path)
-        save_checkpoint(
-            path,
-            Checkpoint({"probe": self.probe, "text": np.frombuffer(text.encode(), np.uint8)}, 0),
-            identity,
-        )
-
-    @classmethod
-    def load(cls, path: Path, identity: Identity) -> "_Saved | None":
-        if not path.exists():
-            return None
-        state = load_checkpoint(path, identity, None).state
-        if "text" not in state:
-            raise InputError(f"cannot resume: {path} is not the checkpoint of a series. Leave out --resume.")
-        return cls(state["probe"], **json.loads(state["text"].tobytes()))
 
 
 def reconstruct_series(
@@ -118,85 +76,61 @@ def reconstruct_series(
     for note in notes:
         display.say(note)
 
-    saved = on_first_rank(comm, partial(_Saved.load, checkpoint, identity)) if request.resume else None
-    if request.resume:
-        display.say(
-            f"Resuming from {checkpoint}."
-            if saved
-            else f"There is no checkpoint {checkpoint}: starting from the beginning."
-        )
+    saved = (
+        on_first_rank(comm, partial(_earlier, checkpoint, identity, scans, display))
+        if request.resume
+        else None
+    )
     with stop_signals() as stop:
         if saved is None:
+            extent = request.probe_angles, request.probe_iterations
             try:
-                found, note = shared_probe(
-                    scans,
-                    settings,
-                    guess,
-                    request.probe_angles,
-                    request.probe_iterations,
-                    comm,
-                    display,
-                    stop,
-                )
+                saved = shared_probe(scans, settings, guess, *extent, comm, display, stop)
             except Stopped as stopped:
                 display.say(f"Stopped by {signal.Signals(stopped.args[0]).name} before the probe was fitted.")
                 return 128 + stopped.args[0]
-            saved = _Saved(found.probe, float(np.median(list(found.misfits.values()))), note)
             on_first_rank(comm, parts.remove)
             on_first_rank(comm, partial(saved.save, checkpoint, identity))
         work = Angles(scans, settings, saved.probe, request.probe_per_angle, parts, stop, comm)
-        if saved.finished and saved.finished == _seal(output, work.sources(), comm):
+        whole = bool(saved.finished) and on_first_rank(comm, partial(saved.is_finished_in, output))
+        if whole and work.would_keep(saved.finished):
+            on_first_rank(comm, parts.remove)
             display.say(f"{output} holds every angle already.")
             return 0
         on_first_rank(comm, partial(make_folder, parts.folder))
+        if whole:
+            on_first_rank(comm, partial(parts.unpack, output, saved.finished, settings))
+            on_first_rank(comm, partial(replace(saved, finished=[]).save, checkpoint, identity))
         outcomes = work.run(display)
         stopped_by = max(comm.gather(stop.signal))
-        fits = {index: outcome.fit for index, outcome in outcomes.items() if outcome.fit}
-        failed = _failures(outcomes, fits)
-        done = {index: fit for index, fit in fits.items() if index not in failed}
-        if stopped_by and len(done) + len(failed) < len(series):
-            # Gathering a large series takes longer than a scheduler waits after its SIGTERM.
-            display.say(
-                f"Stopped by {signal.Signals(stopped_by).name} with {len(done)} of {len(series)} angles "
-                f"in {parts.folder}."
-                " Repeat the command with --resume to go on."
-            )
-            return 128 + stopped_by
-        if not done:
-            raise InputError(f"every angle failed. {named(series.names[min(failed)], failed[min(failed)])}")
 
-    misfit = float(np.median([fit.misfit for fit in done.values()]))
-    notes = [*notes, saved.note]
-    if misfit > _DRIFTED * saved.misfit and settings.iterations is None and not request.probe_per_angle:
-        notes.append(
-            f"Most angles fit {misfit / saved.misfit:.0f} times worse than those of the probe's fit. "
-            "If the beam drifted, try --probe-per-angle."
-        )
-        display.say(f"Warning: {notes[-1]}")
-    on_first_rank(comm, partial(_write, request, scans, parts, saved.probe, done, failed, notes))
+    done, failed = _sorted_out(outcomes)
+    if len(done) + len(failed) < len(series):
+        # Gathering a large series takes longer than a scheduler waits after its SIGTERM.
+        display.say(f"Stopped by {signal.Signals(stopped_by).name} with {len(done)} of {len(series)} angles.")
+        display.say(f"They are in {parts.folder}. Repeat the command with --resume to go on.")
+        return 128 + stopped_by
+    if not done:
+        raise InputError(f"every angle failed. {named(series.names[0], failed[0])}")
+    fits = {index: marks.fit for index, marks in done.items()}
+    on_first_rank(
+        comm, partial(_write, request, scans, parts, saved.probe, fits, failed, [*notes, saved.note])
+    )
     if not failed:
-        sealed = replace(
-            saved, finished=_seal(output, [outcomes[i].source for i in range(len(series))], comm)
-        )
-        on_first_rank(comm, partial(sealed.save, checkpoint, identity))
+        on_first_rank(comm, partial(replace(saved, finished=list(done.values())).save, checkpoint, identity))
         on_first_rank(comm, parts.remove)
     kept = sum(outcome.kept for outcome in outcomes.values())
+    misfit, _, iterations = np.median(list(fits.values()), axis=0)
     display.say(
         f"{len(done)} of {len(series)} angles{f' ({kept} from before)' * bool(kept)} in "
         f"{format_duration(time.monotonic() - began)}, with a median misfit of {misfit:.3g} after "
-        f"{np.median([fit.iterations for fit in done.values()]):.0f} iterations."
+        f"{iterations:.0f} iterations."
     )
     display.say(f"Wrote {', '.join(map(str, _outputs(request)))}.")
     if failed and comm.rank == 0:
-        lines = [f"  {named(series.names[index], reason)}" for index, reason in sorted(failed.items())]
+        lines = "".join(f"\n  {named(series.names[index], failed[index])}" for index in sorted(failed))
         click.echo(
-            "\n".join(
-                [
-                    f"Error: {len(failed)} of {len(series)} angles failed. --resume tries only these again.",
-                    *lines,
-                ]
-            ),
-            err=True,
+            f"Error: {len(failed)} of {len(series)} angles failed. Repair and --resume.{lines}", err=True
         )
     return int(bool(failed))
 
@@ -232,7 +166,7 @@ def _checked_scans(
 
 
 def _identity(scans: Scans, guess: np.ndarray | None, request: Request) -> Identity:
-    """What the probe depends on, but the frames: a scan may be repaired before the series goes on."""
+    """What the probe depends on, but the frames: other scans than its own may be repaired meanwhile."""
     scan = scans.typical
     lengths = [f"{length or 0:.3g}" for length in (scan.pixel_size_m, scan.wavelength_m, scan.distance_m)]
     return settings_identity(request.settings) | {
@@ -244,23 +178,29 @@ def _identity(scans: Scans, guess: np.ndarray | None, request: Request) -> Ident
     }
 
 
-def _seal(output: Path, sources: list[str], comm: Communicator) -> str:
-    """Changes with the series file and with anything that an angle was computed from."""
+def _earlier(path: Path, identity: Identity, scans: Scans, display: Display) -> SeriesCheckpoint | None:
+    if not path.exists():
+        display.say(f"There is no checkpoint {path}: starting from the beginning.")
+        return None
+    saved = SeriesCheckpoint.load(path, identity)
+    for index, earlier in saved.basis:
+        if not scans.is_unchanged(index, earlier):
+            raise InputError(
+                f"cannot resume: the probe in {path} was fitted to {scans.series.names[index]}, which now "
+                "holds other data or is read with other options. Leave out --resume to start afresh."
+            )
+    display.say(f"Resuming from {path}.")
+    return saved
 
-    def stamp() -> str:
-        status = output.stat() if output.exists() else None
-        return digest(sources, status and [status.st_size, status.st_mtime_ns])
 
-    return on_first_rank(comm, stamp)
-
-
-def _failures(outcomes: dict[int, Outcome], fits: dict[int, Fit]) -> dict[int, str]:
+def _sorted_out(outcomes: dict[int, Outcome]) -> tuple[dict[int, Marks], dict[int, str]]:
+    """The angles that are done, in order, and why each of the others failed."""
+    done = {index: marks for index in sorted(outcomes) if (marks := outcomes[index].marks)}
     failed = {index: outcome.reason for index, outcome in outcomes.items() if outcome.reason}
-    for index, factor in outliers(fits).items():
-        failed[index] = (
-            f"it did not converge: its misfit, {fits[index].misfit:.3g}, is {factor:.0f} times the usual one"
-        )
-    return failed
+    for index, factor in outliers({index: marks.fit for index, marks in done.items()}).items():
+        misfit = done.pop(index).fit.misfit
+        failed[index] = f"it did not converge: its misfit, {misfit:.3g}, is {factor:.0f} times the usual one"
+    return done, failed
 
 
 def _write(

@@ -8,8 +8,9 @@ import numpy as np
 
 from bh_solvers.cli.long_run import Stop
 from bh_solvers.cli.progress import Display
-from bh_solvers.cli.series_scans import Scans, named, reason_of
+from bh_solvers.cli.series_scans import Scans, fingerprint, named, reason_of
 from bh_solvers.errors import InputError
+from bh_solvers.io.series_parts import SeriesCheckpoint
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import workers
 from bh_solvers.ptycho.angle import Fit, mean_counts, outliers
@@ -18,7 +19,7 @@ from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import angles_that_fit, one_of
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
-from bh_solvers.ptycho.shared_probe import SharedProbe, fit_shared_probe, spread_angles
+from bh_solvers.ptycho.shared_probe import fit_shared_probe, spread_angles
 
 _ATTEMPTS = 3
 
@@ -36,8 +37,8 @@ def shared_probe(
     comm: Communicator,
     display: Display,
     stop: Stop,
-) -> tuple[SharedProbe, str]:
-    """The probe, and a note on where it came from. An angle that spoils the fit gives way to a neighbour."""
+) -> SeriesCheckpoint:
+    """The probe, and where it came from. An angle that spoils the fit gives way to a neighbour."""
     if not settings.refine_probe:
         count, iterations = 1, 0
     wanted = min(count, len(scans.series))
@@ -73,6 +74,7 @@ def shared_probe(
                     raise Stopped(number)
 
             found = fit_shared_probe(setups, iterations, comm, threads, progress)
+        basis = comm.gather([(index, fingerprint(setups[index].scan)) for index in setups])
         del setups
         bad = outliers({i: Fit(misfit, counts[i], found.iterations) for i, misfit in found.misfits.items()})
         if not bad:
@@ -85,7 +87,7 @@ def shared_probe(
         if found.iterations
         else "not fitted: it is the start for"
     )
-    return found, f"The probe was {how} {names}."
+    return SeriesCheckpoint(found.probe, f"The probe was {how} {names}.", sum(basis, []), [])
 
 
 def _one_of_each(

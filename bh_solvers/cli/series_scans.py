@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from bh_solvers.cli.checked_scan import Geometry, checked_scan
 from bh_solvers.errors import InputError
+from bh_solvers.io.checkpoint import digest, scan_identity
 from bh_solvers.io.series_input import Series
+from bh_solvers.parallel.communicator import Alone
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.shared_probe import spread_angles
 
@@ -76,6 +78,18 @@ class Scans:
             if not math.isclose(own, others, rel_tol=2e-3):
                 raise InputError(f"its {name.replace('_', ' ')} is {own:.4g} m, the others' {others:.4g} m")
         return scan
+
+    def is_unchanged(self, index: int, earlier: str) -> bool:
+        """Whether it has that `fingerprint`, or is unreadable by now: finished work outlives its input."""
+        try:
+            return fingerprint(self[index]) == earlier
+        except Exception:
+            return True
+
+
+def fingerprint(scan: Scan) -> str:
+    """A hash of the frames and all else that a scan holds."""
+    return digest(list(scan_identity(scan, Alone()).values()))
 
 
 def reason_of(error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""Finds out whether there is a GPU, which kernels run on it and how much memory it has. Needs no CuPy to import."""
+"""Whether there is a GPU, which kernels run on it and how much memory it has. Imports without CuPy."""
 
 import logging
 import platform

@@ -57,7 +57,8 @@ def hand_out(
     dealer = _Dealer(tasks, sum(comm.gather(threads)), report)
     running: dict[Future[T], int] = {}
     errors: list[BaseException] = []
-    with comm.exchange() if isinstance(comm, Ranks) else nullcontext() as world:
+    exchange: Any = comm.exchange() if isinstance(comm, Ranks) else nullcontext()
+    with exchange as world:
         pool, awaited = workers(threads), 0
 
         def begin(task: int | None) -> None:

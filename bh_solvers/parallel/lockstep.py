@@ -116,7 +116,7 @@ def _exchange(asks: dict[int, tuple[str, Any]], comm: Communicator) -> tuple[str
         return "sum", np.asarray(sum(items[1:], items[0]))
     # In double precision a few single-precision terms add exactly, and so in any order, unless they differ
     # by a factor of 10⁸. Even then the error all but never survives the rounding back.
-    total = np.zeros(items[0].shape, _WIDER[items[0].dtype])
+    total: np.ndarray = np.zeros(items[0].shape, _WIDER[items[0].dtype])
     for array in large:
         total += array
     return "sum", comm.sum(total).astype(items[0].dtype)

@@ -49,7 +49,7 @@ class Ranks:
         self._mid_exchange = False
 
     def sum(self, array: Any) -> Any:
-        host = np.require(on_host(array), requirements="CW")
+        host = np.require(on_host(array), requirements=["C", "W"])
         flat = host.reshape(-1)
         with self.exchange():
             # MPI does not promise that Allreduce leaves the same bits everywhere; a broadcast does.

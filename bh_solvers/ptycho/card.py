@@ -17,7 +17,7 @@ _SHARE_OF_FREE = 0.8  # The rest is for the gaps in CuPy's pool and for the libr
 
 @dataclass(frozen=True)
 class CardPlan:
-    """peak: the bytes expected. resident: whether the amplitudes stay on the card; if not, each pass uploads them."""
+    """peak: the bytes expected. resident: the amplitudes stay on the card, or else each pass uploads them."""
 
     chunk: int
     kept_frames: int
@@ -48,8 +48,8 @@ def plan_card(
     fixed = vectors + 16 * transform + 512 * count
     if fixed + per_frame > budget:
         raise InputError(
-            f"this scan needs at least {(fixed + per_frame) / 1e9:.3g} GB on the GPU, but the share of its free "
-            f"memory is {budget / 1e9:.3g} GB. Free the card, or use --bin, --crop or --device cpu"
+            f"this scan needs at least {(fixed + per_frame) / 1e9:.3g} GB on the GPU, but the share of "
+            f"its free memory is {budget / 1e9:.3g} GB. Free the card, or use --bin, --crop or --device cpu"
         )
     chunk = max(1, min(chunk_frames(probe_shape, "cuda"), count, (budget - fixed) // (4 * per_frame)))
     used = fixed + chunk * per_frame

@@ -16,7 +16,8 @@ _INSETS = 3
 _STEEPEST_AIR = 0.5  # a margin's own slope × half the width / contrast; 2 or more inside a round sample
 _PLANE = np.array([[1, 1], [1, 0]], bool)  # [degree along the axis, degree across it]
 # Air on both sides shows how the background varies along the axis, but little of its shape across.
-_SURFACE = np.array([[1, 1, 1], [1, 1, 1], [1, 1, 0], [1, 1, 0], [1, 1, 0]], bool)
+# The quartic takes up a rim that curls, which a parabola alone would continue deep below the sample.
+_SURFACE = np.array(3 * [[1, 1, 1, 1, 1]] + 2 * [[1, 1, 0, 0, 0]], bool)
 _STIFFNESS = 1e-3  # holds terms beyond the plane at zero unless the air determines them
 
 

@@ -2,6 +2,7 @@ import os
 import shutil
 import signal
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from bh_solvers.cli.main import run
 from bh_solvers.io.cxi_writer import save_cxi
 from bh_solvers.io.series_file import open_series
 from bh_solvers.ptycho.simulate_series import simulate_series
+from tests.full_disk import disk_full_after
 from tests.ranks import BH_PTYCHO, run_ranks, started
 
 SERIES = simulate_series(48, angles=5, frames=6, position_error=0.3)
@@ -73,8 +75,21 @@ def test_threads_change_no_bit_and_a_finished_series_resumes_to_nothing(expected
     assert "angle 5/5" in capsys.readouterr().out
     assert {path.name for path in folder.glob("*out*")} == {"out.h5", "out.png", "out.h5.checkpoint"}
     assert run([*COMMAND, "--resume"]) == 0 and len(solved) == 5
+
+
+def test_a_finished_series_does_only_a_changed_scan_again_and_refuses_what_changes_its_probe(
+    expected, solved, capsys
+):
+    assert run(COMMAND) == 0
+    Path(NAMES[2]).unlink()
+    shutil.copy(NAMES[3], NAMES[0])
+    assert run([*COMMAND, "--resume"]) == 0 and len(solved) == 5 + 1
+    assert content() == expected | {NAMES[0]: expected[NAMES[3]]}
     assert run([*COMMAND, "--resume", "--noise", "poisson"]) == 2
     assert "--noise was gaussian" in capsys.readouterr().err
+    shutil.copy(NAMES[3], NAMES[1])
+    assert run([*COMMAND, "--resume"]) == 2
+    assert f"was fitted to {NAMES[1]}" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
@@ -132,6 +147,14 @@ def test_a_killed_job_goes_on_with_other_ranks(expected):
     done = run_ranks(2, *BH_PTYCHO, *COMMAND, "--resume")
     assert done.returncode == 0 and "from before" in done.stdout and "probe iteration" not in done.stdout
     assert content() == expected and not Path("out.h5.parts").exists()
+
+
+def test_a_full_disk_ends_the_job_at_once(solved, capsys):
+    with ExitStack() as stack:
+        solved.before[1] = lambda: stack.enter_context(disk_full_after(5000))
+        assert run(COMMAND) == 2
+    assert len(solved) == 2 and "cannot write" in capsys.readouterr().err
+    assert run([*COMMAND, "--resume"]) == 0 and len(solved) == 2 + 4
 
 
 def test_a_given_probe_can_be_held(folder):

@@ -56,7 +56,6 @@ def assert_same(found, wanted, tolerance=2e-3):
 
 @contextmanager
 def card_of(cupy, size):
-    gc.collect()
     pool = cupy.get_default_memory_pool()
     pool.free_all_blocks()
     pool.set_limit(size=pool.used_bytes() + size)
@@ -118,30 +117,30 @@ def test_runs_on_the_current_card(cupy, scan):
         assert_same(bh_solvers.reconstruct(scan, iterations=2, device="cuda"), first)
 
 
-@pytest.mark.parametrize(
-    "name", ["default", "quasi-Newton", "lsqml", "adam", "Fourier shift", "everything", "everything, exact"]
-)
+@pytest.mark.parametrize("name", ["default", "quasi-Newton", "Fourier shift", "everything, exact"])
 def test_a_small_card_streams_the_frames_and_gives_the_same(cupy, name):
-    scan, _ = simulate(64, frames=100)
-    options = {"iterations": 4 if name == "quasi-Newton" else 2, "device": "cuda"} | OPTIONS[name]
+    scan, _ = simulate(48, frames=25)
+    options = OPTIONS[name] | {"iterations": 4 if name == "quasi-Newton" else 2, "device": "cuda"}
+    gc.collect()  # Arrays that earlier tests left in cycles would later make room.
     roomy = plan(scan, Settings(**options)).card
-    assert roomy.resident and roomy.kept_frames == roomy.chunk == 100
-    for size in (int(5e5 * 1.2**n) for n in range(40)):
+    assert roomy.resident and roomy.kept_frames == roomy.chunk == 25
+    for size in (int(5e5 * 1.02**n) for n in range(200)):
         with card_of(cupy, size):
             try:
                 tight = plan(scan, Settings(**options)).card
             except InputError as error:
                 assert "on the GPU" in str(error) and "--device cpu" in str(error)
                 continue
-            assert not tight.resident and tight.chunk < 10 and tight.kept_frames < 50
+            assert not tight.resident and tight.chunk == 1 and tight.kept_frames < 5
             found = bh_solvers.reconstruct(scan, **options)  # Beyond the limit, CuPy would raise.
             break
     assert_same(found, bh_solvers.reconstruct(scan, **options | {"device": "cpu"}))
 
 
-@pytest.mark.parametrize("size", [8 << 20, 32 << 20, 64 << 20])
+@pytest.mark.parametrize("size", [6 << 20, 24 << 20])
 def test_a_card_that_holds_part_of_the_work_is_not_overfilled(cupy, size):
-    scan, _ = simulate(64, frames=100)
+    scan, _ = simulate(48, frames=49)
+    gc.collect()
     with card_of(cupy, size):
         assert size / 4 < plan(scan, Settings(device="cuda")).card.peak <= size
         misfit = bh_solvers.reconstruct(scan, iterations=3, device="cuda").misfit

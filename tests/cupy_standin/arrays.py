@@ -8,8 +8,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from tests.cupy_standin import cards
 
-_METHODS = """all any argmax argmin argsort astype clip conj conjugate copy cumsum dot fill flatten max mean min
-nonzero prod ravel repeat reshape round squeeze std sum swapaxes take transpose var view"""
+_METHODS = """all any argmax argmin argsort astype clip conj conjugate copy cumsum dot fill flatten max
+mean min nonzero prod ravel repeat reshape round squeeze std sum swapaxes take transpose var view"""
 _VIEWS = ("reshape", "squeeze", "swapaxes", "transpose", "view")
 _NOT_IN_CUPY = ("where", "initial", "like")
 
@@ -27,7 +27,7 @@ def _owner(data):
 
 
 def lift(result, sources=()):
-    """NumPy's result as device arrays. A scalar becomes a 0-d array, and a view stays on its source's card."""
+    """NumPy's result as device arrays. A scalar becomes a 0-d array. A view stays on its source's card."""
     if isinstance(result, tuple | list):
         return (list if isinstance(result, list) else tuple)(lift(item, sources) for item in result)
     if not isinstance(result, np.ndarray | np.generic):

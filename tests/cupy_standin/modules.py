@@ -15,8 +15,8 @@ from tests.cupy_standin.raw import RawModule
 
 # NumPy's array functions that CuPy 13.6 lacks.
 _LACKING = """acos acosh apply_over_axes asin asinh astype atan atan2 atanh block concat cumulative_prod
-cumulative_sum geomspace matrix_transpose matvec nanpercentile nanquantile permute_dims pow put_along_axis spacing
-trapezoid unique_all unique_counts unique_inverse unique_values unstack vecdot vecmat"""
+cumulative_sum geomspace matrix_transpose matvec nanpercentile nanquantile permute_dims pow put_along_axis
+spacing trapezoid unique_all unique_counts unique_inverse unique_values unstack vecdot vecmat"""
 
 
 def _module(name, source=None, adapt=on_card, **members):

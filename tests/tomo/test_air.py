@@ -50,3 +50,8 @@ def test_a_faint_part_beside_a_strong_one_is_kept():
 @pytest.mark.parametrize(("radius", "column"), [(0.55, 49.5), (1.5, 49.5), (0.3, 15), (0.3, 74)])
 def test_a_sample_that_leaves_the_field_has_no_air(radius, column):
     assert levelled(lag(radius, column) + NOISE + 3 * U)[1].extent is None
+
+
+def test_a_curling_rim_is_not_continued_below_the_sample():
+    found, _ = levelled(lag() + NOISE + 0.2 * U**4)
+    assert abs((found - lag())[:, 30:70].mean()) < 0.03

@@ -39,7 +39,7 @@ def kernel(name: str) -> Any:
 
 
 def _argument(value: Any) -> Any:
-    """Python's numbers become C's int and float, and None a null pointer. An `Index` must come as np.int64."""
+    """Python's numbers become C's int and float, and None a null pointer. An `Index` comes as np.int64."""
     if value is None:
         return np.uint64(0)
     if isinstance(value, cupy.ndarray):

@@ -1,4 +1,4 @@
-"""The back end in CuPy's own array operations and cuFFT: for any precision, and where our kernels do not compile.
+"""CuPy's own array operations and cuFFT: for any precision, and where our kernels do not compile.
 
 `plain` documents each function.
 """

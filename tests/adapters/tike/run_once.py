@@ -11,9 +11,8 @@ from tests.adapters.tike.host import costs, far_field_data, make_parameters
 
 
 def reconstruct(gpus=1, rank=0, ranks=1):
-    import tike.ptycho
-
     import bh_tike
+    import tike.ptycho
 
     scan, truth = simulate(32, far_field=True, frames=25, position_error=0.5, modes=2)
     parameters = make_parameters(tike.ptycho, scan, truth, bh_tike.BhCgOptions(num_iter=5))
