@@ -1,39 +1,49 @@
-"""Make an environment for each peer, as .venv-ptychi and .venv-cdtools.
+"""Make the environment of a host or a peer as .venv-NAME, for the tests and the benchmarks alike.
 
-python -m benchmarks.peers.environments [ptychi] [cdtools]
+python -m benchmarks.peers.environments [tike] [ptychi] [cdtools] [gpu]
+
+Without a name it makes those of the benchmarks' peers.
 """
 
 import subprocess
 import sys
 import venv
 
-from benchmarks.bench import ROOT
+from benchmarks.bench import PEERS, ROOT
 
-_TORCH = "torch==2.13.0"
-# Pty-Chi goes in without its requirements, which hold development tools and a torchvision that no run needs.
+_TORCH, _CDTOOLS = "torch==2.13.0", "cdtools-py==0.3.2"
+_TESTED = ["--editable", str(ROOT), "hypothesis", "pytest", "pytest-xdist"]
+_FOR_TIKE = [*_TESTED, "numpy<2", "mpi4py", "mpich"]
+# The hosts go in without their requirements: CuPy for Tike, development tools and torchvision for Pty-Chi.
+_TIKE = ["--no-deps", "tike==0.26.0"]
 INSTALLS = {
+    "tike": [_FOR_TIKE, _TIKE],
+    "gpu": [[*_FOR_TIKE, "cupy-cuda12x>=13,<14"], _TIKE],  # CuPy 14 needs NumPy 2
+    # CDTools is here for the test of the files that it writes, which saves the tests a second torch.
     "ptychi": [
-        [_TORCH, "pandas", "pydantic", "scikit-image", "scikit-learn", "tqdm", "pytest", "hypothesis"],
+        [*_TESTED, _TORCH, _CDTOOLS, "pandas", "pydantic", "scikit-image", "scikit-learn", "tqdm"],
         ["--no-deps", "ptychi==2.2.0"],
-        ["--editable", str(ROOT)],
     ],
-    "cdtools": [[_TORCH, "cdtools-py==0.3.2"]],
+    "cdtools": [[_TORCH, _CDTOOLS]],
 }
 
 
-def make(peer: str) -> None:
-    folder = ROOT / f".venv-{peer}"
-    done = folder / "installed"
-    if done.exists() and done.read_text() == repr(INSTALLS[peer]):
+def make(name: str) -> None:
+    folder = ROOT / f".venv-{name}"
+    done, recipe = folder / "installed", f"{INSTALLS[name]}\n{(ROOT / 'pyproject.toml').read_text()}"
+    if done.exists() and done.read_text() == recipe:
         return
+    print(f"Installing {folder.name}", flush=True)
     venv.create(folder, with_pip=True, symlinks=True)
-    for arguments in INSTALLS[peer]:
-        subprocess.run([folder / "bin" / "python", "-m", "pip", "install", "--quiet", *arguments], check=True)
-    done.write_text(repr(INSTALLS[peer]))
+    pip = [str(folder / "bin" / "python"), "-m", "pip", "install", "--quiet", "--no-compile"]
+    for arguments in INSTALLS[name]:
+        if subprocess.run([*pip, *arguments]).returncode:
+            sys.exit(f"pip could not install {' '.join(arguments)} into {folder}")
+    done.write_text(recipe)
 
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(INSTALLS):
-        sys.exit(f"there is no peer {unknown.pop()!r}; there are {', '.join(INSTALLS)}")
-    for name in sys.argv[1:] or INSTALLS:
+        sys.exit(f"there is no environment {unknown.pop()!r}; there are {', '.join(INSTALLS)}")
+    for name in sys.argv[1:] or PEERS:
         make(name)

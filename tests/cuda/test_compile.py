@@ -1,4 +1,4 @@
-"""NVIDIA's compilers take the kernels. Without them this skips, unless BH_REQUIRE_NVCC=1."""
+"""NVIDIA's compilers take the kernels. Without them this skips, unless BH_REQUIRE_HOSTS=1."""
 
 import os
 import re
@@ -10,7 +10,7 @@ import pytest
 
 def test_nvcc_compiles_every_kernel_without_warnings_or_spills(cupy, tmp_path):
     if not shutil.which("nvcc"):
-        (pytest.fail if os.environ.get("BH_REQUIRE_NVCC") == "1" else pytest.skip)("nvcc is not on PATH")
+        (pytest.fail if os.environ.get("BH_REQUIRE_HOSTS") == "1" else pytest.skip)("nvcc is not on PATH")
     from bh_solvers.kernels.cuda import launch
 
     (tmp_path / "kernels.cu").write_text(launch.source())

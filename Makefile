@@ -1,0 +1,56 @@
+# Each target installs what it needs, into .venv or .venv-NAME. ARGS goes to the command that it runs:
+#   make test-core ARGS='-k shift'      make bench ARGS=--quick
+PYTHON ?= python3
+WORKERS ?= auto
+ARGS =
+
+BIN = .venv/bin
+PIP = $(BIN)/python -m pip install --quiet --no-compile
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST = -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist loadfile $(ARGS)
+CDTOOLS_TEST = tests/io/test_format_writers.py::test_cdtools
+
+.PHONY: demo test test-core test-tike test-ptychi test-gpu bench lint clean
+
+demo: .venv/installed
+	$(BIN)/bh-ptycho demo $(ARGS)
+
+test: test-core test-tike test-ptychi
+
+test-core: .venv/installed-for-tests
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) --ignore tests/adapters --deselect $(CDTOOLS_TEST)
+
+test-tike: env-tike
+	$(ONE_THREAD) .venv-tike/bin/python $(PYTEST) tests/adapters/tike
+
+test-ptychi: env-ptychi
+	$(ONE_THREAD) .venv-ptychi/bin/python $(PYTEST) tests/adapters/ptychi $(CDTOOLS_TEST)
+
+test-gpu: env-gpu
+	@.venv-gpu/bin/python -c 'import cupy; cupy.zeros(1)' || { echo 'make test-gpu needs a GPU and CUDA 12'; exit 1; }
+	BH_REAL_GPU=1 .venv-gpu/bin/python -m pytest -q $(ARGS) tests/cuda tests/adapters/tike
+
+bench: .venv/installed-for-tests env-ptychi env-cdtools
+	$(BIN)/python -m benchmarks $(ARGS)
+
+lint: .venv/installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf .venv .venv-tike .venv-ptychi .venv-cdtools .venv-gpu
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv .venv
+	$(PIP) --editable .
+	@touch $@
+
+# Two programs whose files the tests read. They go in without their long lists of requirements.
+.venv/installed-for-tests: .venv/installed
+	$(PIP) --editable '.[test]'
+	$(PIP) --no-deps nxtomo==3.1.2 ptychodus==1.7.0
+	@touch $@
+
+env-%:
+	@$(PYTHON) -m benchmarks.peers.environments $*
