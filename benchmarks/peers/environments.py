@@ -21,7 +21,7 @@ INSTALLS = {
     "gpu": [[*_FOR_TIKE, "cupy-cuda12x>=13,<14"], _TIKE],  # CuPy 14 needs NumPy 2
     # CDTools is here for the test of the files that it writes, which saves the tests a second torch.
     "ptychi": [
-        [*_TESTED, _TORCH, _CDTOOLS, "pandas", "pydantic", "scikit-image", "scikit-learn", "tqdm"],
+        [*_TESTED, _TORCH, _CDTOOLS, "pandas", "pydantic", "scikit-learn", "tqdm"],
         ["--no-deps", "ptychi==2.2.0"],
     ],
     "cdtools": [[_TORCH, _CDTOOLS]],
