@@ -8,7 +8,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bh_solvers.errors import InputError
 from bh_solvers.io.atomic import PathLike
 from bh_solvers.io.own_hdf5 import reading, writing
 from bh_solvers.ptycho.result import Result
@@ -78,24 +77,6 @@ def load_result(path: PathLike) -> Result:
             settings=Settings(**{f.name: stored[f.name] for f in fields(Settings) if f.name in stored}),
             notes=tuple(file["notes"].asstr()),
         )
-
-
-def load_probe(path: PathLike) -> np.ndarray:
-    """A (h, w) or (modes, h, w) probe from a .npy file or a result file."""
-    try:
-        probe = None if h5py.is_hdf5(path) else np.lib.format.open_memmap(path, "r")
-    except OSError as error:
-        raise InputError(f"cannot read the probe {path}: {error.strerror or error}") from error
-    except Exception as error:  # NumPy's header parser raises whatever Python's own parser does
-        raise InputError(f"the probe {path} is neither a whole .npy file of numbers nor a result") from error
-    if probe is None:
-        with reading(path, "result") as file:
-            return _array(file, "probe")
-    if probe.dtype.kind not in "iufc" or probe.ndim not in (2, 3):
-        raise InputError(
-            f"the probe {path} must be (h, w) or (modes, h, w) numbers, not {probe.dtype} {probe.shape}"
-        )
-    return np.array(probe, np.complex64)
 
 
 def _array(file: h5py.File, field: str) -> np.ndarray:

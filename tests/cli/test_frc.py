@@ -1,10 +1,12 @@
 import h5py
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from bh_solvers.cli.main import run
 from bh_solvers.io.cxi_writer import save_cxi
 from bh_solvers.ptycho.simulate import simulate
+from tests.ranks import BH_PTYCHO, run_ranks
 
 
 def frc(folder, *options, name="scan.cxi", **scan):
@@ -33,3 +35,15 @@ def test_too_few_frames_get_a_message(tmp_path, capsys):
 def test_the_output_is_never_the_input(tmp_path, capsys):
     assert frc(tmp_path, "-o", tmp_path / "scan.h5", name="scan.h5") == 2
     assert "is the input" in capsys.readouterr().err
+
+
+def test_ranks_share_the_frames_and_give_one_answer(tmp_path):
+    np.savez(tmp_path / "start.npz", probe=simulate(64)[1].probe)
+    options = ("--iterations", 5, "--probe", tmp_path / "start.npz")
+    assert frc(tmp_path, "-o", tmp_path / "alone.h5", *options) == 0
+    done = run_ranks(2, *BH_PTYCHO, "frc", "scan.cxi", *options, cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout.count("Half 1") == done.stdout.count("Wrote") == 1, (
+        done.stderr
+    )
+    with h5py.File(tmp_path / "alone.h5") as alone, h5py.File(tmp_path / "frc.h5") as shared:
+        np.testing.assert_allclose(shared["correlation"], alone["correlation"], atol=2e-3)

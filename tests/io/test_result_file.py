@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers import InputError, __version__, load_result, save_result
-from bh_solvers.io.result_file import load_probe
+from bh_solvers.io.loading import read_probe
 from bh_solvers.ptycho.settings import Settings
 from tests.full_disk import disk_full_after
 from tests.made_results import EVERY_EFFECT, made_result
@@ -84,8 +84,8 @@ def test_a_truncated_result_or_probe_is_refused(tmp_path, share):
     np.save(tmp_path / "probe.npy", np.ones((8, 8)))
     for source, load in [
         (FORMAT_1, load_result),
-        (FORMAT_1, load_probe),
-        (tmp_path / "probe.npy", load_probe),
+        (FORMAT_1, read_probe),
+        (tmp_path / "probe.npy", read_probe),
     ]:
         content = source.read_bytes()
         (tmp_path / "cut").write_bytes(content[: int(share * len(content))])
@@ -105,9 +105,9 @@ def test_a_full_disk_leaves_the_previous_result_whole(saved, share):
 def test_a_probe_comes_from_a_result_or_an_array_but_never_a_pickle(saved, tmp_path):
     probe = made_result().probe
     np.save(tmp_path / "probe.npy", probe[0].astype(">c16"))
-    np.testing.assert_array_equal(load_probe(saved), probe)
-    np.testing.assert_array_equal(load_probe(tmp_path / "probe.npy"), probe[0])
+    np.testing.assert_array_equal(read_probe(saved), probe)
+    np.testing.assert_array_equal(read_probe(tmp_path / "probe.npy"), probe[:1])
     for wrong in (np.array([[{}]]), np.ones(4), np.array([["a"]])):
         np.save(tmp_path / "probe.npy", wrong)
-        with pytest.raises(InputError, match="the probe"):
-            load_probe(tmp_path / "probe.npy")
+        with pytest.raises(InputError, match="probe.npy"):
+            read_probe(tmp_path / "probe.npy")
