@@ -42,3 +42,4 @@ def draw_series(
         if failed:
             axes.legend()
         axes.set(title="Misfit of each angle", xlabel="degrees", ylim=(0, 1.2 * axes.get_ylim()[1]))
+        axes.yaxis.set_major_formatter("{x:.3g}")  # a common factor would be drawn over the title

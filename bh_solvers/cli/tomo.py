@@ -51,6 +51,7 @@ def command(
     A picture is saved beside the volume.
     """
     from bh_solvers.cli.tomo_job import Job, run
+    from bh_solvers.parallel.mpi import together
     from bh_solvers.parallel.threads import usable_cores
     from bh_solvers.ptycho.memory import available_memory
     from bh_solvers.quantities import parse_bytes, parse_length
@@ -68,4 +69,10 @@ def command(
         threads=threads or usable_cores(),
         **options,
     )
-    run(job)
+    with together() as comm:
+        if comm.rank == 0:
+            if comm.size > 1:
+                click.echo(
+                    f"Warning: tomo runs on threads, so {comm.size - 1} of the {comm.size} ranks only wait."
+                )
+            run(job)

@@ -4,7 +4,6 @@ Each angle is one member of `parallel.lockstep`, with the usual model, to which 
 """
 
 import functools
-import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -20,7 +19,6 @@ from bh_solvers.ptycho.angle import for_size, has_settled
 from bh_solvers.ptycho.blocks import PER_FRAME, Algebra, Blocks
 from bh_solvers.ptycho.first_point import first_point
 from bh_solvers.ptycho.gauge import orthogonal_modes
-from bh_solvers.ptycho.model import ModelExpansion, Preconditioner
 from bh_solvers.ptycho.setup import Setup
 
 _OWN = (*PER_FRAME, "object")
@@ -79,8 +77,6 @@ def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator)
     point, settings = _common_start(setup, angles), setup.settings
     setup.algebra = Algebra(setup.algebra.kernels, setup.algebra.team, angles, _OWN)
     model = setup.model(point)
-    assert model.preconditioner
-    model.preconditioner = _on_first_use(model.preconditioner)
     counts = float(setup.store.counts.sum())
     all_counts = float(angles.sum(np.array([counts]))[0])
     here = model.expand(setup.to_model(point))
@@ -107,17 +103,3 @@ def _common_start(setup: Setup, angles: Communicator) -> Blocks:
         setup.probe, setup.settings = common["probe"], replace(settings, refine_probe=False)
         point, setup.settings = first_point(setup, None)[0], settings
     return point | common
-
-
-def _on_first_use(preconditioner: Preconditioner) -> Preconditioner:
-    """Building it takes sums over the angles, which must not wait inside a `cached_property`.
-
-    Before Python 3.12 that holds one lock for all threads.
-    """
-
-    def deferred(here: ModelExpansion) -> Callable[[Blocks], Blocks]:
-        weak = weakref.proxy(here)
-        built = functools.cache(lambda: preconditioner(weak))
-        return lambda gradient: built()(gradient)
-
-    return deferred

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import tifffile
 from matplotlib.image import imread
 
 from bh_solvers.cli.main import run
+from tests.ranks import BH_PTYCHO, run_ranks
 from tests.tomo.phantom import DELTA_BETA, PIXEL, Pillar, compare, write_solutions
 
 N, DEGREES, PILLAR = 48, np.arange(45) * 4.0, Pillar.random(48)
@@ -159,3 +162,19 @@ def test_the_tooth_has_its_axis_where_the_slice_has_the_fewest_arcs(shared, tmp_
     axis = read(tmp_path / "v.h5", "alignment/centre")[1]
     assert 295 < axis < 296.5
     assert found < min(arcs("--axis", axis - 1), arcs("--axis", axis + 1))
+
+
+def test_under_a_launcher_only_one_rank_makes_the_volume(made, tmp_path):
+    options = ("--axis", -44, "--rows", 2, "--threads", 1)
+    done = run_ranks(2, *BH_PTYCHO, "tomo", made[0] / "series.h5", "-o", tmp_path / "v.h5", *options)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Wrote") == done.stdout.count("only wait") == 1
+
+
+def test_the_example_goes_from_nothing_to_the_true_volume(tmp_path):
+    done = run_ranks(None, Path(__file__).parents[2] / "examples" / "volume.py", tmp_path)
+    assert done.returncode == 0, done.stderr
+    error, scale, _ = compare(
+        read(tmp_path / "volume.h5", "delta"), np.load(tmp_path / "truth.npz")["delta"], (12, 10, 10)
+    )
+    assert error < 0.12 and scale == pytest.approx(1, abs=0.03)
