@@ -1,0 +1,63 @@
+"""`bh-ptycho joint`: from the scans of a rotation series straight to a volume."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bh_solvers.cli.run_options import (
+    FILE,
+    checkpoint_option,
+    geometry_check_options,
+    input_files,
+    output_option,
+    run_options,
+)
+from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
+
+_COUNT: dict[str, Any] = {"type": click.IntRange(8, 2**15), "metavar": "N"}
+
+
+@click.command()
+@click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)
+@click.option(
+    "--angles",
+    type=FILE,
+    metavar="FILE",
+    help="One angle in degrees for each scan, in the inputs' natural order.  [default: those stored]",
+)
+@output_option("VOLUME.h5")
+@scan_options
+@geometry_check_options
+@run_options
+@checkpoint_option
+@click.option("--start", type=FILE, metavar="FILE.h5", help="Start from a volume or a series of these scans.")
+@click.option(
+    "--smoothing",
+    type=float,
+    default=1.0,
+    show_default=True,
+    metavar="FACTOR",
+    help="The weight of the total variation, relative to the one that suits the noise. 0 turns it off.",
+)
+@click.option("--fix-delta-beta", type=float, metavar="RATIO", help="Hold δ/β, for a sample of one material.")
+@click.option("--size", **_COUNT, help="Voxels across a slice.  [default: the detector's or the sample's]")
+@click.option("--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]")
+@click.option("--tiff/--no-tiff", help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
+@click.option("--picture/--no-picture", default=True, help="Draw VOLUME.png.  [default: on]")
+@click.pass_context
+def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:
+    """Fit δ and β, one probe and all positions to the frames of every angle at once.
+
+    For low dose or few positions. It starts from a short `series` and `tomo`; --iterations counts the joint
+    fit's own. Under mpiexec the ranks share the angles and the volume. It has no --device cuda, --paper,
+    --method lsqml or adam. The status is 1 if an angle had to be left out.
+    """
+    from bh_solvers.cli.joint_job import reconstruct_volume
+    from bh_solvers.cli.joint_request import Request
+    from bh_solvers.parallel.mpi import together
+
+    geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
+    with together() as comm:
+        status = reconstruct_volume(paths, angles, geometry, input_files(), Request(**options), comm)
+    ctx.exit(status)

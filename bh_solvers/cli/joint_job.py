@@ -1,0 +1,157 @@
+"""The work of `bh-ptycho joint`: check, find a start, iterate, and save whatever happens."""
+
+import signal
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+
+from bh_solvers.cli import series_job
+from bh_solvers.cli.checked_scan import Geometry
+from bh_solvers.cli.joint_checkpoints import JointCheckpoints
+from bh_solvers.cli.joint_outputs import write_outputs
+from bh_solvers.cli.joint_request import Request
+from bh_solvers.cli.joint_start import opened_start, remove_scratch, scratch_files, series_request
+from bh_solvers.cli.long_run import drive, on_first_rank, stop_signals
+from bh_solvers.cli.progress import Display, format_duration
+from bh_solvers.cli.series_probe import Stopped
+from bh_solvers.cli.series_scans import Scans, fingerprint
+from bh_solvers.cli.tomo_input import listed
+from bh_solvers.errors import InputError
+from bh_solvers.io.atomic import check_outputs
+from bh_solvers.io.checkpoint import Identity, checkpoint_path, digest, settings_identity
+from bh_solvers.io.loading import read_probe
+from bh_solvers.io.own_hdf5 import reading, writer_of
+from bh_solvers.parallel.communicator import Communicator, share
+from bh_solvers.ptycho.angle import outliers
+from bh_solvers.ptycho.resources import with_node_share
+from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.joint.memory import require_room
+from bh_solvers.tomo.joint.run import JointRun, Prior
+
+
+def reconstruct_volume(
+    paths: Sequence[Path],
+    angles: Path | None,
+    geometry: Geometry,
+    inputs: list[Path],
+    request: Request,
+    comm: Communicator,
+) -> int:
+    """Returns the status: 0, 1 if an angle was left out, or 128 plus the signal that stopped it."""
+    display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(request.output)
+    settings, prior = (
+        with_node_share(request.settings, comm),
+        Prior(request.smoothing, request.fix_delta_beta),
+    )
+    on_first_rank(
+        comm, partial(check_outputs, [*request.outputs, checkpoint, *scratch_files(request)], inputs)
+    )
+    scans, notes = series_job._checked_scans(
+        paths, angles, geometry, inputs, series_request(request, settings), comm
+    )
+    series = scans.series
+    check_angles(series.angles)
+    if not (scans.typical.pixel_size_m and scans.typical.wavelength_m):
+        raise InputError(
+            "δ and β need a pixel size and a wavelength: give --energy, --distance and --pixel-size"
+        )
+    require_room(scans.typical, series.angles, prior.channels, settings, comm)
+    checkpoints = JointCheckpoints(
+        checkpoint, _identity(scans, request, comm), request.checkpoint_every, display, comm
+    )
+    saved = checkpoints.saved_run(request.resume, settings.iterations)
+    solve = lambda short: series_job.reconstruct_series(paths, angles, geometry, inputs, short, comm)
+    try:
+        with (
+            nullcontext(saved)
+            if saved
+            else opened_start(scans, request, settings, comm, display, solve) as begin
+        ):
+            run = JointRun(scans.__getitem__, settings, prior, begin, comm)
+    except Stopped as stopped:
+        display.say(f"Stopped by {signal.Signals(stopped.args[0]).name} during the start.")
+        return 128 + stopped.args[0]
+    grid, placement = run.setup.grid, run.setup.placement
+    display.say(
+        f"Fitting {grid.rows} × {grid.size} × {grid.size} voxels to {len(placement.positions)} frames "
+        f"from {len(placement.indices)} angles."
+    )
+
+    with stop_signals() as stop:
+        stopped_by = drive(run, checkpoints, stop, settings.iterations)
+        checkpoints.save(run)
+        if resumable := checkpoints.saved == checkpoints.iteration:
+            on_first_rank(comm, partial(remove_scratch, request))
+        warnings = _warnings(run, scans, request, stopped_by)
+        try:
+            write_outputs(run, request, warnings)
+        except InputError as error:
+            kept = f". The run is kept in {checkpoint}: repeat the command with --resume" * resumable
+            raise InputError(f"{error}{kept}") from error
+    display.say(_outcome(run))
+    for warning in warnings:
+        display.say(f"Warning: {warning}")
+    display.say(f"Wrote {', '.join(map(str, request.outputs))}.")
+    return 128 + stopped_by if stopped_by else int(len(placement.indices) < len(series))
+
+
+def _identity(scans: Scans, request: Request, comm: Communicator) -> Identity:
+    """It reads every frame, each rank its share."""
+    own = range(len(scans.series))[share(len(scans.series), comm.rank, comm.size)]
+    hashes = comm.gather([_fingerprint(scans, index) for index in own])
+    probe = None if request.probe is None else read_probe(request.probe)
+    return settings_identity(request.settings) | {
+        "frames or geometry": digest(sum(hashes, [])),
+        "angles": digest(scans.series.angles),
+        "start (--probe, --start)": digest(probe, on_first_rank(comm, partial(_sample_of, request.start))),
+        "--smoothing": request.smoothing,
+        "--fix-delta-beta": request.fix_delta_beta,
+        "--size": request.size,
+        "--rows": request.rows,
+    }
+
+
+def _fingerprint(scans: Scans, index: int) -> str:
+    try:
+        return fingerprint(scans[index])
+    except Exception:  # The start reports it, and leaves the angle out.
+        return "unreadable"
+
+
+def _sample_of(start: Path | None) -> str:
+    """A hash of enough of the file to tell it from another."""
+    if start is None:
+        return ""
+    kind = "series" if writer_of(start, "series") else "volume"
+    with reading(start, kind) as file:
+        if kind == "volume" and "beta" not in file:
+            raise InputError(f"{start} holds no δ and β: --start needs a volume or a series of these scans")
+        return digest(file["probe"][()] if kind == "series" else file["delta"][len(file["delta"]) // 2])
+
+
+def _warnings(run: JointRun, scans: Scans, request: Request, stopped_by: int) -> list[str]:
+    found = list(run.notes)
+    if odd := [scans.series.names[index] for index in outliers(run.fits())]:
+        found.append(f"these fit far worse than the others, and spoil the volume: {listed(odd)}")
+    if stopped_by:
+        found.append(
+            f"stopped by {signal.Signals(stopped_by).name} after iteration {len(run.history) - 1}: "
+            "repeat the command with --resume to go on"
+        )
+    elif request.settings.iterations is None and not run.converged:
+        found.append("δ has not settled: repeat the command with --resume and more --iterations")
+    return found
+
+
+def _outcome(run: JointRun) -> str:
+    (first, _, _), (last, seconds, _) = run.history[0], run.history[-1]
+    placement = run.placement()
+    alignment = placement.alignment()
+    rows, columns = alignment.shifts.std(axis=0)
+    return (
+        f"Misfit from {first:.3g} to {last:.3g} in {len(run.history) - 1} iterations, "
+        f"{format_duration(seconds)}{', converged' * run.converged}. "
+        f"The residual is {2 * run.noise:.2f} times the noise of counted photons.\n"
+        f"Axis at column {alignment.centre[1]:.2f}, with shifts of {rows:.2f} rows and {columns:.2f} columns (rms)."
+    )

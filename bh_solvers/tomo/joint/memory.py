@@ -1,0 +1,62 @@
+"""How a joint run fits into each rank's budget."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.memory import plan
+from bh_solvers.ptycho.scan import Scan
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.tomo.joint.grid import Grid, grid_for
+
+# How many of each are alive at once with BH-CG, and how many more with BH-QN.
+_VOLUMES, _PROJECTIONS, _MOSAICS = 9, 8, 5
+_MORE_FOR_NEWTON = 5, 3, 1
+
+
+def volume_bytes(grid: Grid, channels: int, settings: Settings, ranks: int) -> tuple[int, int]:
+    """What a rank needs besides the 2D model with one thread, and for each further thread."""
+    rows, angles = math.ceil(grid.rows / ranks), math.ceil(len(grid.angles) / ranks)
+    row = 4 * channels * rows
+    sizes = row * grid.size**2, row * grid.columns * len(grid.angles), 8 * angles * math.prod(grid.tile)
+    counts = np.add(
+        (_VOLUMES, _PROJECTIONS, _MOSAICS), np.multiply(_MORE_FOR_NEWTON, settings.method == "bh-qn")
+    )
+    return int(counts @ sizes), sizes[2]
+
+
+def left_for_frames(
+    grid: Grid, channels: int, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator
+) -> Settings:
+    """The settings with the threads that fit, and with the budget that the volume leaves to the 2D model."""
+    assert settings.memory and settings.threads
+    if comm.size > min(len(grid.angles), grid.rows, grid.size):
+        raise InputError(
+            f"{comm.size} ranks cannot share {len(grid.angles)} angles and a volume of {grid.rows} × "
+            f"{grid.size} × {grid.size} voxels: use fewer ranks, each with more --threads"
+        )
+    fixed, per_thread = volume_bytes(grid, channels, settings, comm.size)
+    least = fixed + plan(scan, replace(settings, memory=2**62), probe=probe).least
+    if least > settings.memory:
+        raise InputError(
+            f"a volume of {grid.rows} × {grid.size} × {grid.size} voxels needs --memory "
+            f"{math.ceil(least / 1e6)}MB or more for each rank, and {settings.memory // 10**6}MB is allowed. "
+            "Raise it, add ranks on more machines, or use --bin or --fix-delta-beta"
+        )
+    threads = min(settings.threads, 1 + (settings.memory - least) // (2 * per_thread))
+    return replace(settings, threads=threads, memory=settings.memory - fixed - (threads - 1) * per_thread)
+
+
+def require_room(
+    scan: Scan, degrees: np.ndarray, channels: int, settings: Settings, comm: Communicator
+) -> None:
+    """Refuse, before any long work, what cannot fit even the smallest volume that such scans may give."""
+    frame = np.array(scan.frames.shape[1:])
+    field = frame + np.ptp(scan.positions, axis=0)
+    rows, size = np.maximum(frame, field / 2).astype(int).tolist()
+    windows = scan.positions - scan.positions.min(0) - field / 2
+    grid = grid_for(np.radians(degrees), size, rows, windows, np.ones(frame))
+    left_for_frames(grid, channels, scan, settings, None, comm)

@@ -1,0 +1,60 @@
+"""Which frames a joint run fits, and where they lie on the volume."""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from bh_solvers.tomo.alignment import Alignment
+from bh_solvers.tomo.first_guess import sinusoids
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Frames are listed angle after angle. Positions are in the scans' own frame, as in `Alignment`.
+
+    indices, degrees, frames: (angles,), each one's place among the inputs, its angle and its count of frames.
+    centres: (angles, 2), where the volume's centre lies.
+    positions: (frames, 2), of each frame's first detector pixel.
+    shape: the (rows, size) to write. size: of the slices that are solved for, which hold the whole sample.
+    """
+
+    indices: np.ndarray
+    degrees: np.ndarray
+    frames: np.ndarray
+    centres: np.ndarray
+    positions: np.ndarray
+    shape: tuple[int, int]
+    size: int
+
+    @property
+    def from_centre(self) -> np.ndarray:
+        """The positions, measured from the volume's centre."""
+        return self.positions - np.repeat(self.centres, self.frames, axis=0)
+
+    def frames_of(self, angles: range) -> slice:
+        return slice(int(self.frames[: angles.start].sum()), int(self.frames[: angles.stop].sum()))
+
+    def moved_to(self, from_centre: np.ndarray) -> "Placement":
+        """What an angle's frames have moved in common is taken for a move of the sample."""
+        moves = per_angle(from_centre - self.from_centre, self.frames) / self.frames[:, None]
+        centres = self.centres - moves
+        return replace(self, centres=centres, positions=from_centre + np.repeat(centres, self.frames, axis=0))
+
+    def alignment(self) -> Alignment:
+        axis = np.linalg.lstsq(sinusoids(self.degrees), self.centres[:, 1], rcond=None)[0][0]
+        centre = np.array([self.centres[:, 0].mean(), axis])
+        return Alignment(centre, self.centres - centre, np.ones(len(self.degrees), bool))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {f"placement/{field.name}": np.asarray(getattr(self, field.name)) for field in fields(self)}
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, np.ndarray]) -> "Placement":
+        *tables, (rows, size), solved = (arrays[f"placement/{field.name}"] for field in fields(Placement))
+        indices, degrees, frames, centres, positions = tables
+        return Placement(indices, degrees, frames, centres, positions, (int(rows), int(size)), int(solved))
+
+
+def per_angle(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """The sums over each angle's frames."""
+    return np.add.reduceat(values, np.cumsum(frames) - frames)

@@ -1,0 +1,130 @@
+"""From the scans and their placement to this rank's part of the joint problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.ptycho.binning import BinnedFrames
+from bh_solvers.ptycho.blocks import PER_FRAME, Algebra, Blocks
+from bh_solvers.ptycho.layout import position_bounds
+from bh_solvers.ptycho.preprocess import Amplitudes
+from bh_solvers.ptycho.scan import Scan
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.store import Store
+from bh_solvers.tomo.joint.grid import exposure, grid_for
+from bh_solvers.tomo.joint.memory import left_for_frames
+from bh_solvers.tomo.joint.penalty import penalty_for
+from bh_solvers.tomo.joint.placement import Placement, per_angle
+from bh_solvers.tomo.joint.preconditioner import VolumeFilter
+from bh_solvers.tomo.joint.problem import IN_SLABS, LOCAL, Joint
+
+
+class _Chained:
+    """The cleaned counts of several scans as one stack, NaN at bad pixels. One scan is open at a time."""
+
+    def __init__(
+        self, open_scan: Callable[[int], Scan], frames: np.ndarray, like: Scan, zingers: bool
+    ) -> None:
+        self.shape = (int(frames.sum()), *like.frames.shape[1:])
+        self._open, self._firsts, self._zingers = open_scan, np.cumsum(frames) - frames, zingers
+        self._last: tuple[int, BinnedFrames] | None = None
+
+    def __getitem__(self, frames: slice, /) -> np.ndarray:
+        wanted = range(self.shape[0])[frames]
+        out = np.empty((len(wanted), *self.shape[1:]), np.float32)
+        for k, frame in zip(wanted, out, strict=True):
+            scan, last = int(np.searchsorted(self._firsts, k, "right")) - 1, self._last
+            if last is None or last[0] != scan:
+                amplitudes = Amplitudes(self._open(scan), remove_zingers=self._zingers)
+                last = self._last = scan, BinnedFrames(amplitudes, 1)
+            frame[...] = last[1][k - self._firsts[scan] : k - self._firsts[scan] + 1][0]
+        return out
+
+
+class JointSetup:
+    """Lays out the grid, plans the memory and reads this rank's angles. Every rank makes the same calls.
+
+    open_scan(index) gives one of the inputs. `settings` must name this rank's threads and memory.
+    counts: (angles,), of all ranks. light: (rows,), each row's relative to a well-lit one.
+    origin: where in its tile the probe of a frame lies whose first pixel is on the volume's centre.
+    photons: through a well-lit pixel, over all angles.
+    """
+
+    def __init__(
+        self, open_scan: Callable[[int], Scan], placement: Placement, probe: np.ndarray,
+        channels: int, settings: Settings, comm: Communicator,
+    ) -> None:  # fmt: skip
+        self.placement, self.comm = placement, comm
+        self.scan = scan = open_scan(int(placement.indices[0]))
+        rim = np.subtract(probe.shape[1:], scan.frames.shape[1:]) // 2
+        (top, left), (rows, columns) = rim, scan.frames.shape[1:]
+        self.beam = beam = np.zeros(probe.shape[1:])
+        seen = np.s_[top : top + rows, left : left + columns]
+        beam[seen] = np.square(abs(probe)).sum(0)[seen]
+        windows = placement.from_centre - rim
+        self.grid = grid = grid_for(
+            np.radians(placement.degrees), placement.size, placement.shape[0], windows, beam
+        )
+        self.origin = grid.centre - rim
+        settings = left_for_frames(grid, channels, scan, settings, probe, comm)
+
+        angles = grid.own_angles(comm)
+        self._own, self.frames = placement.frames_of(angles), placement.frames[angles]
+        self._tiles = np.repeat(np.arange(len(angles)), self.frames)[:, None] * [grid.tile[0], 0]
+        stack = _Chained(
+            lambda i: open_scan(int(placement.indices[angles[i]])), self.frames, scan, settings.remove_zingers
+        )
+        # The 2D model plans for one object. The mosaic is in the volume's share of the budget.
+        anywhere = np.zeros((stack.shape[0], 2))
+        whole = replace(scan, frames=stack, positions=anywhere, mask=None, flat=None, dark=None, probe=None)
+        self.flat = Setup(whole, replace(settings, remove_zingers=False), probe, Alone())
+        self.flat.algebra = Algebra(self.flat.algebra.kernels, self.flat.algebra.team, comm, LOCAL)
+        self.flat.store = replace(self.flat.store, mean=_mean_over_ranks(self.flat.store, comm))
+        blank = sum(comm.gather(int((self.flat.store.counts == 0).sum())))
+        self.notes = (f"dropped {blank} blank frames",) if blank else ()
+
+        self.counts = np.concatenate(comm.gather(per_angle(self.flat.store.counts, self.frames)))
+        (first, down), (_, across) = (exposure(windows, beam, axis) for axis in (0, 1))
+        self.photons = float(self.counts.sum() * (down @ down) * (across @ across))
+        heights = np.arange(grid.rows) - (grid.rows - 1) / 2
+        self.light = np.interp(heights, first + np.arange(len(down)), down / (down @ down), 0, 0)
+
+    def gathered(self, vector: Blocks, *, is_point: bool) -> Blocks:
+        """All ranks' parts of the blocks that are not in slabs. A point's positions are within their tiles."""
+        found = {name: block for name, block in vector.items() if name not in IN_SLABS}
+        if is_point:
+            found["positions"] = found["positions"] - self._tiles
+        return {n: np.concatenate(self.comm.gather(x)) if n in LOCAL else x for n, x in found.items()}
+
+    def own_part(self, vector: Blocks, *, is_point: bool) -> Blocks:
+        """The inverse of `gathered`."""
+        parts = dict.fromkeys(PER_FRAME, self._own) | {"exposures": self.grid.own_angles(self.comm)}
+        found = {name: block[parts[name]] if name in parts else block for name, block in vector.items()}
+        return found | {"positions": found["positions"] + self._tiles} if is_point and found else found
+
+    def problem(self, point: Blocks, mix: np.ndarray) -> Joint:
+        """Without a penalty and without the volume's preconditioner, until it is `weighted`."""
+        model = self.flat.model(point | {"object": np.broadcast_to(np.complex64(1), self.grid.tile)})
+        low, high = position_bounds(self.grid.tile, point["probe"].shape)
+        model.bounds = low + self._tiles, high + self._tiles
+        own = self.counts[self.grid.own_angles(self.comm)]
+        return Joint(model=model, grid=self.grid, mix=mix, counts=np.where(own > 0, own, np.inf))
+
+    def weighted(self, joint: Joint, noise: float, smoothing: float) -> Joint:
+        penalty, fresnel = (
+            penalty_for(noise, self.photons, smoothing),
+            None if self.scan.far_field else self.scan.fresnel,
+        )
+        scale = VolumeFilter(
+            self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.light, fresnel
+        )
+        return replace(joint, penalty=penalty, scale_volume=scale)
+
+
+def _mean_over_ranks(store: Store, comm: Communicator) -> np.ndarray:
+    weights = np.count_nonzero(store.counts) * np.isfinite(store.mean)
+    total, weights = comm.sum(np.stack([np.nan_to_num(store.mean) * weights, weights]))
+    return np.where(weights > 0, total / np.maximum(weights, 1), np.nan).astype(np.float32)

@@ -1,0 +1,16 @@
+T = dict(
+    lam=0.5,
+    eps=0.3,
+    exactness=1.0,
+    tvw=0.25,
+    zfloor=100,
+    rew=(3, 8, 20),
+    chi0=1.0,
+    cfloor=0.25,
+    vol=1.0,
+    k0=0.4,
+    kappa=10.0,
+    margin=8,
+    pw=2.0,
+    posw=1.0,
+)
