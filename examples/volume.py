@@ -19,7 +19,7 @@ def bh_ptycho(*arguments: object) -> None:
     subprocess.run([sys.executable, "-m", "bh_solvers", *map(str, arguments)], check=True)
 
 
-bh_ptycho("simulate", "-o", folder, "--angles", 45, "--size", 64, "--frames", 9)
+bh_ptycho("simulate", "-o", folder, "--angles", 36, "--size", 64, "--frames", 6)
 scans = folder.glob("scan_*.cxi")  # in any order: `series` sorts them by their numbers
 bh_ptycho("series", *scans, "--angles", folder / "angles.txt", "-o", folder / "series.h5")
 bh_ptycho("tomo", folder / "series.h5", "-o", folder / "volume.h5", "--size", 64, "--rows", 64)

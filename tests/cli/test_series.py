@@ -92,7 +92,7 @@ def test_a_finished_series_does_only_a_changed_scan_again_and_refuses_what_chang
     assert f"was fitted to {NAMES[1]}" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 3])  # two ranks finish the killed job below
 def test_ranks_change_no_bit(expected, ranks):
     done = run_ranks(ranks, *BH_PTYCHO, *COMMAND)
     assert done.returncode == 0, done.stderr
