@@ -20,7 +20,7 @@ from bh_solvers.ptycho.preconditioner import Tuned
 from bh_solvers.ptycho.sweep import Chunk
 from bh_tike.fresnel import fresnel_of
 from bh_tike.operators import TikePropagator, TikeShifter, position_bounds
-from bh_tike.unknowns import Arrays, differs, to_blocks, to_tike
+from bh_tike.unknowns import Arrays, differs, mixed, mixing, to_blocks, to_tike
 
 _VECTORS = 20  # BH-QN's, the preconditioner's, and the copies that Tike and this module hold
 _ROUNDING = 2e-6  # Tike's averaging and normalising leave differences below this.
@@ -71,12 +71,14 @@ class Share:
 
     def advance(self, epoch: Epoch) -> tuple[Arrays, float]:
         """Tike's new arrays, and its cost at the old ones."""
-        new_problem, new_point = self._changes(epoch)
+        new_problem, new_point, new_probe = self._changes(epoch)
         if new_problem:
             self._build(epoch)
         self._problem = None  # until this epoch has ended well
-        if new_problem or new_point:
-            self._restart(to_blocks(epoch.arrays, self._model.propagator.gain, self._comm), epoch.fixed)
+        if new_problem or new_point or new_probe:
+            direction = None if new_problem or new_point else self._carried_direction(epoch)
+            point = to_blocks(epoch.arrays, self._model.propagator.gain, self._comm)
+            self._restart(point, epoch.fixed, direction)
         elif epoch.fixed != self._fixed or (epoch.fixed != self._model.fixed and not self._state.stalled):
             self._restart(self._state.here.point, epoch.fixed)
         self._fixed, cost = epoch.fixed, self._cost()
@@ -90,16 +92,26 @@ class Share:
         self._problem = epoch.problem()
         return {name: array.copy() for name, array in self._handed.items()}, cost
 
-    def _changes(self, epoch: Epoch) -> tuple[bool, bool]:
-        """Whether anyone's frames or iterate have changed since the last epoch, if only in place."""
-        flags = np.ones(2)
+    def _changes(self, epoch: Epoch) -> list[bool]:
+        """What anyone has changed since the last epoch, even in place: frames, other arrays, the probe."""
+        flags = np.ones(3)
         if epoch.problem() == self._problem:
             each = [differs(epoch.mask.astype(bool), self._mask, 0)]
             each += [differs(epoch.arrays[n], x, _ROUNDING * (n != "scan")) for n, x in self._handed.items()]
             found = cupy.asnumpy(cupy.stack(each))
-            flags = np.array([found[0], found[1:].any()], float)
-        new_problem, new_point = self._comm.sum(flags) > 0
-        return new_problem, new_point
+            is_probe = np.array(list(self._handed)) == "probe"
+            flags = np.array([found[0], found[1:][~is_probe].any(), found[1:][is_probe].any()], float)
+        return list(self._comm.sum(flags) > 0)
+
+    def _carried_direction(self, epoch: Epoch) -> Blocks | None:
+        """The last direction in the new modes, if Tike has only mixed them, as `force_orthogonality` does."""
+        direction = self._state.direction
+        if direction is None or epoch.fixed != self._model.fixed or "eigen_probe" in epoch.arrays:
+            return None
+        matrix = mixing(epoch.arrays["probe"], self._handed["probe"])
+        if any(self._comm.gather(matrix is None)):
+            return None
+        return direction | {"probe": mixed(matrix, direction["probe"])} if "probe" in direction else direction
 
     def _build(self, epoch: Epoch) -> None:
         self._model = self._state = None  # Their memory counts as free.
@@ -136,9 +148,9 @@ class Share:
             kept_frames=plan.kept_frames,
         )
 
-    def _restart(self, point: Blocks, fixed: frozenset[str]) -> None:
+    def _restart(self, point: Blocks, fixed: frozenset[str], direction: Blocks | None = None) -> None:
         self._state, self._model.fixed = None, fixed
-        self._state = State(self._model.expand(point), self._epochs)
+        self._state = State(self._model.expand(point), self._epochs, direction)
         if not math.isfinite(self._state.here.value):
             raise InputError(
                 "the cost is not finite: psi, the probe or their weights hold NaN or huge values"

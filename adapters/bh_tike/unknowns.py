@@ -15,6 +15,7 @@ Arrays = dict[str, Any]
 """Those of `NAMES` that are not None."""
 
 _EIGENPROBE_SIZE = 0.03  # at least, relative to the probe
+_MIXING_ERROR = 2e-5  # Tike finds its orthogonal modes in single precision.
 
 
 def raise_together(comm: Communicator, fault: str | None) -> None:
@@ -105,6 +106,21 @@ def _sizes(images: Any) -> np.ndarray:
 
 def _scaled(images: Any, factors: np.ndarray) -> Any:
     return images * cupy.asarray(factors.astype(np.float32))[:, None, None]
+
+
+def mixing(found: Any, handed: Any) -> Any:
+    """The unitary matrix that makes these modes of the handed ones, or None. It changes no modelled frame."""
+    after, before = (probe.reshape(probe.shape[-3], -1) for probe in (found, handed))
+    overlaps = cupy.asnumpy(after.astype(np.complex128) @ before.conj().T)
+    if not np.isfinite(overlaps).all():
+        return None
+    left, _, right = np.linalg.svd(overlaps)  # Procrustes
+    matrix = cupy.asarray((left @ right).astype(np.complex64))
+    return None if differs(after, mixed(matrix, before), _MIXING_ERROR) else matrix
+
+
+def mixed(matrix: Any, modes: Any) -> Any:
+    return (matrix @ modes.reshape(len(modes), -1)).reshape(modes.shape)
 
 
 def differs(found: Any, handed: Any, tolerance: float) -> Any:

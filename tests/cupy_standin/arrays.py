@@ -60,7 +60,13 @@ def require_current(arrays):
 
 def _with_strong_types(ufunc, *args, **kwargs):
     """In CuPy a 0-d array's type counts like any array's. NumPy 1 takes it for a scalar."""
+    out = kwargs.pop("out", None)
+    out = out[0] if isinstance(out, tuple) else out
+    if out is not None:
+        kwargs["out"] = np.atleast_1d(out)
     result = ufunc(*(np.atleast_1d(x) if isinstance(x, np.ndarray) else x for x in args), **kwargs)
+    if out is not None:
+        return out
     return result if any(map(np.ndim, args)) else result.reshape(())
 
 

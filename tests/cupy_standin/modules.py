@@ -47,6 +47,12 @@ def _transform(function):
     return on_card(call)
 
 
+def _percentile(data, q, **options):
+    """With `keepdims`, CuPy gives a list of one percentile no axis of its own. Tike relies on that."""
+    single = options.get("keepdims") and np.size(q) == 1
+    return np.percentile(data, np.ravel(q)[0] if single else q, **options)
+
+
 def _array_module(*candidates):
     return sys.modules["cupy"] if any(isinstance(x, ndarray) for x in candidates) else np
 
@@ -65,6 +71,7 @@ def build(count):
             empty=on_card(arrays.poisoned(np.empty)),
             empty_like=arrays.like(arrays.poisoned(np.empty)),
             zeros_like=arrays.like(np.zeros),
+            percentile=on_card(_percentile),
             RawModule=RawModule,
             fuse=lambda: lambda function: function,
             get_array_module=_array_module,

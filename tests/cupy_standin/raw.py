@@ -14,6 +14,8 @@ from tests.cupy_standin.arrays import ndarray, require_current
 
 _RUNTIME = Path(__file__).with_name("runtime.h")
 _MOST_BLOCKS = (2**31 - 1, 65535, 65535)
+# Tike's patch kernels stride over a row by the block's size, so one thread can do it, several times faster.
+_STRIDED = ("fwd_patch<", "adj_patch<")
 _compiling = threading.Lock()
 
 
@@ -22,7 +24,7 @@ def _library(code, names):
     exports = "".join(f"EXPORT({i}, {name})\n" for i, name in enumerate(names))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "kernels.so")
-        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-include", _RUNTIME]
+        flags = ["-std=c++17", "-O2", "-shared", "-fPIC", "-include", _RUNTIME]
         done = subprocess.run(
             ["g++", *flags, "-x", "c++", "-", "-o", path],
             input=f"{code}\n{exports}",
@@ -55,7 +57,8 @@ def _packed(value, wanted):
 class RawKernel:
     attributes = {"max_threads_per_block": 1024}
 
-    def __init__(self, library, number):
+    def __init__(self, library, number, strided):
+        self._strided = strided
         self._run, describe = library[f"run_{number}"], library[f"describe_{number}"]
         describe.restype = ctypes.c_char_p
         self._parameters = describe().decode().split()
@@ -64,6 +67,7 @@ class RawKernel:
         grid, block = ((*sizes, 1, 1)[:3] for sizes in (grid, block))
         if min(*grid, *block) < 1 or np.prod(block) > 1024 or np.greater(grid, _MOST_BLOCKS).any():
             raise ValueError(f"CUDA_ERROR_INVALID_VALUE: a grid of {grid} blocks of {block}")
+        block = (1, 1, 1) if self._strided else block
         values = [_packed(*pair) for pair in zip(args, self._parameters, strict=True)]
         addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
         self._run((ctypes.c_uint * 6)(*grid, *block), addresses)
@@ -76,4 +80,6 @@ class RawModule:
 
     def get_function(self, name):
         with _compiling:
-            return RawKernel(_library(self._code, self._names), self._names.index(name))
+            return RawKernel(
+                _library(self._code, self._names), self._names.index(name), name.startswith(_STRIDED)
+            )

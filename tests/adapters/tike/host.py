@@ -21,7 +21,11 @@ def far_field_data(scan):
 
 def modelled(ptycho, result, side):
     """The counts that Tike's own operators give for these parameters."""
-    varying = {"eigen_probe": result.eigen_probe, "eigen_weights": result.eigen_weights}
+    import cupy
+
+    # Tike uploads every argument but this one.
+    eigen_probe = None if result.eigen_probe is None else cupy.asarray(result.eigen_probe)
+    varying = {"eigen_probe": eigen_probe, "eigen_weights": result.eigen_weights}
     return ptycho.simulate(side, result.probe, result.scan, result.psi, **varying)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bh_solvers.errors import InputError
+from bh_solvers.ptycho.simulate import simulate
 from tests import cupy_standin
 from tests.adapters.tike.host import assert_same, costs, far_field_data, make_parameters
 
@@ -85,6 +86,19 @@ def test_tikes_rescaling_restarts_the_search(ptycho, bh_tike, data, parameters, 
     parameters.algorithm_options = bh_tike.BhCgOptions(num_iter=4, **rescaling)
     assert (np.diff(costs(ptycho.reconstruct(data, parameters))) < 0).all()
     assert conjugate == [False, True, False, True]
+
+
+def test_orthogonalising_the_modes_costs_no_progress(ptycho, bh_tike, conjugate):
+    scan, truth = simulate(32, far_field=True, frames=25, modes=2)
+    probe = np.tensordot([[1, 0.3j], [0.5, 1]], truth.probe, 1)[None, None].astype(np.complex64)
+    parameters = make_parameters(ptycho, scan, truth, bh_tike.BhCgOptions(num_iter=8), probe=probe)
+    free = ptycho.reconstruct(far_field_data(scan), parameters)
+    parameters.probe_options.force_orthogonality = True
+    found = ptycho.reconstruct(far_field_data(scan), parameters)
+    assert conjugate[8:] == [False] + [True] * 7
+    np.testing.assert_allclose(costs(found), costs(free), rtol=0.01)
+    overlaps = [abs(np.vdot(*result.probe[0, 0])) for result in (found, free)]
+    assert overlaps[0] < overlaps[1] / 10
 
 
 def test_probe_and_positions_wait_for_their_epoch(ptycho, data, parameters):

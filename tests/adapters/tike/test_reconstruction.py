@@ -220,7 +220,6 @@ def test_near_field_gives_our_object_to_within_the_shifts(ptycho, bh_tike):
     blurred = (np.roll(true, 1, 0) + np.roll(true, -1, 0) + np.roll(true, 1, 1) + np.roll(true, -1, 1)) / 8
     shifts_differ = np.std((blurred - true / 2)[1:-1, 1:-1])
     difference = np.std(aligned_object(found, truth) - aligned_object(ours, truth))
-    print(difference, shifts_differ, accuracy(found, truth), accuracy(ours, truth), accuracy(start, truth))
     assert difference < shifts_differ
     assert accuracy(found, truth).phase < accuracy(start, truth).phase / 2
 
@@ -228,14 +227,15 @@ def test_near_field_gives_our_object_to_within_the_shifts(ptycho, bh_tike):
 def test_near_field_takes_oblong_frames_masks_and_its_own_results(ptycho, bh_tike):
     scan, _ = simulate(32)
     start = bh_solvers.reconstruct(scan, iterations=0)
-    scan, mask = (
-        dataclasses.replace(scan, frames=scan.frames[:, 3:-3].copy(), flat=None),
-        np.ones((26, 32), bool),
-    )
-    mask[2, 5], scan.frames[:, 2, 5] = False, 1e12
+    mask = np.zeros((32, 32), bool)
+    mask[3:-3] = True
+    mask[5, 5], scan.frames[:, 5, 5] = False, 1e12
+    square = through_tike(ptycho, bh_tike, scan, start, 2, exitwave_options=ptycho.ExitWaveOptions(mask))
+    scan, mask = dataclasses.replace(scan, frames=scan.frames[:, 3:-3], flat=None), mask[3:-3]
     first = through_tike(ptycho, bh_tike, scan, start, 2, exitwave_options=ptycho.ExitWaveOptions(mask))
     again = through_tike(ptycho, bh_tike, scan, start, 2, exitwave_options=copy.copy(first.exitwave_options))
-    assert costs(first)[0] / scan.frames[:, mask].mean() == pytest.approx(start.misfit[0], rel=0.3)
+    assert costs(first)[0] < 0.01 * scan.frames[:, mask].mean()
+    assert_same(first, square)
     assert_same(again, first)
     with pytest.raises(InputError, match="even number"):
         through_tike(ptycho, bh_tike, dataclasses.replace(scan, frames=scan.frames[:, 1:]), start, 1)
