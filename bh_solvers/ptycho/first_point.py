@@ -1,5 +1,6 @@
 """Where a run starts: the best of a few guesses, or the solution of the same scan binned by two."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from bh_solvers.parallel.communicator import Alone
 from bh_solvers.ptycho import start
 from bh_solvers.ptycho.binning import BinnedFrames, binned, doubled
 from bh_solvers.ptycho.blocks import Blocks
+from bh_solvers.ptycho.extras import completed, source_tilts
 from bh_solvers.ptycho.layout import object_grid
 from bh_solvers.ptycho.preprocess import flat_counts
 from bh_solvers.ptycho.registration import coarse_positions
@@ -18,19 +20,11 @@ from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
 
-T = dict(least=384, it0=50, it1=20, trial=10, noflat=1)
 _DELTA_BETAS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-_PROBE_WIDTHS = (
-    0.0,
-    0.06,
-    -0.06,
-    0.12,
-    -0.12,
-    0.25,
-    -0.25,
-    0.5,
-    -0.5,
-)  # of the window; the sign is the defocus'
+# As shares of the window, with the sign of the defocus.
+_PROBE_WIDTHS = (0.0, 0.06, -0.06, 0.12, -0.12, 0.25, -0.25, 0.5, -0.5)
+_WORTH_BINNING = 384  # pixels a side; smaller frames lose more detail than they gain time
+_COARSEST_ITERATIONS, _FINER_ITERATIONS, _TRIAL_ITERATIONS, _ITERATIONS_BEFORE_MODES = 50, 20, 10, 15
 _JUDGED_FRAMES, _TRIAL_FRAMES = 8, 48
 
 
@@ -50,21 +44,30 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
         if counts:
             notes.append(f"Started from {' and then '.join(map(str, counts))} iterations on binned frames.")
         nominal = scan.positions + (point["positions"] - scan.positions).mean(0)
-    return start.completed(point, settings, scan, start.filled(setup.store.mean)), nominal, notes
+    tilts: Iterable = ()
+    if len(point["probe"]) < settings.probe_modes and _tuned(settings) and not scan.far_field:
+        if earlier is None:
+            point, _ = _solved(setup, point, _ITERATIONS_BEFORE_MODES)
+            notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
+        tilts = source_tilts(_amplitudes(setup, point, _TRIAL_FRAMES), scan.fresnel)
+    return completed(point, settings, start.filled(setup.store.mean), tilts), nominal, notes
+
+
+def _tuned(settings: Settings) -> bool:
+    """Whether the start may spend iterations on the probe."""
+    return settings.refine_probe and not settings.paper and settings.method.startswith("bh-")
 
 
 def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tuple[Blocks, list[int]]:
     """Object, probe and positions, and the iterations spent on each level of binning, the coarsest first."""
     scan, settings = setup.scan, setup.settings
     beam = start.filled(setup.store.mean if flat is None else flat)
-    tuned = not settings.paper and settings.method.startswith("bh-")
     if (
-        tuned
+        _tuned(settings)
         and settings.coarse_to_fine
-        and settings.refine_probe
         and setup.probe is None
         and not scan.far_field
-        and min(beam.shape) >= T["least"]
+        and min(beam.shape) >= _WORTH_BINNING
         and abs(scan.fresnel) >= 16  # Nearer than that, binning would average the fringes away.
         and (found := _from_binned(setup, positions, flat))
     ):
@@ -83,7 +86,7 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
     # A flat may have another exposure, and a given probe any scale.
     exposure = _exposure(setup, probe)
     point["probe"] = probe * exposure
-    if not scan.far_field and (flat is not None or T["noflat"]):
+    if not scan.far_field:
         point["object"] = _best_paganin(setup, point, beam)
     if setup.probe is not None and not settings.refine_probe:
         point["object"], point["probe"] = point["object"] * exposure, probe
@@ -103,17 +106,20 @@ def _exposure(setup: Setup, probe: np.ndarray) -> float:
     return float(setup.store.mean[good].sum(dtype=np.float64) / lit.sum()) ** 0.5
 
 
-def _misfit(setup: Setup, point: Blocks) -> float:
-    """Over a few frames from all through the scan. Every rank takes the same ones."""
-    used, residual = np.flatnonzero(setup.store.counts), 0.0
-    judged = used[np.unique(np.linspace(0, len(used) - 1, _JUDGED_FRAMES).astype(int))]
+def _amplitudes(setup: Setup, point: Blocks, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Modelled and measured, of a few frames from all through the scan. Every rank takes the same ones."""
+    used = np.flatnonzero(setup.store.counts)
     patch = np.empty((1, *point["probe"].shape[1:]), np.complex64)
-    for k in judged:
+    for k in used[np.unique(np.linspace(0, len(used) - 1, count).astype(int))]:
         SincShifter().forward(point["object"], point["positions"][k : k + 1], patch)
-        waves, measured = _on_detector(setup, point["probe"] * patch), setup.store[k : k + 1][0]
-        modelled = np.sqrt((waves.real**2 + waves.imag**2).sum(0))
-        residual += float(np.square((modelled - measured) * (measured >= 0)).sum(dtype=np.float64))
-    return residual / float(setup.store.counts[judged].sum())
+        waves = _on_detector(setup, point["probe"] * patch)
+        yield np.sqrt((waves.real**2 + waves.imag**2).sum(0)), setup.store[k : k + 1][0]
+
+
+def _misfit(setup: Setup, point: Blocks) -> float:
+    """On a scale that serves only to compare points."""
+    frames = _amplitudes(setup, point, _JUDGED_FRAMES)
+    return sum(float(np.square((m - d) * (d >= 0)).sum(dtype=np.float64)) for m, d in frames)
 
 
 def _best_paganin(setup: Setup, point: Blocks, beam: np.ndarray) -> np.ndarray:
@@ -166,7 +172,9 @@ def _best_defocus(setup: Setup, beam: np.ndarray) -> np.ndarray:
     trial = Setup(Scan(frames, positions[chosen], far_field=True), settings, None, Alone())
     shape, offset = object_grid(positions[chosen], beam.shape)
     point = {"object": np.ones(shape, np.complex64), "positions": positions[chosen] + offset}
-    ends = [_solved(trial, point | {"probe": start.defocused(beam, w)}, T["trial"]) for w in _PROBE_WIDTHS]
+    ends = [
+        _solved(trial, point | {"probe": start.defocused(beam, w)}, _TRIAL_ITERATIONS) for w in _PROBE_WIDTHS
+    ]
     return setup.comm.gather(min(ends, key=lambda end: end[1])[0]["probe"])[0]
 
 
@@ -188,7 +196,7 @@ def _from_binned(
     )
     inner = Setup(small, _inner_settings(setup), None, setup.comm)
     point, counts = _guess(inner, small.positions, None if flat is None else binned(flat, 2))
-    counts.append(T["it1"] if counts else T["it0"])
+    counts.append(_FINER_ITERATIONS if counts else _COARSEST_ITERATIONS)
     point, _ = _solved(inner, point, counts[-1])
 
     # Pixel i of a frame is centred on (i − ½) / 2 of the binned one, whose probe has a rim of its own.

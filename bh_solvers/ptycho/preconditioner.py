@@ -15,25 +15,11 @@ from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.ptycho.blocks import Algebra, Blocks
 from bh_solvers.ptycho.model import ModelExpansion
 
-T = dict(
-    floor=0.1,
-    pw=1.5,
-    lim=4,
-    c=2.0,
-    cp=0.4,
-    damp=1.0,
-    posw=1.0,
-    bin=3.0,
-    pad=1.1,
-    plim=1.2,
-    ex=1.0,
-    pex=1.0,
-    bg=1.0,
-    ew=1.0,
-    fw=1.0,
-    pf=0.3,
-    cut=1.0,
-)
+_LIGHT_FLOOR = 0.1  # of the typical illumination; a smaller one amplifies the barely lit rim
+_PROBE_WEIGHT = 1.5
+_OBJECT_BOOST, _PROBE_BOOST = (2.0, 4.0), (0.8, 1.2)  # strength, and its limit over the frame's side
+_STIFFNESS_FLOOR = 0.3  # of the mean over the positions
+_TANGENTIAL = 0.2  # the curvature that a weak mode or the background has in any case, over the radial one
 
 
 def paper_scaling(mean_intensity: float) -> Callable[[ModelExpansion], Callable[[Blocks], Blocks]]:
@@ -55,9 +41,11 @@ class Tuned:
     """Evens out the illumination, amplifies slow phase and scales each position by its own stiffness.
 
     fresnel: λ z / pixel², or None in the far field, where slow phase needs no help.
+    mean_counts: the mean frame, laid out like the background, if that is fitted.
     """
 
     fresnel: float | None
+    mean_counts: Any = None
     _gains: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, here: ModelExpansion) -> Callable[[Blocks], Blocks]:
@@ -67,64 +55,78 @@ class Tuned:
         xp = algebra.kernels.xp
         frames, residual, *stiffness = here.model.sweeper.over_ranks(_frame_table(here))
 
-        power = sum(grid.restrict(mode, mode, False) for mode in probe)
+        powers = [grid.restrict(mode, mode, False) for mode in probe]
+        power = sum(powers[1:], powers[0])
         light = grid.light(power, point["positions"], obj.shape)
         transmission = grid.restrict(obj, obj, False)
         sums = xp.stack([a.sum(dtype=np.float64) for a in (light, light * light, light * transmission)])
         sums = algebra.comm.sum(sums) if "object" in algebra.local else sums
         typical, mean_transmission = ((s / sums[0]).astype(light.dtype) for s in sums[1:])
-        object_scale = 1 / (light + T["floor"] * typical)
-        object_weight = xp.sqrt(object_scale / (transmission + 0.1 * mean_transmission))
-        probe_scale = xp.ones_like(power) * (T["pw"] / (frames * mean_transmission))
-        probe_weight = xp.sqrt(T["cp"] * probe_scale * (power.sum() / (power * power).sum()))
+        scale = 1 / (light + _LIGHT_FLOOR * typical)
+        for_object = (scale, xp.sqrt(scale / (transmission + 0.1 * mean_transmission)), _OBJECT_BOOST)
 
-        scales = {"stray": T["bg"] / frames, "eigenprobes": T["ew"] * probe_scale[0, 0]}
+        probe_scale, for_modes = _PROBE_WEIGHT / (frames * mean_transmission), []
+        for own in powers:
+            scale = xp.ones_like(power) * probe_scale
+            if self.fresnel is not None and len(probe) > 1:
+                # Near-field modes overlap on the detector as on the sample, and each is seen by its share.
+                dark = 0.1 * power.mean()
+                scale *= (1 + _TANGENTIAL) / ((own + dark) / (power + dark) + _TANGENTIAL)
+            brightness = (own * own).sum() / (own.sum() + 1e-30) + 1e-4 * power.mean()
+            for_modes.append((scale, xp.sqrt(scale / brightness), _PROBE_BOOST))
+
+        scales = {"eigenprobes": probe_scale}
+        if "stray" in point:
+            counts = point["stray"] ** 2
+            share = 1.0 if self.mean_counts is None else counts / (counts + self.mean_counts + 1e-30)
+            scales["stray"] = 1 / (frames * (share + _TANGENTIAL))
         if here.stiffness is not None:
             # The residual keeps a step under about a pixel while the object has no contrast yet.
-            floor = (T["pf"] * sum(stiffness) / 2 + T["damp"] * residual) / frames + 1e-30
-            scales["positions"] = T["posw"] / (here.stiffness + floor) * _free(here)
+            floor = (_STIFFNESS_FLOOR * sum(stiffness) / 2 + residual) / frames + 1e-30
+            scales["positions"] = _free(here) / (here.stiffness + floor)
         if "weights" in point:
             images = [probe, *point.get("eigenprobes", ())]
             norms = xp.stack([xp.asarray(algebra.kernels.dot(a, a)) for a in images]) * mean_transmission
             norms = algebra.kernels.to_host(norms)
-            scales["weights"] = T["fw"] / (norms + 1e-6 * norms[0])
+            scales["weights"] = 1 / (norms + 1e-6 * norms[0])
 
-        def boosted(g: Any, carrier: Any, scale: Any, weight: Any, key: str) -> Any:
-            phase = xp.zeros_like(scale)
-            if self.fresnel is not None:
-                phase = sum(grid.restrict(c, m, True) for c, m in zip(carrier, g, strict=True))
-                phase = weight * self._boost(algebra.kernels, weight * phase, side, key)
-            return grid.prolong(g, carrier, scale, phase)
+        def boosted(gradients: Any, carriers: Any, each: list[tuple[Any, Any, Any]]) -> Any:
+            out = algebra.kernels.empty(gradients.shape, gradients.dtype)
+            for i, (scale, weight, boost) in enumerate(each):
+                phase = xp.zeros_like(scale)
+                if self.fresnel is not None:
+                    phase = weight * grid.restrict(carriers[i], gradients[i], True)
+                    phase = weight * self._boost(algebra.kernels, phase, side, boost)
+                grid.prolong(gradients[i], carriers[i], scale, phase, out[i])
+            return out
 
         def apply(gradient: Blocks) -> Blocks:
             found = {name: g * scales[name] for name, g in gradient.items() if name in scales}
             if "object" in gradient:
-                found["object"] = boosted(
-                    gradient["object"][None], obj[None], object_scale, object_weight, ""
-                )[0]
+                found["object"] = boosted(gradient["object"][None], obj[None], [for_object])[0]
             if "probe" in gradient:
-                found["probe"] = boosted(gradient["probe"], probe, probe_scale, probe_weight, "p")
+                found["probe"] = boosted(gradient["probe"], probe, for_modes)
             return found
 
         return apply
 
     def _factor(self, side: int) -> int:
-        """The boost ends near the first Fresnel zone, so a grid of a fraction of that zone carries it."""
+        """The boost ends near the first Fresnel zone, so a grid of a third of that zone carries it."""
         if self.fresnel is None:
             return 2
-        return max(1, min(round(abs(self.fresnel) ** 0.5 / T["bin"]), side // 8))
+        return max(1, min(round(abs(self.fresnel) ** 0.5 / 3), side // 8))
 
-    def _boost(self, kernels: Any, phase: Any, side: int, key: str) -> Any:
+    def _boost(self, kernels: Any, phase: Any, side: int, boost: tuple[float, float]) -> Any:
         """Filter with exp(−χ) / (χ + 1 / limit), χ = π fresnel f²: intensities see slow phase as χ at best."""
         assert self.fresnel is not None
-        shape = tuple(next_fast_len(int(T["pad"] * n), True) for n in phase.shape)
-        if (shape, key) not in self._gains:
+        shape = tuple(next_fast_len(int(1.1 * n), True) for n in phase.shape)
+        if (shape, boost) not in self._gains:
             squared = np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2
             chi = np.pi * abs(self.fresnel) * squared / self._factor(side) ** 2
-            gain = T["c"] * np.exp(-T["cut"] * chi) / (chi + 1 / (T[key + "lim"] * side)) ** T[key + "ex"]
-            self._gains[shape, key] = kernels.xp.asarray(gain.astype(phase.dtype))
+            gain = boost[0] * np.exp(-chi) / (chi + 1 / (boost[1] * side))
+            self._gains[shape, boost] = kernels.xp.asarray(gain.astype(phase.dtype))
         spectrum = kernels.fft.rfft2(phase, shape)
-        spectrum *= self._gains[shape, key]
+        spectrum *= self._gains[shape, boost]
         return kernels.fft.irfft2(spectrum, shape)[: phase.shape[0], : phase.shape[1]]
 
 
@@ -156,16 +158,11 @@ class _Grid:
         )
         return out
 
-    def prolong(self, g: Any, carrier: Any, scale: Any, phase: Any) -> Any:
-        kernels = self.algebra.kernels
-        out = kernels.empty(g.shape, g.dtype)
-
-        def band(rows: slice) -> None:
-            for mode in range(len(g)):
-                kernels.prolong(g[mode], carrier[mode], scale, phase, self.factor, rows, out[mode])
-
-        self.algebra.in_bands(g.size, len(scale), band)
-        return out
+    def prolong(self, g: Any, carrier: Any, scale: Any, phase: Any, out: Any) -> None:
+        prolong = self.algebra.kernels.prolong
+        self.algebra.in_bands(
+            g.size, len(scale), lambda rows: prolong(g, carrier, scale, phase, self.factor, rows, out)
+        )
 
     def light(self, power: Any, positions: np.ndarray, object_shape: tuple[int, ...]) -> Any:
         """The probe's power, summed over all ranks' frames."""

@@ -23,6 +23,7 @@ from bh_solvers.ptycho.model import Model, Preconditioner
 from bh_solvers.ptycho.preconditioner import Tuned, paper_scaling
 from bh_solvers.ptycho.scan import Frames, Scan, checked_probe
 from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.start import filled
 from bh_solvers.ptycho.store import prepare
 
 
@@ -84,7 +85,13 @@ class Setup:
     def _preconditioner(self) -> Preconditioner:
         if self.settings.paper and self.settings.method != "lsqml":
             return paper_scaling(float(np.nanmean(self.store.mean)))
-        return Tuned(None if self.scan.far_field or self.settings.method == "lsqml" else self.scan.fresnel)
+        mean = (
+            self.to_model({"stray": filled(self.store.mean)})["stray"]
+            if self.settings.fit_background
+            else None
+        )
+        boost = not self.scan.far_field and self.settings.method != "lsqml"
+        return Tuned(self.scan.fresnel if boost else None, mean)
 
     def to_model(self, blocks: Blocks) -> Blocks:
         """From the host to this rank's share on the device."""

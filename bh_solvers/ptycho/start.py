@@ -11,10 +11,7 @@ from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.blocks import Blocks
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.scan import Scan
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.store import Store
-
-T = dict(mode_power=0.02, eig=0.03, stray=0.01, taper=0)
 
 
 def filled(image: np.ndarray) -> np.ndarray:
@@ -105,44 +102,6 @@ def paganin(contrast: np.ndarray, fresnel: float, fringes: bool) -> Callable[[fl
         return obj
 
     return transmission
-
-
-def _variations(mode: np.ndarray, count: int, far_field: bool) -> np.ndarray:
-    """Images of the norm of `mode` and orthogonal to it: the first terms of how it moves and tilts."""
-    power = np.abs(mode) ** 2 / np.vdot(mode, mode).real
-    axes = [np.arange(n).reshape(shape) for n, shape in zip(mode.shape, ((-1, 1), (1, -1)), strict=True)]
-    y, x = (a - (a * power).sum() for a in axes)
-    found = [mode.astype(complex)]
-    for degree in range(1, count + 1):
-        for down in range(degree + 1):
-            if len(found) <= count:
-                image = mode * y**down * x ** (degree - down)
-                image -= sum(np.vdot(f, image) / np.vdot(f, f) * f for f in found)
-                found.append(image * np.linalg.norm(mode) / max(np.linalg.norm(image), 1e-30))
-    return np.array(found[1:], np.complex64).reshape(count, *mode.shape)
-
-
-def completed(point: Blocks, settings: Settings, scan: Scan, mean_counts: np.ndarray) -> Blocks:
-    """The point with just the unknowns that the settings ask for. Those that it lacks start small."""
-    probe, frames = point["probe"][: settings.probe_modes], len(point["positions"])
-    if len(probe) < settings.probe_modes:
-        more = _variations(probe[0], settings.probe_modes - 1, scan.far_field)[len(probe) - 1 :]
-        probe = (
-            np.concatenate([probe, T["mode_power"] ** 0.5 * more]) / (1 + T["mode_power"] * len(more)) ** 0.5
-        )
-    found = {"object": point["object"], "probe": probe, "positions": point["positions"]}
-    if settings.fit_flux or settings.varying_probe:
-        found["weights"] = np.zeros((frames, 1 + settings.varying_probe))
-        known = point.get("weights", np.ones((frames, 1)))[:, : 1 + settings.varying_probe]
-        found["weights"][:, : known.shape[1]] = known
-    if settings.varying_probe:
-        found["eigenprobes"] = T["eig"] * _variations(probe[0], settings.varying_probe, scan.far_field)
-        known = point.get("eigenprobes", found["eigenprobes"][:0])[: settings.varying_probe]
-        found["eigenprobes"][: len(known)] = known
-    if settings.fit_background:
-        level = T["stray"] * float(np.median(mean_counts)) + 1e-4 * float(mean_counts.mean())
-        found["stray"] = point.get("stray", np.full(mean_counts.shape, level**0.5, np.float32))
-    return {name: np.ascontiguousarray(block) for name, block in found.items()}
 
 
 def continues(result: Result, scan: Scan) -> bool:
