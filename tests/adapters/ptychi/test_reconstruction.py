@@ -68,7 +68,8 @@ def test_near_field_object_and_positions_are_found(size, fresnel):
 def test_a_second_mode_halves_the_error_and_ends_orthogonal():
     scan, truth = far(modes=2)
     one = ran(make_task(scan, truth, probe_data=truth.probe[None, :1]), 25)
-    two = ran(make_task(scan, truth, probe_data=truth.probe[None] * [[[1]], [[0.3]]]), 25)
+    mixed = np.tensordot([[0.8, 0.6], [-0.6, 0.8]], truth.probe, 1)  # The same beam, but not orthogonal.
+    two = ran(make_task(scan, truth, probe_data=mixed[None]), 25)
     assert phase_error(two, truth) < phase_error(one, truth) / 2
     first, second = data_of(two, "probe")[0]
     assert abs(np.vdot(first, second)) < 1e-4 * np.linalg.norm(first) * np.linalg.norm(second)

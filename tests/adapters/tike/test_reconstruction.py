@@ -27,11 +27,17 @@ def test_beats_lstsq_on_the_siemens_star(shared, ptycho, bh_tike):
         scan=scan,
         object_options=ptycho.ObjectOptions(),
         probe_options=ptycho.ProbeOptions(),
-        algorithm_options=bh_tike.BhCgOptions(num_iter=30),
+        algorithm_options=bh_tike.BhCgOptions(num_batch=32),  # Small chunks suit a CPU.
     )
-    result = ptycho.reconstruct(data, parameters)
+    lstsq = 0.0145  # Tike's lstsq_grad after 30 epochs
+    with ptycho.Reconstruction(data, parameters) as context:
+        for _ in range(30):  # The cost never rises, so the slow stand-in may stop once it is lower.
+            context.iterate(1)
+            if costs(context.parameters)[-1] < lstsq * data.mean():
+                break
+    result = context.parameters
     assert costs(result)[0] / data.mean() == pytest.approx(0.199, abs=1e-3)
-    assert misfit(ptycho, result, data) < 0.0145  # lstsq_grad after 30 epochs
+    assert misfit(ptycho, result, data) < lstsq
 
 
 @pytest.mark.parametrize("kind", ["BhCgOptions", "BhQnOptions"])
