@@ -27,7 +27,8 @@ test-ptychi: env-ptychi
 	$(ONE_THREAD) .venv-ptychi/bin/python $(PYTEST) tests/adapters/ptychi $(CDTOOLS_TEST)
 
 test-gpu: env-gpu
-	@.venv-gpu/bin/python -c 'import cupy; cupy.zeros(1)' || { echo 'make test-gpu needs a GPU and CUDA 12'; exit 1; }
+	@.venv-gpu/bin/python -c 'import sys; sys.tracebacklimit = 0; import cupy; cupy.zeros(1)' \
+		|| { echo 'make test-gpu needs an NVIDIA GPU and CUDA 12'; exit 1; }
 	BH_REAL_GPU=1 .venv-gpu/bin/python -m pytest -q $(ARGS) tests/cuda tests/adapters/tike
 
 bench: .venv/installed-for-tests env-ptychi env-cdtools
