@@ -79,10 +79,10 @@ def add_gradient(
 
 @_compiled
 def add_operator(
-    x: np.ndarray, x_next: np.ndarray, epsilon: float, weight: float, exactness: float,
+    x: np.ndarray, x_next: np.ndarray, epsilon: float, weight: float,
     u: np.ndarray, u_next: np.ndarray, out: np.ndarray, out_next: np.ndarray, first: int, last: int,
 ) -> None:  # fmt: skip
-    """As `add_gradient`, for the operator of `forms` applied to u."""
+    """As `add_gradient`, for the Hessian applied to u."""
     _, nx, channels, nz = x.shape
     d, du = np.empty((2, 3 * channels, nz), np.float32)
     scale, along = np.empty((2, nz), np.float32)
@@ -93,7 +93,7 @@ def add_operator(
             _inner(d, d, np.float32(epsilon**2), scale)
             _inner(d, du, np.float32(0), along)
             for z in range(nz):
-                along[z] *= np.float32(exactness) / scale[z]
+                along[z] /= scale[z]
                 scale[z] = np.float32(weight) / np.sqrt(scale[z])
             for k in range(len(d)):
                 for z in range(nz):
@@ -103,13 +103,10 @@ def add_operator(
 
 @_compiled
 def forms(
-    x: np.ndarray, x_next: np.ndarray, epsilon: float, exactness: float,
+    x: np.ndarray, x_next: np.ndarray, epsilon: float,
     u: np.ndarray, u_next: np.ndarray, v: np.ndarray, v_next: np.ndarray, first: int, last: int,
 ) -> np.ndarray:  # fmt: skip
-    """Σ (∇u·∇v − exactness (∇x·∇u)(∇x·∇v) / r²) / r at (u, u), (u, v) and (v, v), with r the root.
-
-    An exactness of 1 gives the bilinear Hessian, and 0 the parabola that lies above the variation everywhere.
-    """
+    """The bilinear Hessian Σ (∇u·∇v − (∇x·∇u)(∇x·∇v) / r²) / r, r the root, at (u, u), (u, v) and (v, v)."""
     _, nx, channels, nz = x.shape
     d = np.empty((3 * channels, nz), np.float32)
     du, dv = np.empty_like(d), np.empty_like(d)
@@ -131,7 +128,7 @@ def forms(
             a = b = c = zero
             for z in range(nz):
                 inverse = np.float32(1) / np.sqrt(squared[z])
-                bend = np.float32(exactness) * inverse * inverse
+                bend = inverse * inverse
                 a += inverse * (uu[z] - bend * xu[z] * xu[z])
                 b += inverse * (uv[z] - bend * xu[z] * xv[z])
                 c += inverse * (vv[z] - bend * xv[z] * xv[z])

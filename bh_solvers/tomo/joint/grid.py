@@ -15,9 +15,9 @@ from scipy.fft import next_fast_len
 
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.ptycho.layout import EDGE
-from bh_solvers.tomo.joint.tune import T
 
 _ROOM = 6  # pixels by which the outermost positions may still move outwards
+_MARGIN = 8  # rows beside the lit ones, whose fringes still reach the detector
 _LIT = 0.02  # of the best-lit row
 
 
@@ -55,7 +55,7 @@ def grid_for(angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam
     """
     first, light = exposure(windows, beam, 0)
     lit = first + np.flatnonzero(light > _LIT * light.max())
-    rows += 2 * max(0, math.ceil(abs(lit).max() + T["margin"] - rows / 2))
+    rows += 2 * max(0, math.ceil(abs(lit).max() + _MARGIN - rows / 2))
     rows = next((n for n in range(rows, rows + 16, 2) if next_fast_len(n, True) == n), rows)
     half = (np.array([rows, size + 2]) - 1) / 2
     before = np.ceil(np.maximum(EDGE + _ROOM - windows.min(0) - half, 0)).astype(int)

@@ -10,7 +10,8 @@ import numpy as np
 from bh_solvers.kernels import variation
 from bh_solvers.parallel.slabs import pass_on
 from bh_solvers.ptycho.blocks import Algebra
-from bh_solvers.tomo.joint.tune import T
+
+_WEIGHT, _EPSILON = 0.5, 0.3  # in units of the noise: see `penalty_for`
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,14 @@ def penalty_for(noise: float, photons: float, smoothing: float) -> Penalty:
 
     The noise pulls on a voxel with about noise · √photons, and moves it by about noise / √photons.
     """
-    return Penalty(smoothing * T["lam"] * noise * photons**0.5, T["eps"] * noise / photons**0.5)
+    return Penalty(smoothing * _WEIGHT * noise * photons**0.5, _EPSILON * noise / photons**0.5)
 
 
 class Variation:
     """The penalty around one volume. Every rank must make the same calls."""
 
-    def __init__(self, penalty: Penalty, algebra: Algebra, volume: np.ndarray, exact: bool) -> None:
-        self._weight, self._algebra, self._exactness = (
-            penalty.weight,
-            algebra,
-            1.0 if exact else T["exactness"],
-        )
+    def __init__(self, penalty: Penalty, algebra: Algebra, volume: np.ndarray) -> None:
+        self._weight, self._algebra = penalty.weight, algebra
         self._at = (*self._with_next(volume), penalty.epsilon)
 
     def add_gradient(self, out: np.ndarray) -> float:
@@ -47,13 +44,13 @@ class Variation:
 
     def add_operator(self, u: np.ndarray, out: np.ndarray) -> None:
         if self._weight:
-            arguments = (*self._at, self._weight, self._exactness, *self._with_next(u))
+            arguments = (*self._at, self._weight, *self._with_next(u))
             self._add(partial(variation.add_operator, *arguments), out)
 
     def hessian_pair(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         if not self._weight:
             return np.zeros(3)
-        forms = partial(variation.forms, *self._at, self._exactness, *self._with_next(u), *self._with_next(v))
+        forms = partial(variation.forms, *self._at, *self._with_next(u), *self._with_next(v))
         sums = self._algebra.in_bands(u.size, len(u), lambda band: forms(band.start, band.stop))
         return self._weight * self._algebra.comm.sum(np.sum(sums, 0))
 

@@ -12,48 +12,44 @@ from bh_solvers.parallel.slabs import regroup
 from bh_solvers.ptycho.blocks import Algebra
 from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.penalty import Penalty
-from bh_solvers.tomo.joint.tune import T
+
+_FLAT = 0.25  # the penalty's usual curvature, as a share of that in a perfectly flat volume
 
 
 class VolumeFilter:
     """Applied by cosine transforms, in which the ends of the volume do not meet. It overwrites its argument.
 
-    photons: through a well-lit pixel, over all angles. light: (rows,), each row's relative to that.
+    photons: through a well-lit pixel, over all angles.
     fresnel: λ z / pixel², or None in the far field.
     """
 
     def __init__(
         self, grid: Grid, mix: np.ndarray, penalty: Penalty, algebra: Algebra,
-        photons: float, light: np.ndarray, fresnel: float | None,
+        photons: float, fresnel: float | None,
     ) -> None:  # fmt: skip
         self._algebra, self._size, comm = algebra, grid.size, algebra.comm
         self._padded = fft.next_fast_len(grid.size, True)
         across, z = (np.arange(n, dtype=np.float32) / (2 * n) for n in (self._padded, grid.rows))
         own = across[share(self._padded, comm.rank, comm.size)]
         self._gain = np.empty((len(own), len(across), len(mix), len(z)), np.float32)
-        stiffness = T["tvw"] * penalty.weight / penalty.epsilon / 2
+        stiffness = _FLAT * penalty.weight / penalty.epsilon / 2
         x = across[:, None]
         for y, gain in zip(own, self._gain, strict=True):
-            rays = photons / (np.pi * np.sqrt(y**2 + x**2 + (T["k0"] / grid.size) ** 2))
+            rays = photons / (np.pi * np.sqrt(y**2 + x**2 + (0.4 / grid.size) ** 2))
             roughness = 4 * sum(np.sin(np.pi * k) ** 2 for k in (y, x, z))
             phase, absorption = _contrast(y**2 + x**2 + z**2, fresnel, grid.size)
             for channel, factor in enumerate(mix):
                 seen = factor.imag**2 * phase + factor.real**2 * absorption
-                gain[:, channel] = T["vol"] / (rays * seen + stiffness * roughness)
-        rows = ((1 + T["zfloor"]) / (light + T["zfloor"])) ** 0.5
-        self._rows = rows[grid.slab(comm)].astype(np.float32)
+                gain[:, channel] = 1 / (rays * seen + stiffness * roughness)
 
     def __call__(self, slab: np.ndarray) -> np.ndarray:
         comm = self._algebra.comm
         options = {"norm": "ortho", "overwrite_x": True, "workers": self._algebra.team.size}
-        slab *= self._rows
         slab = fft.dctn(slab, s=(self._padded,) * 2, axes=(0, 1), **options)
         spectrum = fft.dct(regroup(comm, slab, split=0, join=-1), **options)
         spectrum *= self._gain
         slab = regroup(comm, fft.idct(spectrum, **options), split=-1, join=0)
-        slab = np.ascontiguousarray(fft.idctn(slab, axes=(0, 1), **options)[: self._size, : self._size])
-        slab *= self._rows
-        return slab
+        return np.ascontiguousarray(fft.idctn(slab, axes=(0, 1), **options)[: self._size, : self._size])
 
 
 def _contrast(squared: np.ndarray, fresnel: float | None, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,5 +57,5 @@ def _contrast(squared: np.ndarray, fresnel: float | None, size: int) -> tuple[np
     if fresnel is None:
         return np.full_like(squared, 0.5), np.full_like(squared, 0.5)
     chi = np.pi * abs(fresnel) * squared
-    phase = 0.5 * (chi + T["cfloor"] / size) / (chi + T["chi0"])
+    phase = 0.5 * (chi + 0.25 / size) / (chi + 1)
     return phase, 1 - phase

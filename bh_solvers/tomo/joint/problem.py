@@ -20,7 +20,6 @@ from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.penalty import Penalty, Variation
 from bh_solvers.tomo.joint.transmission import Exponential
-from bh_solvers.tomo.joint.tune import T
 
 IN_SLABS = ("volume", "projections")
 _OWN = (*IN_SLABS, "exposures")
@@ -94,7 +93,7 @@ class JointExpansion(Expansion):
             self._came_by = direction, _without(direction, *_OWN)
             self.frames = model.arrive(origin, self._came_by[1], length, flat)
         self.point = point | _without(self.frames.point, "object")  # The model keeps positions in bounds.
-        self._variation = Variation(joint.penalty, model.algebra, point["volume"], model.exact)
+        self._variation = Variation(joint.penalty, model.algebra, point["volume"])
         self._gradient = self._pulled_back(self.frames.gradient())
         self.value = self.frames.value + self._variation.add_gradient(self._gradient["volume"])
 
@@ -108,9 +107,6 @@ class JointExpansion(Expansion):
         volume = joint.scale_volume(volume)
         volume[outside] = 0
         others = self.frames.precondition(_without(gradient, *_OWN))
-        for n, k in (("probe", "pw"), ("positions", "posw")):
-            if n in others:
-                others[n] = others[n] * T[k]
         return joint.projected(others | {"volume": volume, "exposures": gradient["exposures"] / joint.counts})
 
     def hessian(self, u: Blocks, v: Blocks) -> float:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from bh_solvers.errors import InputError
 from bh_solvers.optimize import State, steps
@@ -25,6 +26,8 @@ from bh_solvers.tomo.joint.start import Start, first_point
 MOST_ITERATIONS = 300
 _WINDOW, _SETTLED = 10, 0.006  # The last so many steps add up to this share of δ at most.
 _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
+_FOOTPRINT = np.array([1, 14, 1]) / 16
+"""The projector interpolates, and the fit sharpens the unknowns to make up for it. This blurs as much."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +135,10 @@ class JointRun:
     def slice_at(self, index: int) -> np.ndarray:
         """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
         written = self._written(self.setup.grid.size)
-        channels = self._here.point["volume"][written, written, :, index]
+        channels = self._here.point["volume"][..., index]
+        for axis in (0, 1):
+            channels = ndimage.correlate1d(channels, _FOOTPRINT, axis)
+        channels = channels[written, written]
         return np.einsum("yxc,kc->kyx", channels, -np.stack([self._joint.mix.imag, self._joint.mix.real]))
 
     def sinogram(self) -> np.ndarray:

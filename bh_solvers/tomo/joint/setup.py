@@ -118,9 +118,7 @@ class JointSetup:
             penalty_for(noise, self.photons, smoothing),
             None if self.scan.far_field else self.scan.fresnel,
         )
-        scale = VolumeFilter(
-            self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.light, fresnel
-        )
+        scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, fresnel)
         return replace(joint, penalty=penalty, scale_volume=scale)
 
 

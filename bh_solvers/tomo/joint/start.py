@@ -13,7 +13,8 @@ from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.problem import Joint
 from bh_solvers.tomo.joint.setup import JointSetup
-from bh_solvers.tomo.joint.tune import T
+
+_LARGEST_GAIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +65,8 @@ def _first_volume(setup: JointSetup, start: Start, delta_beta: float | None) -> 
         raise InputError("the volume to start from holds values that are not finite numbers")
     if delta_beta:
         return volume, np.array([-1j - 1 / delta_beta])
-    # One penalty is over both channels, so absorption is scaled up to about the size of the phase.
-    ratio = max(1.0, lag / absorption) if absorption * T["kappa"] > lag else T["kappa"]
+    # One penalty is over both channels, so absorption is scaled up towards the size of the phase.
+    ratio = max(1.0, lag / absorption) if absorption * _LARGEST_GAIN > lag else _LARGEST_GAIN
     volume[:, :, 1] *= ratio
     return volume, np.array([-1j, -1 / ratio])
 
