@@ -25,10 +25,10 @@ def run(launcher, *arguments):
 
 
 def assert_close(found, wanted, frames=slice(None)):
-    np.testing.assert_allclose(found["costs"], wanted["costs"], rtol=1e-3)
+    np.testing.assert_allclose(found["costs"], wanted["costs"], rtol=1e-4)
     np.testing.assert_allclose(found["scan"], wanted["scan"][frames], atol=1e-3)
     for name in ("psi", "probe"):
-        assert np.linalg.norm(found[name] - wanted[name]) < 1e-3 * np.linalg.norm(wanted[name])
+        assert np.linalg.norm(found[name] - wanted[name]) < 1e-4 * np.linalg.norm(wanted[name])
 
 
 def test_two_ranks_give_what_one_gives(cupy, wanted, tmp_path):

@@ -160,7 +160,7 @@ def test_two_gpus_give_what_one_gives(ptycho, bh_tike, two_cards):
         )
         parameters.position_options = ptycho.PositionOptions(parameters.scan)
         one, two = (ptycho.reconstruct(far_field_data(scan), parameters, num_gpu=n) for n in (1, 2))
-        assert_same(two, one)
+        assert_same(two, one, 1e-4)
         np.testing.assert_allclose(two.eigen_weights, one.eigen_weights, rtol=1e-3)
 
 
