@@ -18,6 +18,7 @@ from bh_solvers.io.loading import examine, read_probe
 from bh_solvers.io.result_file import load_result
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.memory import plan
+from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.ptycho.run import Run
 from bh_solvers.ptycho.settings import Settings
 
@@ -38,6 +39,7 @@ def reconstruct_file(
     comm: Communicator,
 ) -> int:
     """Returns the signal that stopped the run, or 0."""
+    settings = with_node_share(settings, comm) if comm.size > 1 else settings
     display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(outputs.result)
     on_first_rank(comm, partial(_check_writable, outputs, inputs))
     first_probe = None if probe is None else read_probe(probe)

@@ -5,6 +5,7 @@ import pytest
 
 from bh_solvers import load, load_result, reconstruct
 from bh_solvers.io.cxi_writer import save_cxi
+from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.ptycho.simulate import simulate
 from tests.ranks import BH_PTYCHO, run_ranks
 
@@ -42,3 +43,15 @@ def test_a_rank_may_have_no_frame():
     save_cxi(replace(SCAN, frames=SCAN.frames[:2], positions=SCAN.positions[:2]), "scan.cxi")
     on_ranks(3, "--iterations 4")
     assert_as_one_process(iterations=4)
+
+
+def test_a_rank_that_has_a_node_to_itself_takes_all_its_cores():
+    save_cxi(SCAN, "scan.cxi")
+    program = (
+        "import os, socket; socket.gethostname = lambda: f'node-{os.getpid()}'\n"
+        "from bh_solvers.cli.main import main; main()"
+    )
+    command = ["reconstruct", "scan.cxi", "-o", "out.h5", "--no-picture", "--iterations", "1"]
+    done = run_ranks(2, "-c", program, *command)
+    assert done.returncode == 0, done.stderr
+    assert load_result("out.h5").settings.threads == usable_cores()
