@@ -7,6 +7,7 @@ import numpy as np
 
 from bh_solvers.tomo.alignment import Alignment, sample_radius, sinogram_width
 from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.consistency import unexplained_change
 from bh_solvers.tomo.engines import ENGINES
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.projections import Projections
@@ -16,6 +17,7 @@ from bh_solvers.tomo.workspace import Workspace
 _NEARLY = 0.9  # a field's rim may be too dim to use
 _BEND = 0.04
 _MISMATCH = 0.25  # consistent projections leave a few hundredths
+_UNEXPLAINED = 0.25  # the right angles leave 0.03 to 0.16, the most at low counts
 
 
 def volume_shape(projections: Projections, alignment: Alignment) -> tuple[int, int]:
@@ -91,6 +93,11 @@ def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[st
         found.append(
             f"the projections disagree with one another by {alignment.mismatch:.0%}: "
             "check the order of the angles, and the 2D results"
+        )
+    elif (share := unexplained_change(projections, alignment)) > _UNEXPLAINED:
+        found.append(
+            f"the projections disagree with their angles: no volume explains {share:.0%} of how they change. "
+            "Check the order of the angles (scan_2 comes before scan_10), and the 2D results"
         )
     if _NEARLY * rows > projections.channels[0].shape[1]:
         found.append(f"only {projections.channels[0].shape[1]} rows were scanned: the outer ones repeat")

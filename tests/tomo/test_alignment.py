@@ -13,11 +13,11 @@ N, HALF_TURN = 48, np.arange(45) * 4.0
 
 @pytest.fixture
 def aligned(tmp_path):
-    def run(pillar, degrees=HALF_TURN, n=N, **faults):
+    def run(pillar, degrees=HALF_TURN, n=N, order=slice(None), **faults):
         """Also gives the rms error of (rows, columns), a translation of the volume aside."""
         truth, _ = write_solutions(tmp_path / "series.h5", pillar, n, degrees, **faults)
         with open_series(tmp_path / "series.h5") as series, Workspace(10**9) as space:
-            projections = from_series(series, series.angles_deg, space)
+            projections = from_series(series, series.angles_deg[order], space)
             found = align(projections, space)
         rows, columns = (found.centre + found.shifts - truth[projections.indices])[found.trusted].T
         angles = np.radians(projections.angles_deg[found.trusted])
@@ -50,7 +50,8 @@ def test_binned_levels_hand_their_shifts_on(aligned):
 
 
 def test_a_sample_without_features_along_the_axis_is_not_moved_along_it(aligned):
-    _, found, errors = aligned(Pillar(0.3 * N, np.zeros((0, 5))))
+    projections, found, errors = aligned(Pillar(0.3 * N, np.zeros((0, 5))))
+    assert doubts(projections, found, N) == []
     assert abs(found.shifts[:, 0]).max() < 0.5
     assert errors[1] < 0.1
 
@@ -79,3 +80,8 @@ def test_a_sagging_background_is_removed_and_reported(aligned):
     projections, found, _ = aligned(Pillar(0.3 * N, np.zeros((0, 5))), spoil=sag)
     assert np.median(projections.channels[0].max(axis=2)) == pytest.approx(5, rel=0.02)
     assert "air is not flat" in doubts(projections, found, N)[0]
+
+
+def test_angles_in_the_shells_order_are_doubted_though_a_pillar_looks_alike_from_all_sides(aligned):
+    projections, found, _ = aligned(Pillar.random(N), order=sorted(range(45), key=str))
+    assert "order of the angles" in doubts(projections, found, N)[-1]
