@@ -1,4 +1,4 @@
-"""The pointwise and FFT work, in three back ends with the same functions: `plain`, `cpu` and `cuda`. Internal.
+"""The pointwise and FFT work, with the same functions in `plain`, `cpu` and `cuda`. Internal.
 
 `plain` documents them. The fast two also fuse the shift with the probe, which `ptycho.exit_wave` spells out.
 """
@@ -15,7 +15,7 @@ SMALLEST_SIDE = 8
 
 
 def kernels_for(*arrays: Any) -> Any:
-    """The back end for these complex images: the fast one of their device, or the plain one where none fits."""
+    """The back end for these complex images: their device's fast one, or else the plain one."""
     if is_on_card(arrays[0]):
         single = all(a.dtype == np.complex64 for a in arrays)
         return cuda_kernels() if single else import_module("bh_solvers.kernels.cuda.unfused")

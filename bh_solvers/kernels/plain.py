@@ -60,7 +60,10 @@ def check_windows(image_shape: tuple[int, ...], corners: np.ndarray, shape: tupl
 
 
 def patches(obj: Any, corners: np.ndarray, down: np.ndarray, across: np.ndarray, out: Any) -> None:
-    """out[k, y, x] = Σ down[k, i] across[k, j] obj[corners[k] + (y + i, x + j)]. Corners and taps are on the host."""
+    """out[k, y, x] = Σ down[k, i] across[k, j] obj[corners[k] + (y + i, x + j)].
+
+    Corners and taps are on the host.
+    """
     h, w = out.shape[-2:]
     check_windows(obj.shape, corners, (h, w))
     for k, (y, x) in enumerate(corners):
@@ -95,14 +98,14 @@ def _tents(like: Any, size: int, factor: int) -> Any:
 
 
 def restrict(u: Any, v: Any, factor: int, imaginary: bool, rows: slice, out: Any) -> None:
-    """These rows of the local mean of conj(u) v, real or imaginary part: interpolation's adjoint over factor²."""
+    """These rows of the local mean of Re or Im conj(u) v: interpolation's adjoint over factor²."""
     down, across = (_tents(u, n, factor) for n in u.shape)
     product = u.conj() * v
     out[rows] = down.T[rows] @ (product.imag if imaginary else product.real) @ across / factor**2
 
 
 def prolong(g: Any, carrier: Any, scale: Any, phase: Any, factor: int, rows: slice, out: Any) -> None:
-    """scale g + i phase carrier, with scale and phase interpolated, for the pixels from these coarse rows on."""
+    """scale g + i phase carrier, with scale and phase interpolated, for these coarse rows' pixels."""
     down, across = (_tents(g, n, factor) for n in g.shape)
     fine = slice(rows.start * factor, rows.stop * factor)
     out[fine] = (down[fine] @ scale @ across.T) * g[fine] + 1j * (down[fine] @ phase @ across.T) * carrier[
@@ -167,7 +170,7 @@ def detector_hessian(
     waves: Any, amplitudes: Any, stray: Any, poisson: bool, exact: bool,
     u: Any, u_stray: Any, v: Any, v_stray: Any, secant: bool, sums: Any,
 ) -> None:  # fmt: skip
-    """sums: the loss's bilinear Hessian at (u, u), (u, v) and (v, v). With `secant`, waves − v stands for v."""
+    """sums: the bilinear Hessian at (u, u), (u, v) and (v, v). With `secant`, waves − v stands for v."""
     a, b = _curvatures(waves, amplitudes, stray, poisson, exact)
     first, second = (u, u_stray), (waves - v if secant else v, v_stray)
     for column, (p, q) in enumerate(((first, first), (first, second), (second, second))):

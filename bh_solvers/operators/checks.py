@@ -47,7 +47,7 @@ def check_propagator(
 def check_shifter(
     shifter: Shifter, patch_shape: tuple[int, int], *, dtype: Any = np.complex64, xp: Any = np
 ) -> None:
-    """Check the adjoint of every order, and that each derivative leaves a Taylor remainder of second order."""
+    """Check the adjoint of every order, and that each derivative's Taylor remainder is of second order."""
     rng = np.random.default_rng(0)
     obj = _noise(rng, (patch_shape[0] + 32, patch_shape[1] + 32), dtype, xp)
     positions = rng.integers(12, 20, (3, 2)) + rng.uniform(0.2, 0.8, (3, 2))

@@ -23,7 +23,7 @@ _SERIES = _tap_series()
 
 
 def sinc_taps(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first object pixel under each filter, (K, 2), and the weights, (K, axis, order of derivative, tap)."""
+    """The first object pixel under each filter, (K, 2), and the weights, (K, axis, derivative, tap)."""
     whole = np.floor(positions)
     basis = chebyshev.chebvander(2 * (positions - whole) - 1, len(_SERIES[0]) - 1)
     weights = np.stack([np.einsum("kan,nt->kat", basis[..., : len(s)], s) for s in _SERIES], 2)

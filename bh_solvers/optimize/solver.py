@@ -28,7 +28,7 @@ class State:
 def steps(problem: Problem, state: State, method: str = "bh-cg", *, guard: bool = True) -> Iterator[State]:
     """The states that follow `state`, without end. Start from `State(problem.expand(point))`.
 
-    With the guard the value never rises. Without it, Newton's step is taken whenever it leads to a finite value.
+    With the guard the value never rises. Without it, Newton's step is taken if it leads to a finite value.
     """
     if method not in RULES:
         raise ValueError(f"method must be one of {', '.join(RULES)}, not {method!r}")

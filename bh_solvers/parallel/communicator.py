@@ -15,7 +15,7 @@ class Communicator(Protocol):
     def size(self) -> int: ...
 
     def sum(self, array: Any) -> Any:
-        """The sum over ranks, the same to the bit on each, on the device of `array`, which it may overwrite."""
+        """The sum over ranks, the same bits on each, on the device of `array`, which it may overwrite."""
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item, in the order of the ranks, on every rank."""

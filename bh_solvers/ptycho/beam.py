@@ -1,4 +1,4 @@
-"""The stage from the unknowns to each frame's probe: w_k0 · probe, plus Σ w_kn · eigenprobe_n in the first mode.
+"""The stage to each frame's probe: w_k0 · probe, plus Σ w_kn · eigenprobe_n in the first mode.
 
 It is bilinear in the weights and the images, so two functions give all its derivatives.
 Weights are on the device here, in the images' real type.

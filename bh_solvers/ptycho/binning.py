@@ -9,14 +9,14 @@ _FILTER_RIM = 5
 
 
 def binned(counts: np.ndarray, factor: int) -> np.ndarray:
-    """The mean of each block of pixels, NaN if one of them is. Rows and columns that are left over are dropped."""
+    """The mean of each block of pixels, NaN if one of them is. Leftover rows and columns are dropped."""
     h, w = (n - n % factor for n in counts.shape[-2:])
     rows = sum((counts[..., i:h:factor, :] for i in range(1, factor)), counts[..., :h:factor, :])
     return sum((rows[..., i:w:factor] for i in range(1, factor)), rows[..., :w:factor]) / factor**2
 
 
 class BinnedFrames:
-    """Binned counts from a stack of amplitudes, or from the `chosen` of its frames, computed when they are read."""
+    """Binned counts from a stack of amplitudes, or from its `chosen` frames, computed when read."""
 
     def __init__(self, amplitudes: Frames, factor: int, chosen: np.ndarray | None = None) -> None:
         self._amplitudes, self._factor = amplitudes, factor

@@ -5,7 +5,7 @@
 | object | (H, W) complex | |
 | probe | (modes, h, w) complex | |
 | positions | (K, 2) float64, on the host | |
-| weights | (K, 1 + N) float64, on the host | optional: each frame's factors of the probe and the eigenprobes |
+| weights | (K, 1 + N) float64, on the host | optional: each frame's factors of probe and eigenprobes |
 | eigenprobes | (N, h, w) complex | optional |
 | stray | (rows, columns) real | optional: the background's amplitude, whose square cannot be negative |
 
@@ -35,7 +35,7 @@ class Algebra:
         self.kernels, self.team, self.comm, self.local = kernels, team, comm, local
 
     def dot(self, u: Blocks, v: Blocks) -> float:
-        # Rank 0 alone counts what all hold, so that every rank gets the same bits and takes the same branches.
+        # Rank 0 alone counts what all hold, so every rank gets the same bits and takes the same branches.
         names = [n for n in sorted(u) if n in v and (n in self.local or self.comm.rank == 0)]
         on_host = sum(float((u[n] * v[n]).sum()) for n in names if n in PER_FRAME)
         on_device = sum(sum(self._banded(self.kernels.dot, u[n], v[n])) for n in names if n not in PER_FRAME)

@@ -16,9 +16,10 @@ def exit_stage(kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) 
 
 
 class ExitStage:
-    """The stage at one object and one set of positions, with any shifter. Each call is for a slice of the frames.
+    """The stage at one object and one set of positions, with any shifter.
 
-    `probes` is (frames or 1, modes, h, w). `moves` is the positions' part of a direction for all frames, or None.
+    Each call is for a slice of the frames. `probes` is (frames or 1, modes, h, w).
+    `moves` is the positions' part of a direction for all frames, or None.
     """
 
     def __init__(self, kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) -> None:
@@ -34,7 +35,7 @@ class ExitStage:
     def adjoint(self, frames: slice, probes: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any) -> None:
         """Add the tangent's adjoint of `waves`.
 
-        sums, unless None, gets the positions' part by row and column, then each one's stiffness ‖probe ∂patch‖².
+        sums, unless None, gets the positions' part by row and column, then their stiffness ‖probe ∂patch‖².
         """
         g_patches = _lit(probes, waves)
         self.shifter.adjoint(g_patches[:, 0], self.positions[frames], g_obj)
@@ -48,7 +49,7 @@ class ExitStage:
         self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any,
         waves: Any, g_obj: Any, g_probes: Any, sums: Any,
     ) -> None:  # fmt: skip
-        """Add the change of `adjoint` along a direction, at fixed `waves`: this stage's part of the exact Hessian."""
+        """Add the change of `adjoint` along a direction, at fixed `waves`: a part of the exact Hessian."""
         if sums is None:  # Without positions the stage is bilinear.
             swapped = type(self)(self.kernels, self.shifter, d_obj, self.positions)
             swapped.adjoint(frames, d_probes, waves, g_obj, g_probes, None)

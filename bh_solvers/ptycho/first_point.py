@@ -159,7 +159,7 @@ def _solved(setup: Setup, point: Blocks, iterations: int) -> tuple[Blocks, float
 
 
 def _best_defocus(setup: Setup, beam: np.ndarray) -> np.ndarray:
-    """The far field does not show how wide the probe is, so try each width briefly on the scan's central frames."""
+    """The far field does not show how wide the probe is, so try each width briefly on the central frames."""
     store, positions = setup.store, setup.scan.positions
     used = np.flatnonzero(store.counts)
     central = used[np.argmin(np.hypot(*(positions[used] - np.median(positions[used], 0)).T))]
@@ -183,7 +183,7 @@ def _from_binned(
 ) -> tuple[Blocks, list[int]] | None:
     """Slow phase takes the most iterations, and binned frames hold it at a quarter of the cost.
 
-    None if the result fits the frames worse than a plain guess fits the binned ones: then they cannot be binned.
+    None if the result fits the frames worse than the bare beam does: then they cannot be binned.
     """
     scan, window = setup.scan, setup.plan.probe_shape
     assert scan.pixel_size_m

@@ -14,7 +14,7 @@ _ROOM = 12  # pixels by which the outermost positions may still move outwards
 
 
 def probe_shape(scan: Scan, given: np.ndarray | None = None) -> tuple[int, int]:
-    """In the near field, the detector and the rim from which light still reaches it. A larger given probe sets it."""
+    """In the near field, the detector and the rim whose light still reaches it, or a larger given probe."""
     rows, columns = detector = scan.frames.shape[1:]
     if min(detector) < SMALLEST_SIDE:
         raise InputError(

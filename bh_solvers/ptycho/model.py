@@ -66,7 +66,7 @@ class Model(Problem):
     def arrive(
         self, here: "ModelExpansion", direction: Blocks, length: float, point: Blocks
     ) -> "ModelExpansion":
-        """The expansion at `point`, which a step from `here` led to. `hessian_pair` knows `direction` again."""
+        """The expansion at `point`, one step from `here`. `hessian_pair` knows `direction` again."""
         here.arrival = None  # Two points' waves are all that memory is planned for.
         if self.bounds is not None and "positions" in direction:
             point = point | {"positions": np.clip(point["positions"], *self.bounds)}
@@ -154,7 +154,7 @@ class Waves:
         self._unmix(chunk, self.weights, self.point, g_probes)
 
     def pull_back_tangent(self, chunk: Chunk, probes: Any, u: Blocks, waves: Any) -> None:
-        """Add the change of `pull_back` along u at fixed `waves`: the Hessian's term in second derivatives."""
+        """Add the change of `pull_back` along u at fixed `waves`: the Hessian's second derivatives."""
         exit_waves, g_probes, g_obj = self.at_sample(chunk), self._g_probes(chunk), chunk.images["object"]
         self.model.propagator.adjoint(waves, exit_waves)
         direction = (u["object"], self.d_probes(chunk, u), u["positions"])
@@ -194,7 +194,8 @@ class Arrival(NamedTuple):
 class ModelExpansion(Expansion):
     """Value and gradient come from one pass, with two propagations per frame.
 
-    squared_residual: Σ w (|model| − √I)², whatever the noise model. frame_residuals: the same for each frame here.
+    squared_residual: Σ w (|model| − √I)², whatever the noise model.
+    frame_residuals: the same for each frame of this rank.
     stiffness: (K, 2), ‖probe ∂patch‖² for each position that is refined.
     """
 
@@ -229,7 +230,7 @@ class ModelExpansion(Expansion):
         return self._pair(u, v, None)[1]
 
     def hessian_pair(self, u: Blocks, v: Blocks) -> tuple[float, float, float]:
-        """One propagation per frame if v led here: the waves' change over that step stands for their tangent."""
+        """One propagation per frame if v led here: that step's change of the waves stands for a tangent."""
         known = self.arrival is not None and v is self.arrival.direction and not self.model.exact
         return self._pair(u, v, self.arrival if known else None)
 

@@ -117,7 +117,7 @@ class Tuned:
         return max(1, min(round(abs(self.fresnel) ** 0.5 / 3), side // 8))
 
     def _boost(self, kernels: Any, phase: Any, side: int, boost: tuple[float, float]) -> Any:
-        """Filter with exp(−χ) / (χ + 1 / limit), χ = π fresnel f²: intensities see slow phase as χ at best."""
+        """Filter with exp(−χ) / (χ + 1 / limit), χ = π fresnel f²: intensities see slow phase as χ."""
         assert self.fresnel is not None
         shape = tuple(next_fast_len(int(1.1 * n), True) for n in phase.shape)
         if (shape, boost) not in self._gains:

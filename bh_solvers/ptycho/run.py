@@ -128,7 +128,7 @@ class Run:
         return self._state.here.squared_residual / self._counts  # type: ignore[attr-defined]
 
     def _converged(self) -> bool:
-        return self._state.stalled or has_converged([misfit for misfit, _ in self._history])
+        return self._state.stalled or has_converged([m for m, _ in self._history], self._setup.settings)
 
     def _finished(self) -> bool:
         wanted = self._setup.settings.iterations
@@ -162,7 +162,7 @@ def reconstruct(
 
     probe: a first guess, (h, w) or (modes, h, w), on any scale.
     start: an earlier result to go on from.
-    settings: the options of `bh-ptycho reconstruct`, such as `iterations=100` or `probe_modes=2`; see docs/python.md.
+    settings: the options of `bh-ptycho reconstruct`, such as `iterations=100`; see docs/python.md.
     """
     run = iterate(scan, probe=probe, start=start, **settings)
     for _ in run:

@@ -42,7 +42,7 @@ class _InFftOrder:
 
 
 class Setup:
-    """Plans the memory and reads the frames. Points on the host hold all frames; the model's hold this rank's."""
+    """Plans the memory and reads the frames. The host's points hold all frames, the model's this rank's."""
 
     def __init__(self, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator) -> None:
         self.scan, self.comm = scan, comm

@@ -29,7 +29,7 @@ def filled(image: np.ndarray) -> np.ndarray:
 
 
 def back_propagated(beam: np.ndarray, shape: tuple[int, int], fresnel: float) -> np.ndarray:
-    """The probe that has this intensity and a flat phase on the detector. Beyond the edges the beam is mirrored."""
+    """The probe with this intensity and a flat phase on the detector, mirrored beyond its edges."""
     wide = np.pad(
         np.sqrt(beam), [(m - n, m - n) for m, n in zip(shape, beam.shape, strict=True)], "symmetric"
     )
@@ -60,7 +60,7 @@ def on_grid(probe: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 def stitched(
     store: Store, beam: np.ndarray, corners: np.ndarray, shape: tuple[int, int], comm: Communicator
 ) -> np.ndarray:
-    """The frames over the beam, laid on the object at the detector's `corners` and scaled to a mean of one."""
+    """The frames over the beam, laid on the object at the detector's `corners`, with a mean of one."""
     sums, (h, w) = np.zeros((2, *shape), np.float32), beam.shape
     for k, (y, x) in enumerate(np.rint(corners[store.own]).astype(int)):
         amplitude = store.amplitudes[k : k + 1][0]
@@ -105,7 +105,7 @@ def paganin(contrast: np.ndarray, fresnel: float, fringes: bool) -> Callable[[fl
 
 
 def continues(result: Result, scan: Scan) -> bool:
-    """Whether the result is of a scan with these positions, so that its object can go on. Its probe must fit."""
+    """Whether the result has this scan's positions, so that its object can go on. Its probe must fit."""
     sizes = (result.pixel_size_m, scan.pixel_size_m)
     if result.detector_shape != tuple(scan.frames.shape[1:]) or result.far_field != scan.far_field:
         raise InputError("the result to start from has frames of another shape, or of the other field")

@@ -102,8 +102,9 @@ def prepare(scan: Scan, remove_zingers: bool, in_memory: bool, team: Team, comm:
     sums = comm.sum(sums)
     mean = np.where(sums[1] > 0, np.maximum(sums[0], 0) / np.maximum(sums[1], 1), np.nan).astype(np.float32)
     marked, zingers = comm.sum(np.array([source.marked.sum(), source.zingers.sum()], float))
+    dropped = np.flatnonzero(blank)
     notes = {
-        f"Dropped {blank.sum()} blank frames (counted from 0): {_listed(np.flatnonzero(blank))}.": blank.any(),
+        f"Dropped {len(dropped)} blank frames (counted from 0): {_listed(dropped)}.": len(dropped),
         f"Masked {marked:.0f} pixels, over all frames, that the detector marked as bad.": marked,
         f"Masked {zingers:.0f} zingers.": zingers,
     }

@@ -1,4 +1,4 @@
-"""A pass over the frames: chunks are handed out to threads, and what comes back is summed over threads and ranks."""
+"""A pass over the frames: threads take chunks, and what comes back is summed over threads and ranks."""
 
 import math
 import weakref

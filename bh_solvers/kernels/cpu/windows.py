@@ -1,6 +1,6 @@
 """The separable eight-tap shift, alone and fused with the probe. `plain` documents each function.
 
-A frame is worked in bands of four whole rows: they share the rows under the filter, and memory is read in order.
+A frame is worked in bands of four whole rows, which share the rows under the filter and lie in order.
 """
 
 from typing import Any
@@ -110,7 +110,8 @@ def _exit_waves(obj: Any, probes: Any, corners: Any, weights: Any, out: Any, wor
 
 @kernel
 def _exit_tangent(
-    obj: Any, probes: Any, corners: Any, weights: Any, d_obj: Any, d_probes: Any, moves: Any, out: Any, work: Any
+    obj: Any, probes: Any, corners: Any, weights: Any,
+    d_obj: Any, d_probes: Any, moves: Any, out: Any, work: Any,
 ) -> None:  # fmt: skip
     (count, modes, h, w), stride, pitch = out.shape, 2 * obj.shape[1], work.shape[2]
     band, d_band, moving = pointer(work, 0), pointer(work, _BAND * pitch), len(moves) > 0
@@ -165,7 +166,8 @@ def _spread(lit: Any, pitch: int, n: int, w: Any, across: Any, target: Any, stri
 
 @kernel
 def _exit_adjoint(
-    obj: Any, probes: Any, corners: Any, weights: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any, work: Any
+    obj: Any, probes: Any, corners: Any, weights: Any,
+    waves: Any, g_obj: Any, g_probes: Any, sums: Any, work: Any,
 ) -> None:  # fmt: skip
     (count, modes, h, w), stride, pitch = waves.shape, 2 * obj.shape[1], work.shape[2]
     band, slopes, lit = (
