@@ -1,10 +1,10 @@
-"""The three rules for the direction. Each returns it with the curvature along it."""
+"""The rules for the direction. Each returns it with the curvature along it."""
 
 from typing import NamedTuple
 
 from bh_solvers.optimize.problem import Expansion, Problem, Vector
 
-_WARM_UP = 3
+_WARM_UP, _INNER = 3, 5
 _PARALLEL = 1e-6  # Two directions with less than this share of curvature between them cancel to rounding.
 
 
@@ -25,23 +25,39 @@ def conjugate(problem: Problem, here: Expansion, previous: Vector | None, iterat
     """BH-CG: s = −M ∇f + β s_old, with Daniel's β = H(M ∇f, s_old) / H(s_old, s_old)."""
     if previous is None:
         return steepest(problem, here, None, iteration)
-    ascent = here.precondition(here.gradient())
-    along_ascent, across, along_previous = here.hessian_pair(ascent, previous)
+    return _conjugated(problem, here, -1.0, here.precondition(here.gradient()), previous)
+
+
+def _conjugated(problem: Problem, here: Expansion, sign: float, u: Vector, previous: Vector) -> Search:
+    along_u, across, along_previous = here.hessian_pair(u, previous)
     beta = across / along_previous if along_previous else 0.0
-    if abs(along_ascent - beta * across) < _PARALLEL * abs(along_ascent):
+    if abs(along_u - beta * across) < _PARALLEL * abs(along_u):
         beta = 0.0
-    direction = problem.combine(-1.0, ascent, beta, previous)
-    return Search(direction, problem.dot(here.gradient(), direction), along_ascent - beta * across)
+    direction = problem.combine(sign, u, -sign * beta, previous)
+    return Search(direction, problem.dot(here.gradient(), direction), along_u - beta * across)
 
 
 def newton(problem: Problem, here: Expansion, previous: Vector | None, iteration: int) -> Search:
-    """BH-QN: H s = −∇f, solved roughly by preconditioned CG. The first iterations are BH-CG's."""
+    """BH-QN as published. The first iterations are BH-CG's."""
     if iteration < _WARM_UP:
         return conjugate(problem, here, previous, iteration)
+    return _inner_cg(problem, here, max(_INNER, iteration // 2))
+
+
+def conjugate_newton(problem: Problem, here: Expansion, previous: Vector | None, iteration: int) -> Search:
+    """BH-QN, conjugate to the last direction, which gains more than a longer inner CG."""
+    if iteration < _WARM_UP:
+        return conjugate(problem, here, previous, iteration)
+    search = _inner_cg(problem, here, _INNER)
+    return search if previous is None else _conjugated(problem, here, 1.0, search.direction, previous)
+
+
+def _inner_cg(problem: Problem, here: Expansion, count: int) -> Search:
+    """H s = −∇f, solved roughly by so many steps of preconditioned CG."""
     residual = here.gradient()
     direction = search = None
     old_size, curvature = 0.0, 0.0
-    for _ in range(max(5, iteration // 2)):
+    for _ in range(count):
         ascent = here.precondition(residual)
         size = problem.dot(residual, ascent)
         if not size > 0:
@@ -59,8 +75,9 @@ def newton(problem: Problem, here: Expansion, previous: Vector | None, iteration
         residual = problem.combine(1.0, residual, -length, image)
         curvature += length**2 * along  # The searches are conjugate, so there are no cross terms.
     if direction is None:
-        return steepest(problem, here, None, iteration)
+        return steepest(problem, here, None, 0)
     return Search(direction, problem.dot(here.gradient(), direction), curvature)
 
 
-RULES = {"bh-gd": steepest, "bh-cg": conjugate, "bh-qn": newton}
+RULES = {"bh-gd": steepest, "bh-cg": conjugate, "bh-qn": conjugate_newton}
+PUBLISHED = RULES | {"bh-qn": newton}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from bh_solvers.optimize.directions import RULES, Search, steepest
+from bh_solvers.optimize.directions import PUBLISHED, RULES, Search, steepest
 from bh_solvers.optimize.problem import Expansion, Problem, Vector
 
 _TRIALS = 6
@@ -28,15 +28,17 @@ class State:
 def steps(problem: Problem, state: State, method: str = "bh-cg", *, guard: bool = True) -> Iterator[State]:
     """The states that follow `state`, without end. Start from `State(problem.expand(point))`.
 
-    With the guard the value never rises. Without it, Newton's step is taken if it leads to a finite value.
+    With the guard the value never rises. Without it the methods are as published, and Newton's step
+    is taken if it leads to a finite value.
     """
     if method not in RULES:
         raise ValueError(f"method must be one of {', '.join(RULES)}, not {method!r}")
     if not math.isfinite(state.here.value):
         raise ValueError(f"the value at the starting point is {state.here.value}")
+    rules = dict.fromkeys(((RULES if guard else PUBLISHED)[method], steepest))
     while True:
         reached = None
-        for rule in () if state.stalled else dict.fromkeys((RULES[method], steepest)):
+        for rule in () if state.stalled else rules:
             search = rule(problem, state.here, state.direction, state.iteration)
             if reached := _newton_step(problem, state, search, guard):
                 break

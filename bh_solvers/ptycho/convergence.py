@@ -6,8 +6,7 @@ from bh_solvers.ptycho.settings import Settings
 
 MOST_ITERATIONS = 1000
 _WINDOW = 10
-_LEAST = {"bh-qn": 20}
-_LEAST_OTHERWISE = 50  # Under photon noise, the misfit settles before the slow phase does.
+_LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
 
 
 def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
@@ -16,7 +15,7 @@ def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
     The slower methods creep long before they arrive, so they must get under 0.2%.
     """
     fast = settings.method in ("bh-cg", "bh-qn") and not settings.paper
-    if len(misfits) <= _LEAST.get(settings.method, _LEAST_OTHERWISE):
+    if len(misfits) <= _LEAST:
         return False
     last = misfits[-1 - _WINDOW :]
     return max(last) - min(last) < (0.02 if fast else 0.002) * last[-1]

@@ -25,6 +25,7 @@ _DELTA_BETAS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 _PROBE_WIDTHS = (0.0, 0.06, -0.06, 0.12, -0.12, 0.25, -0.25, 0.5, -0.5)
 _WORTH_BINNING = 384  # pixels a side; smaller frames lose more detail than they gain time
 _COARSEST_ITERATIONS, _FINER_ITERATIONS, _TRIAL_ITERATIONS, _ITERATIONS_BEFORE_MODES = 50, 20, 10, 15
+_NOISY_FLAT = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
 _JUDGED_FRAMES, _TRIAL_FRAMES = 8, 48
 
 
@@ -35,6 +36,9 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
         point, nominal = start.point_of(earlier), earlier.nominal_positions
     else:
         flat, positions = flat_counts(scan, remove_zingers=settings.remove_zingers), scan.positions
+        if flat is not None and start.roughness_over(flat, setup.store.mean) > _NOISY_FLAT:
+            flat = None
+            notes.append("The flat is too noisy to start from: the mean frame is used instead.")
         if settings.refine_positions and settings.coarse_positions and not scan.far_field:
             positions = coarse_positions(setup.store, positions, flat)
             if positions is not scan.positions:

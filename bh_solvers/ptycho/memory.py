@@ -20,13 +20,8 @@ from bh_solvers.ptycho.sweep import chunk_frames
 PROGRAM = 300_000_000
 """Bytes for the interpreter, the libraries and the compiler."""
 _SHARE_OF_FREE = 0.75
-_VECTORS = {
-    "bh-cg": 9,
-    "bh-gd": 9,
-    "bh-qn": 13,
-    "lsqml": 10,
-    "adam": 12,
-}  # alive at once, a checkpoint's included
+# Alive at once, a checkpoint's included.
+_VECTORS = {"bh-cg": 9, "bh-gd": 9, "bh-qn": 13, "lsqml": 10, "adam": 12}
 _SECONDS_PER_PIXEL = 40e-9  # per iteration, frame, mode and probe pixel on one core; see docs/performance.md
 
 
@@ -88,7 +83,7 @@ def plan(
 
     work = count * modes * math.prod(window) * (1 + 0.5 * (1 - kept / count)) * (1 + 2 * unfused)
     seconds = _SECONDS_PER_PIXEL * (work + math.prod(object_shape)) / threads
-    seconds *= 5 if settings.method == "bh-qn" else 1
+    seconds *= 4.5 if settings.method == "bh-qn" else 1
     peak, card = used + kept * waves, None
     if settings.device == "cuda":
         lengths = [fast_length(n + int(fresnel) // 2) for n in window]

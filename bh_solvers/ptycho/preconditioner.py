@@ -19,7 +19,8 @@ _LIGHT_FLOOR = 0.1  # of the typical illumination; a smaller one amplifies the b
 _PROBE_WEIGHT = 1.5
 _OBJECT_BOOST, _PROBE_BOOST = (2.0, 4.0), (0.8, 1.2)  # strength, and its limit over the frame's side
 _STIFFNESS_FLOOR = 0.3  # of the mean over the positions
-_TANGENTIAL = 0.2  # the curvature that a weak mode or the background has in any case, over the radial one
+# The curvature that a weak mode and the background have in any case, over that of a full share of the light.
+_MODE_FLOOR, _BACKGROUND_FLOOR = 0.2, 0.1
 
 
 def paper_scaling(mean_intensity: float) -> Callable[[ModelExpansion], Callable[[Blocks], Blocks]]:
@@ -71,7 +72,7 @@ class Tuned:
             if self.fresnel is not None and len(probe) > 1:
                 # Near-field modes overlap on the detector as on the sample, and each is seen by its share.
                 dark = 0.1 * power.mean()
-                scale *= (1 + _TANGENTIAL) / ((own + dark) / (power + dark) + _TANGENTIAL)
+                scale *= (1 + _MODE_FLOOR) / ((own + dark) / (power + dark) + _MODE_FLOOR)
             brightness = (own * own).sum() / (own.sum() + 1e-30) + 1e-4 * power.mean()
             for_modes.append((scale, xp.sqrt(scale / brightness), _PROBE_BOOST))
 
@@ -79,7 +80,7 @@ class Tuned:
         if "stray" in point:
             counts = point["stray"] ** 2
             share = 1.0 if self.mean_counts is None else counts / (counts + self.mean_counts + 1e-30)
-            scales["stray"] = 1 / (frames * (share + _TANGENTIAL))
+            scales["stray"] = 1 / (frames * (share + _BACKGROUND_FLOOR))
         if here.stiffness is not None:
             # The residual keeps a step under about a pixel while the object has no contrast yet.
             floor = (_STIFFNESS_FLOOR * sum(stiffness) / 2 + residual) / frames + 1e-30

@@ -28,6 +28,13 @@ def filled(image: np.ndarray) -> np.ndarray:
     return np.where(bad, coarse.repeat(2, 0).repeat(2, 1)[: image.shape[0], : image.shape[1]], image)
 
 
+def roughness_over(image: np.ndarray, other: np.ndarray) -> float:
+    """The rms noise per pixel that an image has and a like one lacks, relative to its typical value."""
+    image, other = (filled(a).astype(float) for a in (image, other))
+    second = np.diff(np.diff(image * other.sum() / (image.sum() or 1) - other, axis=0), axis=1)
+    return float(np.vdot(second, second) / (4 * np.vdot(other, other))) ** 0.5
+
+
 def back_propagated(beam: np.ndarray, shape: tuple[int, int], fresnel: float) -> np.ndarray:
     """The probe with this intensity and a flat phase on the detector, mirrored beyond its edges."""
     wide = np.pad(
