@@ -13,6 +13,7 @@ import pytest
 import bh_solvers
 from bh_solvers.errors import InputError
 from bh_solvers.ptycho.accuracy import accuracy, aligned_object, position_error
+from bh_solvers.ptycho.preconditioner import Tuned
 from bh_solvers.ptycho.simulate import simulate
 from tests.adapters.tike.host import assert_same, costs, far_field_data, make_parameters, misfit, modelled
 
@@ -205,7 +206,10 @@ def through_tike(ptycho, bh_tike, scan, start, iterations, **options):
 
 
 @pytest.mark.parametrize("size", [48, 45])
-def test_near_field_on_whole_pixels_is_our_own_run(ptycho, bh_tike, size):
+def test_near_field_on_whole_pixels_is_our_own_run(ptycho, bh_tike, monkeypatch, size):
+    # The boost of slow phase grows with the frame's side, which is padded under Tike. Leave it out of both.
+    for module in ("bh_tike.share", "bh_solvers.ptycho.setup"):
+        monkeypatch.setattr(f"{module}.Tuned", lambda *args, **kwargs: Tuned(None))
     scan, _ = simulate(size)
     scan = dataclasses.replace(scan, positions=np.rint(scan.positions))  # There both shifts are exact.
     fixed = {"refine_positions": False, "remove_zingers": False}
