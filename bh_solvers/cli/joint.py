@@ -14,18 +14,12 @@ from bh_solvers.cli.run_options import (
     run_options,
 )
 from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
-
-_COUNT: dict[str, Any] = {"type": click.IntRange(8, 2**15), "metavar": "N"}
+from bh_solvers.cli.series import scans_and_angles
+from bh_solvers.cli.tomo import rows_option, size_option
 
 
 @click.command()
-@click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)
-@click.option(
-    "--angles",
-    type=FILE,
-    metavar="FILE",
-    help="One angle in degrees for each scan, in the inputs' natural order.  [default: those stored]",
-)
+@scans_and_angles
 @output_option("VOLUME.h5")
 @scan_options
 @geometry_check_options
@@ -41,8 +35,8 @@ _COUNT: dict[str, Any] = {"type": click.IntRange(8, 2**15), "metavar": "N"}
     help="The weight of the total variation, relative to the one that suits the noise. 0 turns it off.",
 )
 @click.option("--fix-delta-beta", type=float, metavar="RATIO", help="Hold δ/β, for a sample of one material.")
-@click.option("--size", **_COUNT, help="Voxels across a slice.  [default: the detector's or the sample's]")
-@click.option("--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]")
+@size_option
+@rows_option
 @click.option("--tiff/--no-tiff", help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
 @click.option("--picture/--no-picture", default=True, help="Draw VOLUME.png.  [default: on]")
 @click.pass_context
@@ -51,7 +45,7 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
 
     For low dose or few positions. It starts from a short `series` and `tomo`; --iterations counts the joint
     fit's own. Under mpiexec the ranks share the angles and the volume. It has no --device cuda, --paper,
-    --method lsqml or adam. The status is 1 if an angle had to be left out.
+    --method lsqml or adam. The status is 1 if a scan could not be read.
     """
     from bh_solvers.cli.joint_job import reconstruct_volume
     from bh_solvers.cli.joint_request import Request

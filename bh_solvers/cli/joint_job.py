@@ -2,18 +2,18 @@
 
 import signal
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
-from bh_solvers.cli import series_job
+from bh_solvers.cli import summary
 from bh_solvers.cli.checked_scan import Geometry
 from bh_solvers.cli.joint_checkpoints import JointCheckpoints
 from bh_solvers.cli.joint_outputs import write_outputs
 from bh_solvers.cli.joint_request import Request
-from bh_solvers.cli.joint_start import opened_start, remove_scratch, scratch_files, series_request
+from bh_solvers.cli.joint_start import opened_start, remove_scratch, series_request
 from bh_solvers.cli.long_run import drive, on_first_rank, stop_signals
 from bh_solvers.cli.progress import Display, format_duration
+from bh_solvers.cli.series_job import checked_scans
 from bh_solvers.cli.series_probe import Stopped
 from bh_solvers.cli.series_scans import Scans, fingerprint
 from bh_solvers.cli.tomo_input import listed
@@ -28,6 +28,7 @@ from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.joint.memory import require_room
 from bh_solvers.tomo.joint.run import JointRun, Prior
+from bh_solvers.tomo.joint.solution import Solution
 
 
 def reconstruct_volume(
@@ -38,18 +39,15 @@ def reconstruct_volume(
     request: Request,
     comm: Communicator,
 ) -> int:
-    """Returns the status: 0, 1 if an angle was left out, or 128 plus the signal that stopped it."""
+    """Returns the status: 0, 1 if a scan could not be read, or 128 plus the signal that stopped it."""
     display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(request.output)
     settings, prior = (
         with_node_share(request.settings, comm),
         Prior(request.smoothing, request.fix_delta_beta),
     )
-    on_first_rank(
-        comm, partial(check_outputs, [*request.outputs, checkpoint, *scratch_files(request)], inputs)
-    )
-    scans, notes = series_job._checked_scans(
-        paths, angles, geometry, inputs, series_request(request, settings), comm
-    )
+    short, written = series_request(request, settings), [*request.outputs, checkpoint, request.first_volume]
+    on_first_rank(comm, partial(check_outputs, written, inputs))
+    scans, notes = checked_scans(paths, angles, geometry, inputs, short, comm, written)
     series = scans.series
     check_angles(series.angles)
     if not (scans.typical.pixel_size_m and scans.typical.wavelength_m):
@@ -57,18 +55,20 @@ def reconstruct_volume(
             "δ and β need a pixel size and a wavelength: give --energy, --distance and --pixel-size"
         )
     require_room(scans.typical, series.angles, prior.channels, settings, comm)
+    own = range(len(series))[share(len(series), comm.rank, comm.size)]
+    hashes = sum(comm.gather([_fingerprint(scans, index) for index in own]), [])
     checkpoints = JointCheckpoints(
-        checkpoint, _identity(scans, request, comm), request.checkpoint_every, display, comm
+        checkpoint, _identity(scans, hashes, request, comm), request.checkpoint_every, display, comm
     )
-    saved = checkpoints.saved_run(request.resume, settings.iterations)
-    solve = lambda short: series_job.reconstruct_series(paths, angles, geometry, inputs, short, comm)
+    display.say(f"Joint fit of {len(series)} scans, each {summary.scan_line(scans.typical)}")
+    for note in notes:
+        display.say(note)
     try:
-        with (
-            nullcontext(saved)
-            if saved
-            else opened_start(scans, request, settings, comm, display, solve) as begin
-        ):
-            run = JointRun(scans.__getitem__, settings, prior, begin, comm)
+        if saved := checkpoints.saved_run(request.resume, settings.iterations):
+            run = JointRun(scans.__getitem__, settings, prior, saved, comm)
+        else:
+            with opened_start(scans, request, settings, comm, display) as start:
+                run = JointRun(scans.__getitem__, settings, prior, start, comm)
     except Stopped as stopped:
         display.say(f"Stopped by {signal.Signals(stopped.args[0]).name} during the start.")
         return 128 + stopped.args[0]
@@ -93,16 +93,13 @@ def reconstruct_volume(
     for warning in warnings:
         display.say(f"Warning: {warning}")
     display.say(f"Wrote {', '.join(map(str, request.outputs))}.")
-    return 128 + stopped_by if stopped_by else int(len(placement.indices) < len(series))
+    return 128 + stopped_by if stopped_by else int("" in hashes)
 
 
-def _identity(scans: Scans, request: Request, comm: Communicator) -> Identity:
-    """It reads every frame, each rank its share."""
-    own = range(len(scans.series))[share(len(scans.series), comm.rank, comm.size)]
-    hashes = comm.gather([_fingerprint(scans, index) for index in own])
+def _identity(scans: Scans, hashes: list[str], request: Request, comm: Communicator) -> Identity:
     probe = None if request.probe is None else read_probe(request.probe)
     return settings_identity(request.settings) | {
-        "frames or geometry": digest(sum(hashes, [])),
+        "frames or geometry": digest(hashes),
         "angles": digest(scans.series.angles),
         "start (--probe, --start)": digest(probe, on_first_rank(comm, partial(_sample_of, request.start))),
         "--smoothing": request.smoothing,
@@ -116,7 +113,7 @@ def _fingerprint(scans: Scans, index: int) -> str:
     try:
         return fingerprint(scans[index])
     except Exception:  # The start reports it, and leaves the angle out.
-        return "unreadable"
+        return ""
 
 
 def _sample_of(start: Path | None) -> str:
@@ -132,7 +129,7 @@ def _sample_of(start: Path | None) -> str:
 
 def _warnings(run: JointRun, scans: Scans, request: Request, stopped_by: int) -> list[str]:
     found = list(run.notes)
-    if odd := [scans.series.names[index] for index in outliers(run.fits())]:
+    if odd := [scans.series.names[index] for index in outliers(Solution(run).fits())]:
         found.append(f"these fit far worse than the others, and spoil the volume: {listed(odd)}")
     if stopped_by:
         found.append(
@@ -146,12 +143,11 @@ def _warnings(run: JointRun, scans: Scans, request: Request, stopped_by: int) ->
 
 def _outcome(run: JointRun) -> str:
     (first, _, _), (last, seconds, _) = run.history[0], run.history[-1]
-    placement = run.placement()
-    alignment = placement.alignment()
+    alignment = Solution(run).placement().alignment()
     rows, columns = alignment.shifts.std(axis=0)
     return (
         f"Misfit from {first:.3g} to {last:.3g} in {len(run.history) - 1} iterations, "
         f"{format_duration(seconds)}{', converged' * run.converged}. "
         f"The residual is {2 * run.noise:.2f} times the noise of counted photons.\n"
-        f"Axis at column {alignment.centre[1]:.2f}, with shifts of {rows:.2f} rows and {columns:.2f} columns (rms)."
+        f"Axis at column {alignment.centre[1]:.2f}, shifts of {rows:.2f} rows, {columns:.2f} columns (rms)."
     )

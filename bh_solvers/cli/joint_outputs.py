@@ -12,6 +12,7 @@ from bh_solvers.io.atomic import remove_leftovers
 from bh_solvers.io.volume_file import export_tiff, write_volume
 from bh_solvers.parallel.slabs import one_by_one
 from bh_solvers.tomo.joint.run import JointRun
+from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.tomo.volume import per_voxel_to_index
 
 
@@ -20,9 +21,12 @@ def write_outputs(run: JointRun, request: Request, notes: Sequence[str]) -> None
     comm, scan = run.setup.comm, run.setup.scan
     assert scan.wavelength_m and scan.pixel_size_m
     scale = per_voxel_to_index(scan.wavelength_m, scan.pixel_size_m)
-    placement, probe, sinogram = run.placement(), run.probe(), run.sinogram()
+    solution = Solution(run)
+    placement, probe, sinogram = solution.placement(), solution.probe(), solution.sinogram()
     found = {name: getattr(placement.alignment(), name) for name in ("centre", "shifts", "trusted")}
-    slices = one_by_one(comm, [partial(run.slice_at, index) for index in run.written_rows().values()])
+    slices = one_by_one(
+        comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]
+    )
 
     def write() -> None:
         remove_leftovers(request.output)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from bh_solvers.cli.tomo_job import _beside as beside
+from bh_solvers.cli.tomo_job import beside
 from bh_solvers.errors import InputError
 from bh_solvers.optimize.directions import RULES
 from bh_solvers.ptycho.settings import Settings

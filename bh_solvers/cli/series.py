@@ -7,6 +7,7 @@ import click
 
 from bh_solvers.cli.run_options import (
     FILE,
+    Command,
     checkpoint_option,
     geometry_check_options,
     input_files,
@@ -16,14 +17,19 @@ from bh_solvers.cli.run_options import (
 from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
 
 
+def scans_and_angles(command: Command) -> Command:
+    """The command receives `paths` and `angles`."""
+    angles = click.option(
+        "--angles",
+        type=FILE,
+        metavar="FILE",
+        help="One angle in degrees for each scan, in the inputs' natural order.  [default: those stored]",
+    )
+    return click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)(angles(command))
+
+
 @click.command()
-@click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)
-@click.option(
-    "--angles",
-    type=FILE,
-    metavar="FILE",
-    help="One angle in degrees for each scan, in the inputs' natural order.  [default: those stored]",
-)
+@scans_and_angles
 @output_option("SERIES.h5")
 @scan_options
 @geometry_check_options

@@ -61,10 +61,22 @@ def reconstruct_series(
     comm: Communicator,
 ) -> int:
     """Returns the status: 0, 1 if an angle failed, or 128 plus the signal that stopped it."""
+    scans, notes = checked_scans(paths, angles, geometry, inputs, request, comm)
+    stopped_by, failures = solve_series(scans, notes, request, comm)
+    if failures and comm.rank == 0:
+        lines = "".join(f"\n  {failure}" for failure in failures)
+        count = f"{len(failures)} of {len(scans.series)}"
+        click.echo(f"Error: {count} angles failed. Repair and --resume.{lines}", err=True)
+    return 128 + stopped_by if stopped_by else int(bool(failures))
+
+
+def solve_series(
+    scans: Scans, notes: list[str], request: Request, comm: Communicator
+) -> tuple[int, list[str]]:
+    """Returns the signal that stopped it, or 0; and which angles failed, and why."""
     began, display, output = time.monotonic(), Display(silent=comm.rank > 0), request.output
     checkpoint, parts = checkpoint_path(output), Parts.beside(output)
     settings = with_node_share(request.settings, comm)
-    scans, notes = _checked_scans(paths, angles, geometry, inputs, request, comm)
     guess = None if request.probe is None else read_probe(request.probe)
     plan(scans.typical, settings, probe=guess)  # What cannot fit or run is refused before any angle is read.
     device_kernels(settings.device)
@@ -88,7 +100,7 @@ def reconstruct_series(
                 saved = shared_probe(scans, settings, guess, *extent, comm, display, stop)
             except Stopped as stopped:
                 display.say(f"Stopped by {signal.Signals(stopped.args[0]).name} before the probe was fitted.")
-                return 128 + stopped.args[0]
+                return stopped.args[0], []
             on_first_rank(comm, parts.remove)
             on_first_rank(comm, partial(saved.save, checkpoint, identity))
         work = Angles(scans, settings, saved.probe, request.probe_per_angle, parts, stop, comm)
@@ -96,7 +108,7 @@ def reconstruct_series(
         if whole and work.would_keep(saved.finished):
             on_first_rank(comm, parts.remove)
             display.say(f"{output} holds every angle already.")
-            return 0
+            return 0, []
         on_first_rank(comm, partial(make_folder, parts.folder))
         if whole:
             on_first_rank(comm, partial(parts.unpack, output, saved.finished, settings))
@@ -109,7 +121,7 @@ def reconstruct_series(
         # Gathering a large series takes longer than a scheduler waits after its SIGTERM.
         display.say(f"Stopped by {signal.Signals(stopped_by).name} with {len(done)} of {len(series)} angles.")
         display.say(f"They are in {parts.folder}. Repeat the command with --resume to go on.")
-        return 128 + stopped_by
+        return stopped_by, []
     if not done:
         raise InputError(f"every angle failed. {named(series.names[0], failed[0])}")
     fits = {index: marks.fit for index, marks in done.items()}
@@ -127,29 +139,25 @@ def reconstruct_series(
         f"{iterations:.0f} iterations."
     )
     display.say(f"Wrote {', '.join(map(str, _outputs(request)))}.")
-    if failed and comm.rank == 0:
-        lines = "".join(f"\n  {named(series.names[index], failed[index])}" for index in sorted(failed))
-        click.echo(
-            f"Error: {len(failed)} of {len(series)} angles failed. Repair and --resume.{lines}", err=True
-        )
-    return int(bool(failed))
+    return 0, [named(series.names[index], failed[index]) for index in sorted(failed)]
 
 
 def _outputs(request: Request) -> list[Path]:
     return Outputs(request.output, picture=request.picture).paths
 
 
-def _checked_scans(
+def checked_scans(
     paths: Sequence[Path],
     angles: Path | None,
     geometry: Geometry,
     inputs: list[Path],
     request: Request,
     comm: Communicator,
+    also_written: Sequence[Path] = (),
 ) -> tuple[Scans, list[str]]:
     """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
     parts = Parts.beside(request.output)
-    written = [*_outputs(request), checkpoint_path(request.output)]
+    written = [*_outputs(request), checkpoint_path(request.output), *also_written]
 
     def look() -> tuple:
         check_outputs(written, inputs)

@@ -9,6 +9,12 @@ import click
 from bh_solvers.cli.run_options import FILE, input_files, output_option
 
 _COUNT: dict[str, Any] = {"type": click.IntRange(1, 2**15), "metavar": "N"}
+size_option = click.option(
+    "--size", **_COUNT, help="Voxels across a slice.  [default: the detector's or the sample's]"
+)
+rows_option = click.option(
+    "--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]"
+)
 
 
 @click.command("tomo")
@@ -19,8 +25,8 @@ _COUNT: dict[str, Any] = {"type": click.IntRange(1, 2**15), "metavar": "N"}
 @click.option(
     "--axis", type=float, metavar="COLUMN", help="Take the axis to be here, and do not align the projections."
 )
-@click.option("--size", **_COUNT, help="Voxels across a slice.  [default: the detector's or the sample's]")
-@click.option("--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]")
+@size_option
+@rows_option
 @click.option(
     "--engine",
     type=click.Choice(["scikit-image", "builtin", "tomopy"]),

@@ -56,8 +56,8 @@ def run(job: Job) -> None:
     check_engine(job.engine)
     with ExitStack() as closing:
         source = closing.enter_context(opened_input(job.path, job.angles, job.pixel_size_m))
-        picture = _beside(job.output, ".png")
-        tiffs = {q.name: _beside(job.output, f"_{q.name}.tif") for q in source.quantities}
+        picture = beside(job.output, ".png")
+        tiffs = {q.name: beside(job.output, f"_{q.name}.tif") for q in source.quantities}
         outputs = [
             job.output,
             picture,
@@ -99,7 +99,7 @@ def run(job: Job) -> None:
     display.say("Wrote " + ", ".join(map(str, outputs)))
 
 
-def _beside(output: Path, ending: str) -> Path:
+def beside(output: Path, ending: str) -> Path:
     return output.parent / (
         (output.stem if output.suffix.lower() in (".h5", ".hdf5") else output.name) + ending
     )

@@ -33,7 +33,7 @@ def regroup(comm: Communicator, array: np.ndarray, *, split: int, join: int) -> 
 
 
 def pass_on(comm: Communicator, item: T, step: int) -> T | None:
-    """Give `item` to the rank `step` further on. Returns what this one is given: None at the end of the row."""
+    """Give `item` to the rank `step` further on. Returns what this one is given: None at either end."""
     return swap(comm, {comm.rank + step: item}).get(comm.rank - step)
 
 

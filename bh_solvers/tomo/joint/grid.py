@@ -2,9 +2,9 @@
 
     volume        (size, size, channels, rows), the projector's layout. A rank holds a slab of the rows.
     projections   (angles, columns, channels, rows), with the axis in the middle column
-    mosaic        (angles · tile rows, tile columns), the 2D model's object: one tile for each of a rank's angles
+    mosaic        (angles · tile rows, tile columns), the model's object: a tile for each of a rank's angles
 
-A projection has the same place in every tile, so the axis's offset and the stage's jitter are in the positions.
+A projection has the same place in every tile: the axis's offset and the jitter are in the positions.
 """
 
 import math
@@ -17,7 +17,7 @@ from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.ptycho.layout import EDGE
 
 _ROOM = 6  # pixels by which the outermost positions may still move outwards
-_MARGIN = 8  # rows beside the lit ones, whose fringes still reach the detector
+_MARGIN = 2  # rows beside the lit ones, whose fringes still reach the detector
 _LIT = 0.02  # of the best-lit row
 
 
@@ -56,7 +56,8 @@ def grid_for(angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam
     first, light = exposure(windows, beam, 0)
     lit = first + np.flatnonzero(light > _LIT * light.max())
     rows += 2 * max(0, math.ceil(abs(lit).max() + _MARGIN - rows / 2))
-    rows = next((n for n in range(rows, rows + 16, 2) if next_fast_len(n, True) == n), rows)
+    # Quick to transform, and if it can be in whole cache lines, on which the projector is a quarter faster.
+    rows = min(range(rows, rows + 10, 2), key=lambda n: (next_fast_len(n) != n, n % 8 != 0))
     half = (np.array([rows, size + 2]) - 1) / 2
     before = np.ceil(np.maximum(EDGE + _ROOM - windows.min(0) - half, 0)).astype(int)
     after = np.ceil(np.maximum(windows.max(0) + beam.shape + EDGE + _ROOM, half + 1) + half).astype(int)

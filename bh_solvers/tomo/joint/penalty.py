@@ -60,7 +60,8 @@ class Variation:
 
     def _add(self, kernel: Callable[..., Any], out: np.ndarray) -> list[Any]:
         """A band's last row reaches into the next band, so it waits until the threads have ended."""
-        spill, seams = np.empty(out.shape[:-1], np.float32), []
+        spill = np.empty(out.shape[:-1], np.float32)
+        seams: list[int] = []
 
         def most(band: slice) -> Any:
             seams.extend(range(len(out))[band][-1:])

@@ -53,7 +53,7 @@ class VolumeFilter:
 
 
 def _contrast(squared: np.ndarray, fresnel: float | None, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """How much of phase and of absorption the amplitudes show, in power, smoothed over the Fresnel fringes."""
+    """How much of phase and of absorption the amplitudes show, in power, smoothed over the fringes."""
     if fresnel is None:
         return np.full_like(squared, 0.5), np.full_like(squared, 0.5)
     chi = np.pi * abs(fresnel) * squared

@@ -80,7 +80,7 @@ class Joint(Problem):
 
 
 class JointExpansion(Expansion):
-    """frames: the 2D model's expansion. step: the one before it, with the direction and length that led here."""
+    """frames: the 2D model's expansion. step: the one before it, and the direction and length from it."""
 
     def __init__(self, joint: Joint, point: Blocks, step: tuple[Any, Blocks, float] | None = None) -> None:
         self.joint, model = joint, joint.model

@@ -4,21 +4,18 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from bh_solvers.errors import InputError
 from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.ptycho.angle import Fit
 from bh_solvers.ptycho.blocks import Blocks
-from bh_solvers.ptycho.gauge import orthogonal_modes
 from bh_solvers.ptycho.run import Progress
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
-from bh_solvers.tomo.joint.placement import Placement, per_angle
+from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.joint.problem import IN_SLABS, JointExpansion
 from bh_solvers.tomo.joint.setup import JointSetup
 from bh_solvers.tomo.joint.start import Start, first_point
@@ -26,13 +23,11 @@ from bh_solvers.tomo.joint.start import Start, first_point
 MOST_ITERATIONS = 300
 _WINDOW, _SETTLED = 10, 0.006  # The last so many steps add up to this share of δ at most.
 _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
-_FOOTPRINT = np.array([1, 14, 1]) / 16
-"""The projector interpolates, and the fit sharpens the unknowns to make up for it. This blurs as much."""
 
 
 @dataclass(frozen=True)
 class Prior:
-    """smoothing: the penalty's weight relative to the one that suits the noise. delta_beta: a ratio to hold."""
+    """smoothing: the penalty's weight relative to what suits the noise. delta_beta: a ratio to hold."""
 
     smoothing: float = 1.0
     delta_beta: float | None = None
@@ -97,15 +92,15 @@ class JointRun:
             began = time.perf_counter()
             self._step()
             seconds = self.history[-1][1] + time.perf_counter() - began
-            misfit = self._here.frames.squared_residual / self.setup.counts.sum()
+            misfit = self.here.frames.squared_residual / self.setup.counts.sum()
             self.history.append((misfit, seconds, self._step_share()))
             yield Progress(self._state.iteration, misfit, seconds)
 
     def _step(self) -> None:
         if self._prior.smoothing and self.noise < _REWEIGH * self._weighed_for:
             self._weigh(self.noise)
-            self._state = State(self._joint.expand(self._here.point), self._state.iteration)
-        self._origin = {name: block for name, block in self._here.point.items() if name != "volume"}
+            self._state = State(self._joint.expand(self.here.point), self._state.iteration)
+        self._origin = {name: block for name, block in self.here.point.items() if name != "volume"}
         self._state = next(steps(self._joint, self._state, self._settings.method))
 
     def _weigh(self, noise: float) -> None:
@@ -117,60 +112,15 @@ class JointRun:
         if self._state.direction is None:
             return 0.0
         light = self.setup.light[self.setup.grid.slab(self._comm)]
-        lags = (vector["volume"][:, :, 0] for vector in (self._state.direction, self._here.point))
+        lags = (vector["volume"][:, :, 0] for vector in (self._state.direction, self.here.point))
         sums = [np.einsum("yxz,yxz->yz", lag, lag).sum(0, dtype=float) @ light**2 for lag in lags]
         step, whole = self._comm.sum(np.array(sums))
         return abs(self._state.length) * math.sqrt(step / whole) if whole else 0.0
 
     @property
-    def _here(self) -> Any:
+    def here(self) -> JointExpansion:
+        assert isinstance(self._state.here, JointExpansion)
         return self._state.here
-
-    def written_rows(self) -> dict[int, int]:
-        """For each of this rank's rows that is written, its place in the file and its place in the slab."""
-        grid, rows = self.setup.grid, self.setup.placement.shape[0]
-        places = (row - (grid.rows - rows) // 2 for row in grid.slab(self._comm))
-        return {place: index for index, place in enumerate(places) if 0 <= place < rows}
-
-    def slice_at(self, index: int) -> np.ndarray:
-        """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
-        written = self._written(self.setup.grid.size)
-        channels = self._here.point["volume"][..., index]
-        for axis in (0, 1):
-            channels = ndimage.correlate1d(channels, _FOOTPRINT, axis)
-        channels = channels[written, written]
-        return np.einsum("yxc,kc->kyx", channels, -np.stack([self._joint.mix.imag, self._joint.mix.real]))
-
-    def sinogram(self) -> np.ndarray:
-        """(angles, size), the phase lag through the middle slice."""
-        index, columns = self.written_rows().get(self.setup.placement.shape[0] // 2), self.setup.grid.columns
-        own = None if index is None else self._here.point["projections"][:, self._written(columns), 0, index]
-        return next(found for found in self._comm.gather(own) if found is not None)
-
-    def _written(self, width: int) -> slice:
-        size = self.setup.placement.shape[1]
-        return slice((width - size) // 2, (width + size) // 2)
-
-    def _gathered(self) -> Blocks:
-        return self.setup.gathered(self._here.point, is_point=True)
-
-    def placement(self) -> Placement:
-        return self.setup.placement.moved_to(self._gathered()["positions"] - self.setup.origin)
-
-    def probe(self) -> np.ndarray:
-        """In √counts of the average angle."""
-        point = self._gathered()
-        return orthogonal_modes(point["probe"] * np.float32(np.exp(point["exposures"]).mean()))
-
-    def fits(self) -> dict[int, Fit]:
-        """By the angles' places among the inputs."""
-        setup = self.setup
-        residuals = np.concatenate(
-            self._comm.gather(per_angle(self._here.frames.frame_residuals, setup.frames))
-        )
-        pixels = setup.placement.frames * math.prod(setup.scan.frames.shape[1:])
-        table = zip(setup.placement.indices.tolist(), residuals, setup.counts, pixels, strict=True)
-        return {i: Fit(r / counts, counts / n, self._state.iteration) for i, r, counts, n in table if counts}
 
     def state(self) -> dict[str, np.ndarray]:
         """With `slabs`, all that a new run needs to go on exactly as this one would."""
@@ -195,7 +145,7 @@ class JointRun:
     def _vectors(self) -> list[tuple[str, Blocks]]:
         moved = self._state.direction
         return [
-            ("point", self._here.point),
+            ("point", self.here.point),
             *([("direction", moved), ("origin", self._origin)] if moved else []),
         ]
 

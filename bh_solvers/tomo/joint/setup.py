@@ -93,7 +93,7 @@ class JointSetup:
         self.light = np.interp(heights, first + np.arange(len(down)), down / (down @ down), 0, 0)
 
     def gathered(self, vector: Blocks, *, is_point: bool) -> Blocks:
-        """All ranks' parts of the blocks that are not in slabs. A point's positions are within their tiles."""
+        """All ranks' parts of the blocks that are not in slabs. A point's positions are within a tile."""
         found = {name: block for name, block in vector.items() if name not in IN_SLABS}
         if is_point:
             found["positions"] = found["positions"] - self._tiles

@@ -72,7 +72,7 @@ def _first_volume(setup: JointSetup, start: Start, delta_beta: float | None) -> 
 
 
 def _exposures(setup: JointSetup, joint: Joint, point: Blocks) -> np.ndarray:
-    """An angle's residual is a parabola in a factor on the amplitudes: its counts at 0, and two more values."""
+    """An angle's residual is a parabola in a factor on the amplitudes: its counts at 0, and two values."""
     flat = joint.on_mosaic(point)[1]
     half, whole = (
         per_angle(joint.model.expand(flat | {"probe": flat["probe"] * factor}).frame_residuals, setup.frames)

@@ -1,0 +1,74 @@
+"""What a joint run has found so far, in the terms of the volume file."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from bh_solvers.ptycho.angle import Fit
+from bh_solvers.ptycho.blocks import Blocks
+from bh_solvers.ptycho.gauge import orthogonal_modes
+from bh_solvers.tomo.joint.placement import Placement, per_angle
+from bh_solvers.tomo.joint.run import JointRun
+
+_FOOTPRINT = np.array([1, 14, 1]) / 16
+"""The projector interpolates, and the fit sharpens the unknowns to make up for it. This blurs as much."""
+
+
+class Solution:
+    """Every rank makes the same calls, but those about its own rows."""
+
+    def __init__(self, run: JointRun) -> None:
+        self._setup, self._comm, self._here = run.setup, run.setup.comm, run.here
+        self._iterations = len(run.history) - 1
+
+    def written_rows(self) -> dict[int, int]:
+        """For each of this rank's rows that is written, its place in the file and its place in the slab."""
+        grid, rows = self._setup.grid, self._setup.placement.shape[0]
+        places = (row - (grid.rows - rows) // 2 for row in grid.slab(self._comm))
+        return {place: index for index, place in enumerate(places) if 0 <= place < rows}
+
+    def slice_at(self, index: int) -> np.ndarray:
+        """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
+        written = self._written(self._setup.grid.size)
+        channels = self._here.point["volume"][..., index]
+        for axis in (0, 1):
+            channels = ndimage.correlate1d(channels, _FOOTPRINT, axis)
+        channels = channels[written, written]
+        return np.einsum(
+            "yxc,kc->kyx", channels, -np.stack([self._here.joint.mix.imag, self._here.joint.mix.real])
+        )
+
+    def sinogram(self) -> np.ndarray:
+        """(angles, size), the phase lag through the middle slice."""
+        index, columns = (
+            self.written_rows().get(self._setup.placement.shape[0] // 2),
+            self._setup.grid.columns,
+        )
+        own = None if index is None else self._here.point["projections"][:, self._written(columns), 0, index]
+        return next(found for found in self._comm.gather(own) if found is not None)
+
+    def _written(self, width: int) -> slice:
+        size = self._setup.placement.shape[1]
+        return slice((width - size) // 2, (width + size) // 2)
+
+    def _gathered(self) -> Blocks:
+        return self._setup.gathered(self._here.point, is_point=True)
+
+    def placement(self) -> Placement:
+        return self._setup.placement.moved_to(self._gathered()["positions"] - self._setup.origin)
+
+    def probe(self) -> np.ndarray:
+        """In √counts of the average angle."""
+        point = self._gathered()
+        return orthogonal_modes(point["probe"] * np.float32(np.exp(point["exposures"]).mean()))
+
+    def fits(self) -> dict[int, Fit]:
+        """By the angles' places among the inputs."""
+        setup = self._setup
+        residuals = np.concatenate(
+            self._comm.gather(per_angle(self._here.frames.frame_residuals, setup.frames))
+        )
+        pixels = setup.placement.frames * math.prod(setup.scan.frames.shape[1:])
+        table = zip(setup.placement.indices.tolist(), residuals, setup.counts, pixels, strict=True)
+        return {i: Fit(r / counts, counts / n, self._iterations) for i, r, counts, n in table if counts}

@@ -1,0 +1,140 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bh_solvers.parallel.communicator import Alone
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.simulate import PIXEL_SIZE_M, WAVELENGTH_M
+from bh_solvers.ptycho.simulate_series import simulate_series
+from bh_solvers.tomo.joint.penalty import Penalty
+from bh_solvers.tomo.joint.placement import Placement
+from bh_solvers.tomo.joint.setup import JointSetup
+from bh_solvers.tomo.joint.start import Start, first_point
+from bh_solvers.tomo.volume import per_voxel_to_index
+
+N = 32
+SERIES = simulate_series(N, angles=5, frames=3, photons=1e4)
+SCANS = list(SERIES)
+
+
+def true_start():
+    """The simulation's own volume, probe and places. Its object is centred on the offsets from its middle."""
+    truth, scale = SERIES.truth(0), per_voxel_to_index(WAVELENGTH_M, PIXEL_SIZE_M)
+    slices = np.stack([SERIES.delta(), SERIES.beta()], 1) / scale
+    positions = truth.positions + (SERIES.probe.shape[-1] - N) // 2
+    centres = (len(truth.object) - 1) / 2 + SERIES.offsets
+    placement = Placement(
+        np.arange(5), SERIES.angles, np.full(5, 3), centres, np.tile(positions, (5, 1)), (N, N), N
+    )
+    return Start(placement, SERIES.probe, slices.__getitem__, N)
+
+
+def problem(delta_beta=None, *, exact=False, threads=1, scans=SCANS, **options):
+    start, settings = true_start(), Settings(threads=threads, memory=10**9, **options)
+    setup = JointSetup(
+        scans.__getitem__, start.placement, start.probe, 1 if delta_beta else 2, settings, Alone()
+    )
+    joint, point = first_point(setup, start, delta_beta)
+    joint.model.exact = exact
+    return replace(setup.weighted(joint, 0.5, 1.0), penalty=Penalty(20.0, 0.1)), point
+
+
+def direction(point, seed, only=None):
+    """Noise that changes the waves by some tenths through each block."""
+    rng = np.random.default_rng(seed)
+    sizes = {"volume": 0.03, "probe": 10, "positions": 0.1, "exposures": 0.1, "weights": 0.1, "stray": 1}
+    found = {}
+    for name in sorted(point.keys() & sizes):
+        real, imaginary = rng.normal(0.2, 1, (2, *point[name].shape)) * sizes[name] * (only in (None, name))
+        found[name] = (real + 1j * imaginary if name == "probe" else real).astype(point[name].dtype)
+    return found
+
+
+@pytest.mark.parametrize("delta_beta", [None, 25.0])
+def test_the_truth_explains_the_frames_and_a_mirrored_volume_does_not(delta_beta):
+    joint, point = problem(delta_beta)
+    mirrored = {name: x for name, x in point.items() if name != "projections"}
+    mirrored["volume"] = point["volume"][::-1].copy()
+    true, false = (joint.expand(p).frames.squared_residual / joint.counts.sum() for p in (point, mirrored))
+    assert true < 3e-3 and false > 3 * true
+
+
+def test_the_first_exposures_follow_each_angles_flux():
+    flux = np.array([1, 4, 1, 0.25, 2])
+    scans = [replace(scan, frames=scan.frames * factor) for scan, factor in zip(SCANS, flux, strict=True)]
+    found = np.exp(2 * problem(scans=scans)[1]["exposures"])
+    np.testing.assert_allclose(found / found[0], flux, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("delta_beta", "only"), [(None, None), (None, "volume"), (15.0, "volume"), (None, "exposures")]
+)
+def test_the_taylor_remainder_is_cubic(delta_beta, only):
+    joint, point = problem(delta_beta, exact=True, fit_flux=only is None, fit_background=only is None)
+    # Away from the fit, where the stages' second derivatives count.
+    here = joint.expand(
+        joint.combine(1.0, point | {"exposures": point["exposures"] + 0.4}, 1.0, direction(point, 1))
+    )
+    u = direction(point, 2, only)
+    slope, curvature = joint.dot(here.gradient(), u), here.hessian(u, u)
+
+    def remainder(h):
+        rises = {step: joint.advance(here, u, step).value - here.value for step in (h, -h)}
+        return max(abs(rise - step * slope - step**2 * curvature / 2) for step, rise in rises.items())
+
+    # A wrong gradient would leave a half of it at half the step, and a wrong Hessian a quarter.
+    far, near = remainder(0.2), remainder(0.1)
+    assert near < far / 6.5 and near < 0.05 * 0.1**2 * abs(curvature) / 2
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_the_operator_gives_the_bilinear_hessian(exact):
+    joint, point = problem(exact=exact)
+    here = joint.expand(joint.combine(1.0, point, 1.0, direction(point, 1)))
+    u, v = direction(point, 2), direction(point, 3)
+    uu, uv, vv = here.hessian_pair(u, v)
+    found = [joint.dot(here.hessian_operator(a), b) for a, b in ((u, u), (u, v), (v, u), (v, v))]
+    np.testing.assert_allclose(found, [uu, uv, uv, vv], atol=1e-4 * abs(uu))
+
+
+@pytest.mark.parametrize("delta_beta", [None, 3.0])
+def test_projection_and_exponential_have_exact_adjoints(delta_beta):
+    joint, point = problem(delta_beta)
+    stage, u = joint.on_mosaic(point)[0], direction(point, 1)
+    image = stage.tangent(*joint.by_angle(u))
+    g = np.random.default_rng(2).standard_normal((*image.shape, 2), np.float32).view(np.complex64)[..., 0]
+    back = joint.by_angle_adjoint(*stage.adjoint(g))
+    assert joint.dot(back, u) == pytest.approx(
+        np.vdot(image, g.astype(complex)).real, abs=1e-4 * float(np.linalg.norm(image))
+    )
+
+
+def test_the_preconditioner_is_symmetric_and_positive():
+    joint, point = problem()
+    here, u, v = joint.expand(point), direction(point, 1, "volume"), direction(point, 2, "volume")
+    (uu, uv), (vu, vv) = ([joint.dot(here.precondition(a), b) for b in (u, v)] for a in (u, v))
+    assert uu > 0 and vv > 0 and uv == pytest.approx(vu, abs=1e-5 * uu)
+
+
+def test_a_step_carries_its_projections_and_its_tangent_over():
+    joint, point = problem()
+    u, v = joint.projected(direction(point, 1)), joint.projected(direction(point, 2))
+    there = joint.advance(joint.expand(point), v, 0.02)
+    afresh = joint.expand({name: x for name, x in there.point.items() if name != "projections"})
+    assert there.value == pytest.approx(afresh.value, rel=1e-5)
+    expected = afresh.hessian_pair(u, v)
+    np.testing.assert_allclose(there.hessian_pair(u, v), expected, atol=0.01 * expected[2])
+
+
+def test_threads_change_only_the_rounding(monkeypatch):
+    monkeypatch.setattr("bh_solvers.ptycho.blocks._WORTH_THREADS", 0)
+
+    def numbers(threads):
+        joint, point = problem(threads=threads)
+        assert joint.model.algebra.team.size == threads
+        here, u = joint.expand(point), direction(point, 1)
+        images = here.gradient(), here.precondition(here.gradient()), here.hessian_operator(u)
+        return [here.value, here.hessian(u, u), *(joint.dot(image, image) for image in images)]
+
+    np.testing.assert_allclose(numbers(3), numbers(1), rtol=1e-4)
