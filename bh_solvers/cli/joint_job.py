@@ -143,7 +143,7 @@ def _warnings(run: JointRun, scans: Scans, request: Request, stopped_by: int) ->
 
 def _outcome(run: JointRun) -> str:
     (first, _, _), (last, seconds, _) = run.history[0], run.history[-1]
-    alignment = Solution(run).placement().alignment()
+    alignment = Solution(run).placement.alignment()
     rows, columns = alignment.shifts.std(axis=0)
     return (
         f"Misfit from {first:.3g} to {last:.3g} in {len(run.history) - 1} iterations, "

@@ -22,7 +22,7 @@ def write_outputs(run: JointRun, request: Request, notes: Sequence[str]) -> None
     assert scan.wavelength_m and scan.pixel_size_m
     scale = per_voxel_to_index(scan.wavelength_m, scan.pixel_size_m)
     solution = Solution(run)
-    placement, probe, sinogram = solution.placement(), solution.probe(), solution.sinogram()
+    placement, probe, sinogram = solution.placement, solution.probe(), solution.sinogram()
     found = {name: getattr(placement.alignment(), name) for name in ("centre", "shifts", "trusted")}
     slices = one_by_one(
         comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]

@@ -83,9 +83,7 @@ def placed_by_series(
             indices, scans.series.angles[indices], frames, centres, np.concatenate(positions), shape, size
         )
         # Air that is not flat is the probe's fault, which the joint fit mends.
-        notes = [
-            f"in the start, {doubt}" for doubt in doubts(replace(projections, bend=0.0), alignment, shape[0])
-        ]
+        notes = doubts(replace(projections, bend=0.0), alignment, shape[0])
         return Found(placement, series.probe, (*_left_out(indices, scans), *notes))
 
 

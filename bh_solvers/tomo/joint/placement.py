@@ -40,6 +40,14 @@ class Placement:
         centres = self.centres - moves
         return replace(self, centres=centres, positions=from_centre + np.repeat(centres, self.frames, axis=0))
 
+    def centred(self) -> tuple["Placement", np.ndarray]:
+        """The frames do not fix where the volume lies. Take the voxel that moves least with the angle as its
+        centre, and return that voxel's (y, x) from the present one too."""
+        path = sinusoids(self.degrees)
+        _, along_cos, along_sin = np.rint(np.linalg.lstsq(path, self.centres[:, 1], rcond=None)[0])
+        centres = self.centres - np.outer(path @ [0, along_cos, along_sin], [0, 1])
+        return replace(self, centres=centres), np.array([along_sin, -along_cos])
+
     def alignment(self) -> Alignment:
         axis = np.linalg.lstsq(sinusoids(self.degrees), self.centres[:, 1], rcond=None)[0][0]
         centre = np.array([self.centres[:, 0].mean(), axis])

@@ -6,9 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.ptycho.angle import Fit
-from bh_solvers.ptycho.blocks import Blocks
 from bh_solvers.ptycho.gauge import orthogonal_modes
-from bh_solvers.tomo.joint.placement import Placement, per_angle
+from bh_solvers.tomo.joint.placement import per_angle
 from bh_solvers.tomo.joint.run import JointRun
 
 _FOOTPRINT = np.array([1, 14, 1]) / 16
@@ -20,7 +19,12 @@ class Solution:
 
     def __init__(self, run: JointRun) -> None:
         self._setup, self._comm, self._here = run.setup, run.setup.comm, run.here
-        self._iterations = len(run.history) - 1
+        self._iterations, self._point = (
+            len(run.history) - 1,
+            run.setup.gathered(run.here.point, is_point=True),
+        )
+        moved = run.setup.placement.moved_to(self._point["positions"] - run.setup.origin)
+        self.placement, self._centre = moved.centred()
 
     def written_rows(self) -> dict[int, int]:
         """For each of this rank's rows that is written, its place in the file and its place in the slab."""
@@ -31,7 +35,7 @@ class Solution:
     def slice_at(self, index: int) -> np.ndarray:
         """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
         written = self._written(self._setup.grid.size)
-        channels = self._here.point["volume"][..., index]
+        channels = ndimage.shift(self._here.point["volume"][..., index], [*-self._centre, 0], order=0)
         for axis in (0, 1):
             channels = ndimage.correlate1d(channels, _FOOTPRINT, axis)
         channels = channels[written, written]
@@ -52,15 +56,9 @@ class Solution:
         size = self._setup.placement.shape[1]
         return slice((width - size) // 2, (width + size) // 2)
 
-    def _gathered(self) -> Blocks:
-        return self._setup.gathered(self._here.point, is_point=True)
-
-    def placement(self) -> Placement:
-        return self._setup.placement.moved_to(self._gathered()["positions"] - self._setup.origin)
-
     def probe(self) -> np.ndarray:
         """In √counts of the average angle."""
-        point = self._gathered()
+        point = self._point
         return orthogonal_modes(point["probe"] * np.float32(np.exp(point["exposures"]).mean()))
 
     def fits(self) -> dict[int, Fit]:

@@ -71,7 +71,8 @@ def test_the_first_exposures_follow_each_angles_flux():
     ("delta_beta", "only"), [(None, None), (None, "volume"), (15.0, "volume"), (None, "exposures")]
 )
 def test_the_taylor_remainder_is_cubic(delta_beta, only):
-    joint, point = problem(delta_beta, exact=True, fit_flux=only is None, fit_background=only is None)
+    joint, point = problem(delta_beta, exact=True, fit_flux=only is None, fit_background=True)
+    point["stray"] = point["stray"] + 30  # Without it the loss has a cusp wherever a wave vanishes.
     # Away from the fit, where the stages' second derivatives count.
     here = joint.expand(
         joint.combine(1.0, point | {"exposures": point["exposures"] + 0.4}, 1.0, direction(point, 1))
