@@ -62,6 +62,7 @@ _SETTINGS: dict[str, tuple[str, dict[str, Any]]] = {
     "refine_probe": ("Fit the probe.", {}),
     "coarse_positions": ("First correct positions that are far off, by cross-correlation.", {}),
     "coarse_to_fine": ("Start large near-field frames from the solution of binned ones.", {}),
+    "batches": ("Start a dense scan of many frames from the solution of a part of them.", {}),
     "remove_zingers": ("Leave out single bright pixels from stray hits.", {}),
     "noise": ("The noise model. Use poisson at a few photons per pixel or fewer.", {}),
     "probe_modes": ("Incoherent probe modes, for a partly coherent beam.", _count(1)),

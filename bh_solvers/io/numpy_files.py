@@ -6,8 +6,11 @@ import io
 import lzma
 import math
 import struct
+import tempfile
+import weakref
 import zipfile
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO, Any
@@ -75,36 +78,48 @@ class StoredArray:
 
 
 class _Streamed(Stack):
+    """A compressed member can only be read from its start, so what has been inflated is kept on disk."""
+
     def __init__(self, array: StoredArray) -> None:
         self.shape = stack_shape(array.shape, array.dtype, array.name)
         self.dtype, self._stored_dtype = array.dtype.newbyteorder("="), array.dtype
         self._place, self._offset = array.place, array.offset
-        self._inflating: IO[bytes] | None = None
-        if self._place.member and self._place.content is None:
-            with zipfile.ZipFile(self._place.path) as archive, self._place.path.open("rb") as file:
+        self._inflating: tuple[IO[bytes], IO[bytes]] | None = None
+        if self._place.member:
+            whole = replace(self._place, member=None)
+            with whole.open() as file, zipfile.ZipFile(file) as archive:
                 info = archive.getinfo(self._place.member)
                 if info.compress_type == zipfile.ZIP_STORED:
                     # A member's bytes follow its 30-byte header, its name and its extra field.
                     file.seek(info.header_offset + 26)
                     self._offset += info.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-                    self._place = _Place(self._place.path)
+                    self._place = whole
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_inflating": None}
 
     def read(self, start: int, stop: int) -> np.ndarray:
         pixels = self.shape[1] * self.shape[2]
-        with reading(self._place.path):
-            file, self._inflating = self._inflating or self._place.open(), None
-            try:
-                file.seek(self._offset + start * pixels * self.dtype.itemsize)
-                values = _read_values(file, (stop - start) * pixels, self._stored_dtype)
-                # A compressed member can only be read from its start, so keep our place in it.
-                self._inflating = file if self._place.member and stop < len(self) else None
-            finally:
-                if self._inflating is None:
-                    file.close()
+        first, end = (self._offset + k * pixels * self.dtype.itemsize for k in (start, stop))
+        with reading(self._place.path), self._opened(end) as file:
+            file.seek(first)
+            values = _read_values(file, (stop - start) * pixels, self._stored_dtype)
         return values.reshape(-1, *self.shape[1:])
+
+    def _opened(self, end: int) -> AbstractContextManager[IO[bytes]]:
+        """A file that holds the array's bytes up to `end`."""
+        if not self._place.member:
+            return self._place.open()
+        if self._inflating is None:
+            self._inflating = (self._place.open(), tempfile.TemporaryFile())  # noqa: SIM115
+            for file in self._inflating:
+                weakref.finalize(self, file.close)
+        (source, kept), self._inflating = self._inflating, None  # After an error, start again.
+        kept.seek(0, io.SEEK_END)
+        while kept.tell() < end and (block := source.read(min(end - kept.tell(), BLOCK_BYTES))):
+            kept.write(block)
+        self._inflating = (source, kept)
+        return nullcontext(kept)
 
 
 def open_arrays(path: Path) -> dict[str, StoredArray]:

@@ -138,7 +138,7 @@ def _mean(frames: list[np.ndarray]) -> np.ndarray:
 def _smooth(image: np.ndarray) -> np.ndarray:
     for _ in range(4):
         padded = np.pad(image, ((2, 2), (0, 0)), "edge")
-        image = (sum(padded[i : i + len(image)] for i in range(5)) / 5).T
+        image = np.transpose(sum(padded[i : i + len(image)] for i in range(5)) / 5)
     return image
 
 

@@ -40,7 +40,7 @@ def completed(point: Blocks, settings: Settings, mean_counts: np.ndarray, tilts:
     if settings.fit_background:
         floor = float(np.median(mean_counts)) + 0.01 * float(mean_counts.mean())
         found["stray"] = point.get("stray", np.sqrt(_BACKGROUND * (mean_counts + floor)))
-    return {name: np.ascontiguousarray(block) for name, block in found.items()}
+    return found
 
 
 def source_tilts(frames: Iterable[tuple[np.ndarray, np.ndarray]], fresnel: float) -> np.ndarray:

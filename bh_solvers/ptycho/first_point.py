@@ -1,14 +1,13 @@
-"""Where a run starts: the best of a few guesses, or the solution of the same scan binned by two."""
+"""Where a run starts: the best of a few guesses, improved on binned frames or on a batch of them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.operators import SincShifter
-from bh_solvers.optimize import minimize
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.ptycho import start
+from bh_solvers.ptycho.batches import batch_of, from_batch
 from bh_solvers.ptycho.binning import BinnedFrames, binned, doubled
 from bh_solvers.ptycho.blocks import Blocks
 from bh_solvers.ptycho.extras import completed, source_tilts
@@ -19,6 +18,7 @@ from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.trials import inner_settings, on_detector, sampled_amplitudes, sampled_misfit, solved
 
 _DELTA_BETAS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 # As shares of the window, with the sign of the defocus.
@@ -26,7 +26,7 @@ _PROBE_WIDTHS = (0.0, 0.06, -0.06, 0.12, -0.12, 0.25, -0.25, 0.5, -0.5)
 _WORTH_BINNING = 384  # pixels a side; smaller frames lose more detail than they gain time
 _COARSEST_ITERATIONS, _FINER_ITERATIONS, _TRIAL_ITERATIONS, _ITERATIONS_BEFORE_MODES = 50, 20, 10, 15
 _NOISY_FLAT = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
-_JUDGED_FRAMES, _TRIAL_FRAMES = 8, 48
+_TRIAL_FRAMES = 48
 
 
 def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
@@ -44,16 +44,16 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
             if positions is not scan.positions:
                 furthest = np.abs(positions - scan.positions).max()
                 notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
-        point, counts = _guess(setup, positions, flat)
-        if counts:
-            notes.append(f"Started from {' and then '.join(map(str, counts))} iterations on binned frames.")
+        point, stages = _guess(setup, positions, flat)
+        if stages:
+            notes.append(f"Started from {', then '.join(stages)}.")
         nominal = scan.positions + (point["positions"] - scan.positions).mean(0)
     tilts: Iterable = ()
     if len(point["probe"]) < settings.probe_modes and _tuned(settings) and not scan.far_field:
         if earlier is None:
-            point, _ = _solved(setup, point, _ITERATIONS_BEFORE_MODES)
+            point, _ = solved(setup, point, _ITERATIONS_BEFORE_MODES)
             notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
-        tilts = source_tilts(_amplitudes(setup, point, _TRIAL_FRAMES), scan.fresnel)
+        tilts = source_tilts(sampled_amplitudes(setup, point, _TRIAL_FRAMES), scan.fresnel)
     return completed(point, settings, start.filled(setup.store.mean), tilts), nominal, notes
 
 
@@ -62,8 +62,8 @@ def _tuned(settings: Settings) -> bool:
     return settings.refine_probe and not settings.paper and settings.method.startswith("bh-")
 
 
-def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tuple[Blocks, list[int]]:
-    """Object, probe and positions, and the iterations spent on each level of binning, the coarsest first."""
+def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tuple[Blocks, list[str]]:
+    """Object, probe and positions, and in words the iterations that were spent on them."""
     scan, settings = setup.scan, setup.settings
     beam = start.filled(setup.store.mean if flat is None else flat)
     if (
@@ -94,36 +94,16 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
         point["object"] = _best_paganin(setup, point, beam)
     if setup.probe is not None and not settings.refine_probe:
         point["object"], point["probe"] = point["object"] * exposure, probe
+    if _tuned(settings) and settings.batches and (batch := batch_of(setup, point)) is not None:
+        return from_batch(setup, point, batch)
     return point, []
-
-
-def _on_detector(setup: Setup, waves: np.ndarray) -> np.ndarray:
-    out = np.empty((len(waves), *setup.store.shape[1:]), np.complex64)
-    setup.propagator(waves.shape[1:]).forward(waves, out)
-    return np.fft.fftshift(out, (1, 2)) if setup.scan.far_field else out
 
 
 def _exposure(setup: Setup, probe: np.ndarray) -> float:
     """The factor on the probe's amplitude that gives the frames' mean counts."""
     good = ~np.isnan(setup.store.mean)
-    lit = np.abs(_on_detector(setup, probe)[:, good]).astype(float) ** 2
+    lit = np.abs(on_detector(setup, probe)[:, good]).astype(float) ** 2
     return float(setup.store.mean[good].sum(dtype=np.float64) / lit.sum()) ** 0.5
-
-
-def _amplitudes(setup: Setup, point: Blocks, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Modelled and measured, of a few frames from all through the scan. Every rank takes the same ones."""
-    used = np.flatnonzero(setup.store.counts)
-    patch = np.empty((1, *point["probe"].shape[1:]), np.complex64)
-    for k in used[np.unique(np.linspace(0, len(used) - 1, count).astype(int))]:
-        SincShifter().forward(point["object"], point["positions"][k : k + 1], patch)
-        waves = _on_detector(setup, point["probe"] * patch)
-        yield np.sqrt((waves.real**2 + waves.imag**2).sum(0)), setup.store[k : k + 1][0]
-
-
-def _misfit(setup: Setup, point: Blocks) -> float:
-    """On a scale that serves only to compare points."""
-    frames = _amplitudes(setup, point, _JUDGED_FRAMES)
-    return sum(float(np.square((m - d) * (d >= 0)).sum(dtype=np.float64)) for m, d in frames)
 
 
 def _best_paganin(setup: Setup, point: Blocks, beam: np.ndarray) -> np.ndarray:
@@ -133,33 +113,14 @@ def _best_paganin(setup: Setup, point: Blocks, beam: np.ndarray) -> np.ndarray:
     retrieve = start.paganin(contrast, setup.scan.fresnel, fringes=not setup.settings.paper)
     if setup.settings.delta_beta:
         return retrieve(setup.settings.delta_beta)
-    best, lowest = point["object"], _misfit(setup, point)
+    best, lowest = point["object"], sampled_misfit(setup, point)
     for delta_beta in _DELTA_BETAS:
         obj = retrieve(delta_beta)
-        misfit = _misfit(setup, point | {"object": obj})
+        misfit = sampled_misfit(setup, point | {"object": obj})
         if not misfit < lowest:
             break
         best, lowest = obj, misfit
     return best
-
-
-def _inner_settings(setup: Setup) -> Settings:
-    """For a smaller run inside this one: the plain model, in the memory that this one has not yet taken."""
-    plan, settings = setup.plan, setup.settings
-    taken = 4 * int(np.prod(setup.store.amplitudes.shape)) * plan.frames_in_memory
-    return Settings(
-        refine_positions=settings.refine_positions,
-        remove_zingers=False,
-        delta_beta=settings.delta_beta,
-        threads=plan.threads,
-        memory=plan.budget - taken,
-        device=settings.device,
-    )
-
-
-def _solved(setup: Setup, point: Blocks, iterations: int) -> tuple[Blocks, float]:
-    here = minimize(setup.model(point), setup.to_model(point), iterations).here
-    return setup.to_host(here.point), here.value
 
 
 def _best_defocus(setup: Setup, beam: np.ndarray) -> np.ndarray:
@@ -172,19 +133,19 @@ def _best_defocus(setup: Setup, beam: np.ndarray) -> np.ndarray:
         np.argsort(np.hypot(*(positions[used] - positions[central]).T).round(3), kind="stable")[:count]
     ]
     frames = BinnedFrames(store, 1, chosen)
-    settings = replace(_inner_settings(setup), refine_positions=False)
+    settings = replace(inner_settings(setup), refine_positions=False, refine_probe=True)
     trial = Setup(Scan(frames, positions[chosen], far_field=True), settings, None, Alone())
     shape, offset = object_grid(positions[chosen], beam.shape)
     point = {"object": np.ones(shape, np.complex64), "positions": positions[chosen] + offset}
     ends = [
-        _solved(trial, point | {"probe": start.defocused(beam, w)}, _TRIAL_ITERATIONS) for w in _PROBE_WIDTHS
+        solved(trial, point | {"probe": start.defocused(beam, w)}, _TRIAL_ITERATIONS) for w in _PROBE_WIDTHS
     ]
     return setup.comm.gather(min(ends, key=lambda end: end[1])[0]["probe"])[0]
 
 
 def _from_binned(
     setup: Setup, positions: np.ndarray, flat: np.ndarray | None
-) -> tuple[Blocks, list[int]] | None:
+) -> tuple[Blocks, list[str]] | None:
     """Slow phase takes the most iterations, and binned frames hold it at a quarter of the cost.
 
     None if the result fits the frames worse than the bare beam does: then they cannot be binned.
@@ -198,10 +159,11 @@ def _from_binned(
         wavelength_m=scan.wavelength_m,
         distance_m=scan.distance_m,
     )
-    inner = Setup(small, _inner_settings(setup), None, setup.comm)
-    point, counts = _guess(inner, small.positions, None if flat is None else binned(flat, 2))
-    counts.append(_FINER_ITERATIONS if counts else _COARSEST_ITERATIONS)
-    point, _ = _solved(inner, point, counts[-1])
+    inner = Setup(small, inner_settings(setup), None, setup.comm)
+    point, stages = _guess(inner, small.positions, None if flat is None else binned(flat, 2))
+    iterations = _FINER_ITERATIONS if stages else _COARSEST_ITERATIONS
+    point, _ = solved(inner, point, iterations)
+    stages.append(f"{iterations} iterations on frames binned to {min(small.frames.shape[1:])} pixels")
 
     # Pixel i of a frame is centred on (i − ½) / 2 of the binned one, whose probe has a rim of its own.
     rim, small_rim = (np.subtract(s.plan.probe_shape, s.store.shape[1:]) // 2 for s in (setup, inner))
@@ -219,11 +181,11 @@ def _from_binned(
     smooth = np.abs(
         doubled(np.sqrt(binned(beam, 2)).astype(np.complex64), np.array([-0.25, -0.25]), beam.shape)
     )
-    waves, correction = _on_detector(setup, probe), np.empty_like(probe)
+    waves, correction = on_detector(setup, probe), np.empty_like(probe)
     floor = np.float32(0.05 * smooth.mean())
     setup.propagator(window).adjoint(waves * ((np.sqrt(beam) + floor) / (smooth + floor) - 1), correction)
     found = {"object": obj, "probe": probe + correction, "positions": positions}
 
     plain = start.back_propagated(beam, window, scan.fresnel)
     empty = found | {"object": np.ones(shape, np.complex64), "probe": plain * _exposure(setup, plain)}
-    return (found, counts) if _misfit(setup, found) < _misfit(setup, empty) else None
+    return (found, stages) if sampled_misfit(setup, found) < sampled_misfit(setup, empty) else None

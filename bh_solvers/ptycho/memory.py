@@ -62,7 +62,7 @@ def plan(
     fresnel = 16 if scan.far_field else abs(scan.fresnel)
     fixed = PROGRAM + int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
     vectors = fixed - PROGRAM
-    fixed += sum(a.nbytes for a in (scan.frames, scan.flat, scan.dark) if isinstance(a, np.ndarray))
+    fixed += bytes_held(scan)
     unfused = settings.paper or settings.shift != "sinc"
     exit_waves = 2 + 7 * unfused + 5 * bool(settings.fit_flux or settings.varying_probe)
     per_frame = 8 * modes * (exit_waves * math.prod(window) + 3 * detector) + 16 * detector
@@ -98,6 +98,11 @@ def plan(
         peak, chunk, kept = used, card.chunk, card.kept_frames
     shapes = (object_shape, window)
     return Plan(budget, least, peak, *shapes, threads, chunk, kept, frames_in_memory, seconds, card)
+
+
+def bytes_held(scan: Scan) -> int:
+    """By the scan's own arrays, where they are in memory."""
+    return sum(a.nbytes for a in (scan.frames, scan.flat, scan.dark) if isinstance(a, np.ndarray))
 
 
 def _refusal(

@@ -25,6 +25,7 @@ class Settings:
     paper: the method as published, with the exact Hessian and no preconditioner beyond its scaling.
     coarse_positions: correct stages that are far off by cross-correlation first, if positions are refined.
     coarse_to_fine: start large near-field frames from the solution of binned ones.
+    batches: start a dense scan of hundreds of frames from the solution of a part of them.
     varying_probe: the number of eigenprobes that describe how the beam changes from frame to frame.
     delta_beta: δ/β for Paganin's start; None takes the candidate that fits best.
     memory: the budget in bytes; None takes a share of what is free.
@@ -37,6 +38,7 @@ class Settings:
     refine_probe: bool = True
     coarse_positions: bool = True
     coarse_to_fine: bool = True
+    batches: bool = True
     remove_zingers: bool = True
     noise: str = "gaussian"
     probe_modes: int = 1

@@ -96,7 +96,7 @@ class Setup:
     def to_model(self, blocks: Blocks) -> Blocks:
         """From the host to this rank's share on the device."""
         xp = self.algebra.kernels.xp
-        blocks = self._turned(blocks, np.fft.ifftshift)
+        blocks = {n: np.ascontiguousarray(x) for n, x in self._turned(blocks, np.fft.ifftshift).items()}
         return {n: x[self.store.own] if _per_frame(n) else xp.asarray(x) for n, x in blocks.items()}
 
     def to_host(self, blocks: Blocks) -> Blocks:

@@ -35,6 +35,15 @@ def test_convolution_of_every_kind_of_length(length):
         assert_same(found[:1], found[1:])
 
 
+@pytest.mark.parametrize("shape", [(8, 12), (20, 128), (60, 32), (512, 24), (28, 16), (16, 33)], ids=str)
+@pytest.mark.parametrize("inverse", [False, True])
+def test_fourier_transform_of_every_kind_of_length_also_in_place(shape, inverse):
+    waves = noise(np.random.default_rng(0), 2, 2, *shape)
+    expected = (np.fft.ifft2 if inverse else np.fft.fft2)(waves, norm="ortho")
+    cpu.fourier(waves, inverse, waves)
+    assert_same([waves], [expected])
+
+
 def test_a_length_with_a_large_factor_is_refused():
     with pytest.raises(ValueError, match="28"):
         cpu.LineFilter(np.ones(28))

@@ -1,4 +1,4 @@
-"""The model's derivatives: against the textbook, by Taylor remainders, and however the frames are handed out."""
+"""The model's derivatives: against the textbook, by Taylor remainders, and however frames are handed out."""
 
 import numpy as np
 import pytest

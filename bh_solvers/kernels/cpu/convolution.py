@@ -1,13 +1,15 @@
-"""Separable circular convolution by FFT, eight rows or columns at a time, in cache.
+"""The 2D FFT and separable circular convolution, eight rows or columns at a time, in cache.
 
-A line goes through its forward transform, the multiplication and the inverse without leaving the cache.
+A convolved line goes through its forward transform, the product and the inverse without leaving the cache.
 The forward transform decimates in frequency and the inverse in time, so the spectrum is never put in order.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from bh_solvers.kernels import plain
 from bh_solvers.kernels.cpu.scratch import scratch
 from bh_solvers.kernels.cpu.simd import (
     LANES,
@@ -52,10 +54,11 @@ class LineFilter:
             offset += span * (radix - 1)
             order = order.reshape(-1, span, radix).transpose(0, 2, 1).reshape(-1, span)
             size = span
+        self.order = order.ravel()  # the frequency at each point of a transformed line
         self.tables = (
             np.array(stages[:-1], np.int64).reshape(-1, 3),
             np.concatenate(twiddles).astype(np.complex64),
-            (transfer[order.ravel()] / self.length).astype(np.complex64),
+            (transfer[self.order] / self.length).astype(np.complex64),
         )
 
 
@@ -179,32 +182,103 @@ def _filter(line: Any, filled: int, tables: Any) -> None:
     _inverse(line, length, tables, np.int64(0), outer)
 
 
+@kernel(cache=False)
+def _transform(line: Any, spare: Any, tables: Any, order: Any, scale: float) -> None:
+    """The scaled FFT of a line, whose points go to their places `order` in `spare`."""
+    _forward(line, len(order), tables, np.int64(0), len(tables[0]))
+    for j in range(0, len(order), 4):
+        at = pointer(line, j * POINT)
+        a, b = load_split(at, 0), load_split(at, POINT)
+        a, b, c, d = _four(a, b, load_split(at, 2 * POINT), load_split(at, 3 * POINT))
+        store(spare, order[j] * POINT, scale * a)
+        store(spare, order[j + 1] * POINT, scale * b)
+        store(spare, order[j + 2] * POINT, scale * c)
+        store(spare, order[j + 3] * POINT, scale * d)
+
+
+@inlined
+def _rows_in(source: Any, w: int, line: Any) -> None:
+    for first in range(0, w, 4):
+        x = min(first, w - 4)
+        transpose(pointer(source, 2 * x), 2 * w, pointer(line, x * POINT), LANES)
+
+
+@inlined
+def _rows_out(line: Any, width: int, tiles: Any, tile: int) -> None:
+    """Between the passes the image lies in tiles of eight columns, so that both read memory in order."""
+    for first in range(0, width, LANES):
+        points = pointer(line, min(first, width - LANES) * POINT)
+        target = pointer(tiles, first // LANES * tile)
+        transpose(points, POINT, target, POINT)
+        transpose(pointer(points, LANES), POINT, pointer(target, LANES), POINT)
+
+
+@inlined
+def _columns_out(line: Any, height: int, width: int, target: Any) -> None:
+    for y in range(height):
+        store_complex(target, 2 * y * width, load_split(line, y * POINT))
+
+
 @kernel
 def _convolve(images: Any, out: Any, down: Any, across: Any, buffer: Any, tiles: Any) -> None:
-    """Between the passes the image lies in tiles of eight columns, so that both read memory in order."""
     (count, h, w), (_, height, width) = images.shape, out.shape
     line, tile = pointer(buffer, 0), (h + 1) * POINT
     for n in range(count):
-        for first_row in range(0, h, LANES):
-            row = min(first_row, h - LANES)
-            source = pointer(images, 2 * (n * h + row) * w)
-            for first in range(0, w, 4):
-                x = min(first, w - 4)
-                transpose(pointer(source, 2 * x), 2 * w, pointer(line, x * POINT), LANES)
+        for first in range(0, h, LANES):
+            row = min(first, h - LANES)
+            _rows_in(pointer(images, 2 * (n * h + row) * w), w, line)
             _filter(line, w, across)
-            for first in range(0, width, LANES):
-                points = pointer(line, min(first, width - LANES) * POINT)
-                target = pointer(tiles, first // LANES * tile + row * POINT)
-                transpose(points, POINT, target, POINT)
-                transpose(pointer(points, LANES), POINT, pointer(target, LANES), POINT)
+            _rows_out(line, width, pointer(tiles, row * POINT), tile)
         for first in range(0, width, LANES):
             source = pointer(tiles, first // LANES * tile)
             for y in range(h):
                 store(line, y * POINT, load_split(source, y * POINT))
             _filter(line, h, down)
-            target = pointer(out, 2 * (n * height * width + min(first, width - LANES)))
-            for y in range(height):
-                store_complex(target, 2 * y * width, load_split(line, y * POINT))
+            _columns_out(
+                line, height, width, pointer(out, 2 * (n * height * width + min(first, width - LANES)))
+            )
+
+
+@kernel
+def _fourier(images: Any, out: Any, down: Any, across: Any, buffer: Any, tiles: Any) -> None:
+    count, h, w = images.shape
+    line, spare, tile = pointer(buffer, 0), pointer(buffer, (max(h, w) + 1) * POINT), (h + 1) * POINT
+    for n in range(count):
+        for first in range(0, h, LANES):
+            row = min(first, h - LANES)
+            _rows_in(pointer(images, 2 * (n * h + row) * w), w, line)
+            _transform(line, spare, across[0], across[1], w**-0.5)
+            _rows_out(spare, w, pointer(tiles, row * POINT), tile)
+        for first in range(0, w, LANES):
+            _transform(pointer(tiles, first // LANES * tile), spare, down[0], down[1], h**-0.5)
+            _columns_out(spare, h, w, pointer(out, 2 * (n * h * w + min(first, w - LANES))))
+
+
+@cache
+def _fourier_tables(length: int, inverse: bool) -> Any:
+    """None for a length that the kernel does not take. The inverse only reverses the frequencies."""
+    try:
+        line = LineFilter(np.ones(length))
+    except ValueError:
+        return None
+    return (line.tables, -line.order % length if inverse else line.order) if length >= LANES else None
+
+
+def fourier(waves: np.ndarray, inverse: bool, out: np.ndarray) -> None:
+    """See `plain.fourier`."""
+    h, w = waves.shape[-2:]
+    down, across = _fourier_tables(h, inverse), _fourier_tables(w, inverse)
+    if down is None or across is None:
+        plain.fourier(waves, inverse, out)
+        return
+    assert waves.shape == out.shape and out.dtype == np.complex64 and out.flags.c_contiguous
+    buffer = scratch("line", (2 * (max(h, w) + 1) * POINT,), np.float32)
+    images = np.ascontiguousarray(waves, np.complex64).reshape(-1, h, w)
+    _fourier(images, out.reshape(-1, h, w), down, across, buffer, _tiles(h, w))
+
+
+def _tiles(rows: int, columns: int) -> np.ndarray:
+    return scratch("tiles", (-(-columns // LANES) * (rows + 1) * POINT,), np.float32)
 
 
 def convolve(waves: np.ndarray, down: LineFilter, across: LineFilter, out: np.ndarray) -> None:
@@ -213,6 +287,5 @@ def convolve(waves: np.ndarray, down: LineFilter, across: LineFilter, out: np.nd
     assert max(h, height) <= down.length and max(w, width) <= across.length
     assert waves.shape[:-2] == out.shape[:-2] and out.flags.c_contiguous
     buffer = scratch("line", (max(down.length, across.length) * POINT,), np.float32)
-    tiles = scratch("tiles", (-(-width // LANES) * (h + 1) * POINT,), np.float32)
     images = np.ascontiguousarray(waves, np.complex64).reshape(-1, h, w)
-    _convolve(images, out.reshape(-1, height, width), down.tables, across.tables, buffer, tiles)
+    _convolve(images, out.reshape(-1, height, width), down.tables, across.tables, buffer, _tiles(h, width))

@@ -1,0 +1,30 @@
+"""The examples that need no host, no ranks and no rotation series, run as a user runs them."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from bh_solvers import load_result
+from tests.ranks import run_ranks
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def printed(name, *arguments):
+    done = run_ranks(None, EXAMPLES / name, *arguments)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_arrays_become_a_result_with_the_true_phase_step_and_positions(tmp_path):
+    output = printed("from_arrays.py", tmp_path / "result.h5")
+    assert float(re.search(r"position error: (\S+)", output)[1]) < 0.05
+    phase = np.angle(load_result(tmp_path / "result.h5").object)
+    middle = phase[tuple(slice(n // 2 - 35, n // 2 + 35) for n in phase.shape)]
+    assert abs(np.percentile(middle, 8) - np.median(middle) + 0.5) < 0.05
+
+
+def test_the_second_order_methods_find_the_weights_of_a_logistic_model():
+    errors = {m: float(e) for m, e in re.findall(r"(bh-..): .* (\S+)", printed("logistic_regression.py"))}
+    assert errors["bh-cg"] < 0.06 and errors["bh-qn"] < 0.06 and errors["bh-gd"] > 3 * errors["bh-cg"]
