@@ -21,6 +21,8 @@ SECTIONS = {
     "methods": "the paper's five methods, with and without position errors",
     "p25": "the measured near-field scan, against Pty-Chi and CDTools",
     "far-field": "the measured far-field scan, against Pty-Chi's LSQML",
+    "batches": "scans of thousands of frames, with and without a first batch",
+    "beams": "the options for real beams, against the truth and on P25",
     "resources": "peak memory under a budget, and start-up times",
 }
 
