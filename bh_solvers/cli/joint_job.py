@@ -18,7 +18,6 @@ from bh_solvers.cli.series_probe import Stopped
 from bh_solvers.cli.series_scans import Scans, fingerprint
 from bh_solvers.cli.tomo_input import listed
 from bh_solvers.errors import InputError
-from bh_solvers.io.atomic import check_outputs
 from bh_solvers.io.checkpoint import Identity, checkpoint_path, digest, settings_identity
 from bh_solvers.io.loading import read_probe
 from bh_solvers.io.own_hdf5 import reading, writer_of
@@ -41,12 +40,9 @@ def reconstruct_volume(
 ) -> int:
     """Returns the status: 0, 1 if a scan could not be read, or 128 plus the signal that stopped it."""
     display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(request.output)
-    settings, prior = (
-        with_node_share(request.settings, comm),
-        Prior(request.smoothing, request.fix_delta_beta),
-    )
+    settings = with_node_share(request.settings, comm)
+    prior = Prior(request.smoothing, request.fix_delta_beta)
     short, written = series_request(request, settings), [*request.outputs, checkpoint, request.first_volume]
-    on_first_rank(comm, partial(check_outputs, written, inputs))
     scans, notes = checked_scans(paths, angles, geometry, inputs, short, comm, written)
     series = scans.series
     check_angles(series.angles)

@@ -19,6 +19,8 @@ from bh_solvers.io.volume_file import write_volume
 from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.tomo.alignment import align, sample_radius
+from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.projections import from_series
 from bh_solvers.tomo.volume import (
@@ -54,6 +56,12 @@ def placed_by_series(
                 f"{path} holds {len(series.done)} solved angles, and there are {len(scans.series)} scans"
             )
         _check_geometry(path, series.pixel_size_m, series.probe, scans)
+        for index in series.done if request.start else ():
+            solved, own = series.scan_positions(index), scans[index].positions
+            if solved.shape != own.shape or abs(solved - own).max() > 0.5:
+                raise InputError(
+                    f"{path} was solved from other positions than {scans.series.names[index]} has"
+                )
         display.say("Aligning the projections, for a first volume.")
         space = closing.enter_context(Workspace(settings.memory, settings.threads, request.output.parent))
         try:
@@ -99,6 +107,9 @@ def placed_by_volume(path: Path, scans: Scans, request: Request) -> Found:
         probe = file["probe"][()] if "probe" in file and request.probe is None else None
         _check_geometry(path, file.attrs.get("pixel_size_m"), probe, scans)
         refined = file["positions"][()] if "positions" in file else None
+        notes = [note for note in file["notes"].asstr()[()] if "no air" in note] + check_angles(degrees)
+        if not notes and _reaches_the_rim(file["delta"][rows // 2]):
+            notes.append(f"the sample reaches the edge of {path.name}, so values are not quantitative")
     nominal = [scans[index].positions for index in indices.tolist()]
     positions, frames = np.concatenate(nominal), np.array([len(each) for each in nominal])
     if refined is not None and refined.shape != positions.shape:
@@ -108,7 +119,13 @@ def placed_by_volume(path: Path, scans: Scans, request: Request) -> Found:
     placement = Placement(
         indices, scans.series.angles[indices], frames, centres, positions, (rows, size), size
     )
-    return Found(placement, probe, _left_out(indices, scans))
+    return Found(placement, probe, (*_left_out(indices, scans), *notes))
+
+
+def _reaches_the_rim(plane: np.ndarray) -> bool:
+    """Beyond the slice the model has air."""
+    rim = disc(len(plane)) & ~np.pad(disc(max(len(plane) - 4, 0)), 2)[: len(plane), : len(plane)]
+    return bool(plane[rim].mean() > 0.15 * np.percentile(plane, 99))
 
 
 def _check_geometry(path: Path, pixel_m: float | None, probe: np.ndarray | None, scans: Scans) -> None:

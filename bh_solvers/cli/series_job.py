@@ -157,7 +157,7 @@ def checked_scans(
 ) -> tuple[Scans, list[str]]:
     """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
     parts = Parts.beside(request.output)
-    written = [*_outputs(request), checkpoint_path(request.output), *also_written]
+    written = [*also_written, *_outputs(request), checkpoint_path(request.output)]
 
     def look() -> tuple:
         check_outputs(written, inputs)

@@ -143,6 +143,13 @@ def test_a_volume_from_tomo_and_a_probe_start_a_run_of_one_material(made):
     np.testing.assert_allclose(DELTA_BETA * tifffile.imread("out_beta.tif"), read("out.h5"), rtol=1e-5)
 
 
+def test_a_start_that_cuts_the_sample_gets_a_warning(made):
+    assert run(["tomo", str(made / "series.h5"), "-o", "cut.h5", "--size", "24", "--axis", "43"]) == 0
+    start = ["--start", "cut.h5", "--probe", made / "joint.h5", "--no-refine-probe"]
+    assert run(command(made, *start, "--iterations", 0)) == 0
+    assert b"reaches the edge of cut.h5" in read("out.h5", "notes")[0]
+
+
 def test_its_own_start_copes_with_a_drifting_flux_and_a_broken_scan(made, tmp_path):
     shutil.copy(made / "angles.txt", tmp_path)
     for index, flux in enumerate(np.linspace(1.3, 0.7, 30)):
@@ -177,6 +184,7 @@ def test_the_options_of_reconstruct_reach_the_fit(made, six, option):
         ("--start {}/series.h5 --delta-beta 9", "--delta-beta shapes the start"),
         ("--start {}/series.h5 --probe {}/joint.h5", "--probe cannot"),
         ("--start {}/tomo.h5 --size 20", "--size cannot"),
+        ("--start {}/series.h5 --position-axes x,y --no-check-geometry", "other positions"),
         ("--start {}/scan_0.cxi", "not a volume file"),
         ("--start {}/tomo.h5 -o {}/tomo.h5", "is the input"),
         ("--start {}/tomo.h5 --angles turned.txt", "other angles"),

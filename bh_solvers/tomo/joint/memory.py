@@ -7,14 +7,14 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.tomo.joint.grid import Grid, grid_for
 
-# How many of each are alive at once with BH-CG, and how many more with BH-QN.
-_VOLUMES, _PROJECTIONS, _MOSAICS = 9, 8, 5
-_MORE_FOR_NEWTON = 5, 3, 1
+_ALIVE, _ALIVE_WITH_NEWTON = (9, 8, 5), (14, 11, 6)
+"""How many volumes, stacks of projections and mosaics a rank holds its share of at once."""
 
 
 def volume_bytes(grid: Grid, channels: int, settings: Settings, ranks: int) -> tuple[int, int]:
@@ -22,10 +22,7 @@ def volume_bytes(grid: Grid, channels: int, settings: Settings, ranks: int) -> t
     rows, angles = math.ceil(grid.rows / ranks), math.ceil(len(grid.angles) / ranks)
     row = 4 * channels * rows
     sizes = row * grid.size**2, row * grid.columns * len(grid.angles), 8 * angles * math.prod(grid.tile)
-    counts = np.add(
-        (_VOLUMES, _PROJECTIONS, _MOSAICS), np.multiply(_MORE_FOR_NEWTON, settings.method == "bh-qn")
-    )
-    return int(counts @ sizes), sizes[2]
+    return int(np.dot(_ALIVE_WITH_NEWTON if settings.method == "bh-qn" else _ALIVE, sizes)), sizes[2]
 
 
 def left_for_frames(
@@ -56,7 +53,8 @@ def require_room(
     """Refuse, before any long work, what cannot fit even the smallest volume that such scans may give."""
     frame = np.array(scan.frames.shape[1:])
     field = frame + np.ptp(scan.positions, axis=0)
-    rows, size = np.maximum(frame, field / 2).astype(int).tolist()
-    windows = scan.positions - scan.positions.min(0) - field / 2
-    grid = grid_for(np.radians(degrees), size, rows, windows, np.ones(frame))
+    rows, size = (np.maximum(field - frame, 8) if scan.far_field else frame).astype(int).tolist()
+    rim = (probe_shape(scan) - frame) // 2
+    windows = scan.positions - scan.positions.min(0) - field / 2 - rim
+    grid = grid_for(np.radians(degrees), size, rows, windows, np.pad(np.ones(frame), rim[:, None]))
     left_for_frames(grid, channels, scan, settings, None, comm)

@@ -114,10 +114,8 @@ class JointSetup:
         return Joint(model=model, grid=self.grid, mix=mix, counts=np.where(own > 0, own, np.inf))
 
     def weighted(self, joint: Joint, noise: float, smoothing: float) -> Joint:
-        penalty, fresnel = (
-            penalty_for(noise, self.photons, smoothing),
-            None if self.scan.far_field else self.scan.fresnel,
-        )
+        penalty = penalty_for(noise, self.photons, smoothing)
+        fresnel = None if self.scan.far_field else self.scan.fresnel
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, fresnel)
         return replace(joint, penalty=penalty, scale_volume=scale)
 
