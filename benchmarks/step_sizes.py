@@ -25,8 +25,8 @@ GRIDS = {
         ("position_step", "LSQML_POSITION_STEP"): (0.5, 1.0, 2.0, 4.0),
     },
     "adam": {
-        ("rate", "ADAM_RATE"): (0.005, 0.01, 0.02, 0.04, 0.08),
-        ("position_rate", "ADAM_POSITION_RATE"): (0.03, 0.1, 0.3, 1.0),
+        ("rate", "ADAM_RATE"): (0.03, 0.06, 0.12, 0.24),
+        ("position_rate", "ADAM_POSITION_RATE"): (0.01, 0.03, 0.1, 0.3),
     },
 }
 
@@ -41,7 +41,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("methods", nargs="*", metavar="METHOD")
-    parser.add_argument("--iterations", type=int, default=100)
+    parser.add_argument("--iterations", type=int, default=60)
     parser.add_argument("--threads", type=int, default=2)
     args, bench = parser.parse_args(), Bench()
     if unknown := set(args.methods) - set(GRIDS):

@@ -11,11 +11,11 @@ from bh_solvers.ptycho.model import Model, ModelExpansion
 from bh_solvers.ptycho.sweep import Chunk
 
 # Each step size is the best that `benchmarks/step_sizes.py` finds over a simulated and a measured scan.
-LSQML_STEP = 1.5
+LSQML_STEP = 1.4
 """A multiple of the least-squares step for object and probe."""
 LSQML_POSITION_STEP = 1.0
 """A multiple of each position's own Gauss-Newton step."""
-ADAM_RATE = 0.02
+ADAM_RATE = 0.06
 """Per iteration, as a share of the object's and the probe's typical size."""
 ADAM_POSITION_RATE = 0.1
 """Pixels per iteration."""
