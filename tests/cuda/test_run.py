@@ -23,7 +23,7 @@ OPTIONS = {
     "quasi-Newton": {"method": "bh-qn"},
     "descent": {"method": "bh-gd"},
     "lsqml": {"method": "lsqml"},
-    "adam": {"method": "adam"},
+    "adam": {"method": "adam", "iterations": 25},
     "paper": {"paper": True},
     "fixed": {"refine_positions": False, "refine_probe": False},
     "flux": {"fit_flux": True},
