@@ -6,7 +6,6 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import NoReturn
 
 import click
@@ -21,10 +20,10 @@ COMMANDS = ("demo", "inspect", "reconstruct", "simulate", "frc", "series", "tomo
 
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if find_spec(f"bh_solvers.cli.{name}")]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, name: str) -> click.Command | None:
-        return import_module(f"bh_solvers.cli.{name}").command if name in self.list_commands(ctx) else None
+        return import_module(f"bh_solvers.cli.{name}").command if name in COMMANDS else None
 
 
 @click.group(

@@ -55,7 +55,9 @@ def fourier(waves: Any, inverse: bool, out: Any) -> None:
 
 
 def check_windows(image_shape: tuple[int, ...], corners: np.ndarray, shape: tuple[int, ...]) -> None:
-    if corners.min() < 0 or (corners.max(0) + shape + TAPS - 1 > image_shape).any():
+    # In plain Python, which for a chunk's few corners holds the interpreter's lock far shorter than NumPy.
+    axes = zip(corners.T.tolist(), shape, image_shape, strict=True)
+    if any(min(firsts) < 0 or max(firsts) + n + TAPS - 1 > size for firsts, n, size in axes):
         raise IndexError(f"a window of {shape} pixels and its taps leave the object of {image_shape}")
 
 
