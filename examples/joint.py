@@ -19,7 +19,7 @@ def bh_ptycho(*arguments: object) -> None:
     subprocess.run([sys.executable, "-m", "bh_solvers", *map(str, arguments)], check=True)
 
 
-bh_ptycho("simulate", "-o", folder, "--angles", 30, "--size", 48, "--frames", 9, "--photons", 25)
+bh_ptycho("simulate", "-o", folder, "--angles", 24, "--size", 48, "--frames", 9, "--photons", 25)
 scans = [*folder.glob("scan_*.cxi"), "--angles", folder / "angles.txt"]
 shape = ["--size", 48, "--rows", 48]
 bh_ptycho("series", *scans, "-o", folder / "series.h5", "--no-picture")

@@ -47,6 +47,7 @@ class Request:
             "--delta-beta": settings.delta_beta is not None,
             "--no-coarse-positions": not settings.coarse_positions,
             "--no-coarse-to-fine": not settings.coarse_to_fine,
+            "--no-batches": not settings.batches,
         }
         for option, given in of_the_start.items():
             if given and self.start:

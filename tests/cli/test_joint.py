@@ -152,7 +152,7 @@ def test_a_start_that_cuts_the_sample_gets_a_warning(made):
 
 def test_its_own_start_copes_with_a_drifting_flux_and_a_broken_scan(made, tmp_path):
     shutil.copy(made / "angles.txt", tmp_path)
-    for index, flux in enumerate(np.linspace(1.3, 0.7, 30)):
+    for index, flux in enumerate(np.linspace(1.3, 0.7, 24)):
         scan = load(made / f"scan_{index}.cxi")
         save_cxi(replace(scan, frames=scan.frames[:] * np.float32(flux)), f"scan_{index}.cxi")
     Path("scan_7.cxi").write_bytes(b"not a scan")
@@ -185,6 +185,7 @@ def test_the_options_of_reconstruct_reach_the_fit(made, six, option):
         ("--start {}/series.h5 --probe {}/joint.h5", "--probe cannot"),
         ("--start {}/tomo.h5 --size 20", "--size cannot"),
         ("--start {}/series.h5 --position-axes x,y --no-check-geometry", "other positions"),
+        ("--start {}/tomo.h5 --no-batches", "--no-batches shapes the start"),
         ("--start {}/scan_0.cxi", "not a volume file"),
         ("--start {}/tomo.h5 -o {}/tomo.h5", "is the input"),
         ("--start {}/tomo.h5 --angles turned.txt", "other angles"),

@@ -30,8 +30,8 @@ def true_start():
     return Start(placement, SERIES.probe, slices.__getitem__, N)
 
 
-def problem(delta_beta=None, *, exact=False, threads=1, scans=SCANS, **options):
-    start, settings = true_start(), Settings(threads=threads, memory=10**9, **options)
+def problem(delta_beta=None, *, exact=False, threads=1, scans=SCANS, start=None, **options):
+    start, settings = start or true_start(), Settings(threads=threads, memory=10**9, **options)
     setup = JointSetup(
         scans.__getitem__, start.placement, start.probe, 1 if delta_beta else 2, settings, Alone()
     )
@@ -58,6 +58,25 @@ def test_the_truth_explains_the_frames_and_a_mirrored_volume_does_not(delta_beta
     mirrored["volume"] = point["volume"][::-1].copy()
     true, false = (joint.expand(p).frames.squared_residual / joint.counts.sum() for p in (point, mirrored))
     assert true < 3e-3 and false > 3 * true
+
+
+def test_the_truth_explains_far_field_frames():
+    corners, start = np.array([[18, 20], [24, 14], [14, 25]]), true_start()
+    grid = np.arange(N) - N // 2
+    probe = 30 * np.exp((-0.02 + 0.06j) * (grid[:, None] ** 2 + grid**2))
+
+    def scan(index):
+        obj = SERIES.truth(index).object
+        waves = np.fft.fft2([probe * obj[y : y + N, x : x + N] for y, x in corners], norm="ortho")
+        return replace(SCANS[0], frames=abs(np.fft.fftshift(waves, (1, 2))) ** 2, far_field=True, flat=None)
+
+    def misfit(offset):
+        placement = replace(start.placement, positions=np.tile(corners + offset, (5, 1)))
+        far = replace(start, placement=placement, probe=probe[None])
+        joint, point = problem(scans=list(map(scan, range(5))), start=far)
+        return joint.expand(point).frames.squared_residual / joint.counts.sum()
+
+    assert misfit(0.0) < min(3e-3, misfit(0.5) / 2)
 
 
 def test_the_first_exposures_follow_each_angles_flux():
