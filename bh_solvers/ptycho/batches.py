@@ -22,7 +22,7 @@ def batch_of(setup: Setup, point: Blocks) -> np.ndarray | None:
     if len(used) < _LEAST_SCAN:
         return None
     power = np.cumsum(np.sort((np.abs(point["probe"]) ** 2).sum(0), None), dtype=float)
-    spot = np.count_nonzero(power > 0.1 * power[-1])  # the pixels that hold nine tenths of the light
+    spot = int((power > 0.1 * power[-1]).sum())  # the pixels that hold nine tenths of the light
     spot = min(spot, setup.store.mean.size)
     field = np.prod(np.ptp(point["positions"][used], axis=0) + spot**0.5)
     thinning = min(len(used) // _LEAST_FRAMES, int(len(used) * spot / field / _LEAST_COVERAGE), _THINNING[1])
