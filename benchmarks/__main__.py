@@ -35,7 +35,7 @@ def arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help="by default all, which takes about 20 minutes")
+    add("sections", nargs="*", metavar="SECTION", help="by default all, which takes about 30 minutes")
     add("--quick", action="store_true", help="small and short, to see that all runs; writes to OUT/quick")
     add("--redraw", action="store_true", help="measure nothing: tables and plots from the stored numbers")
     add("--reuse-peers", action="store_true", help="take a peer's stored run if its settings are the same")
