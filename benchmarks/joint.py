@@ -119,7 +119,8 @@ def measure(args: argparse.Namespace, root: Path) -> list[Table]:
             verdicts.append([f"{name}: error", *against(found["joint"], most=0.1)])
         joint, by_angle, single = costs(folder)
         cost.append([dose, joint, by_angle, single, joint / by_angle, joint / single])
-        verdicts.append([f"{dose} dose: cost over 2D", *against(joint / by_angle, most=2)])
+        for name, seconds in {"at every angle": by_angle, "as one scan": single}.items():
+            verdicts.append([f"{dose} dose: cost over 2D {name}", *against(joint / seconds, most=2)])
     methods = list(next(iter(accuracy.values())))
     columns = ["dose", "joint", "2D, every angle", "2D, as one scan", "over the first", "over the second"]
     return [

@@ -18,6 +18,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
+from bh_solvers.kernels.cpu.scratch import empty
+
 _TAPS = 8  # runs summed per pass over the output: two neighbours on each of four lines, or at four angles
 _STEP = _TAPS // 2
 _TILE = 32  # back-projection works on _STEP × _TILE voxels at a time, which stay in the L2 cache
@@ -121,14 +123,6 @@ def _backproject(
                     _add_runs(out[y, left:right], rays, at, weight)
 
 
-def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """A float32 array that starts on a cache line, which NumPy's own need not. With runs that are a
-    multiple of 16 long, the projector is a quarter faster on such arrays."""
-    size = int(np.prod(shape))
-    raw = np.empty(size + 16, np.float32)
-    return raw[-raw.ctypes.data % 64 // 4 :][:size].reshape(shape)
-
-
 def project(
     volume: np.ndarray,
     angles: np.ndarray,
@@ -192,7 +186,7 @@ def _geometry(
 
 def _output(source: np.ndarray, leading: tuple[int, int], out: np.ndarray | None) -> np.ndarray:
     shape = (*leading, *source.shape[2:])
-    out = aligned_empty(shape) if out is None else out
+    out = empty(shape, np.float32) if out is None else out  # On a cache line it is a quarter faster.
     if out.shape != shape:
         raise ValueError(f"out must have the shape {shape}, not {out.shape}")
     if not all(array.dtype == np.float32 and array.flags.c_contiguous for array in (source, out)):

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bh_solvers.kernels.projector import aligned_empty, backproject, project
+from bh_solvers.kernels.cpu import empty
+from bh_solvers.kernels.projector import backproject, project
 
 geometries = st.tuples(
     st.tuples(st.integers(1, 37), st.integers(1, 37)),
@@ -82,4 +83,4 @@ def test_arrays_that_would_be_copied_are_refused():
 
 
 def test_aligned_arrays_start_on_a_cache_line():
-    assert all(aligned_empty((n, 3)).ctypes.data % 64 == 0 for n in (1, 7, 100_000))
+    assert all(empty((n, 3), np.float32).ctypes.data % 64 == 0 for n in (1, 7, 100_000))
