@@ -40,7 +40,7 @@ class JointCheckpoints(Checkpoints):
         return Saved(dict(checkpoint.state), partial(SlabFiles.beside(self.path).load, tag))
 
     def save(self, run: Any) -> None:
-        if self.saved == self.iteration:
+        if self.is_current:
             return
         files, tag, failure = SlabFiles.beside(self.path), self.comm.gather(secrets.token_hex(4))[0], ""
         try:
@@ -51,4 +51,4 @@ class JointCheckpoints(Checkpoints):
             self.display.say(f"Warning: no checkpoint at iteration {self.iteration}: {failure}")
         else:
             super().save(_Tagged(run, tag))
-        on_first_rank(self.comm, partial(files.remove, tag, others=self.saved == self.iteration))
+        on_first_rank(self.comm, partial(files.remove, tag, others=self.is_current))

@@ -77,14 +77,11 @@ def reconstruct_volume(
     with stop_signals() as stop:
         stopped_by = drive(run, checkpoints, stop, settings.iterations)
         checkpoints.save(run)
-        if resumable := checkpoints.saved == checkpoints.iteration:
+        if checkpoints.is_current:
             on_first_rank(comm, partial(remove_scratch, request))
         warnings = _warnings(run, scans, request, stopped_by)
-        try:
+        with checkpoints.as_fallback():
             write_outputs(run, request, warnings)
-        except InputError as error:
-            kept = f". The run is kept in {checkpoint}: repeat the command with --resume" * resumable
-            raise InputError(f"{error}{kept}") from error
     display.say(_outcome(run))
     for warning in warnings:
         display.say(f"Warning: {warning}")

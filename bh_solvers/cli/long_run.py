@@ -110,9 +110,22 @@ class Checkpoints:
         self.display.say(f"Resuming after iteration {self.iteration}, from {self.path}.")
         return checkpoint
 
+    @property
+    def is_current(self) -> bool:
+        return self.saved == self.iteration
+
+    @contextmanager
+    def as_fallback(self) -> Iterator[None]:
+        """Around the writing of the outputs: if that fails, say where the run is kept."""
+        try:
+            yield
+        except InputError as error:
+            kept = f". The run is kept in {self.path}: repeat the command with --resume" * self.is_current
+            raise InputError(f"{error}{kept}") from error
+
     def save(self, run: Resumable) -> None:
         """A checkpoint that cannot be written is a warning: the disk may have room again by the end."""
-        if self.saved == self.iteration:
+        if self.is_current:
             return
         checkpoint = Checkpoint(run.state(), self.iteration)
 

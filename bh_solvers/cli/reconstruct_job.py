@@ -77,12 +77,8 @@ def reconstruct_file(
         if stopped_by:
             note = f"Stopped by {signal.Signals(stopped_by).name} after iteration {checkpoints.iteration}."
             result = replace(result, notes=(*result.notes, note))
-        resumable = checkpoints.saved == checkpoints.iteration
-        try:
+        with checkpoints.as_fallback():
             on_first_rank(comm, partial(outputs.write, result, path.name))
-        except InputError as error:
-            kept = f". The run is kept in {checkpoint}: repeat the command with --resume" * resumable
-            raise InputError(f"{error}{kept}") from error
     display.say(f"{summary.outcome(result)}.")
     display.say(f"Wrote {', '.join(map(str, outputs.paths))}.")
     if stopped_by:

@@ -73,7 +73,7 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
         and not scan.far_field
         and min(beam.shape) >= _WORTH_BINNING
         and abs(scan.fresnel) >= 16  # Nearer than that, binning would average the fringes away.
-        and (found := _from_binned(setup, positions, flat))
+        and (found := _from_binned(setup, positions, flat, beam))
     ):
         return found
     window = setup.plan.probe_shape
@@ -144,7 +144,7 @@ def _best_defocus(setup: Setup, beam: np.ndarray) -> np.ndarray:
 
 
 def _from_binned(
-    setup: Setup, positions: np.ndarray, flat: np.ndarray | None
+    setup: Setup, positions: np.ndarray, flat: np.ndarray | None, beam: np.ndarray
 ) -> tuple[Blocks, list[str]] | None:
     """Slow phase takes the most iterations, and binned frames hold it at a quarter of the cost.
 
@@ -177,7 +177,6 @@ def _from_binned(
     del inner, point
 
     # Binning has averaged the beam's finest structure away. The flat, or the mean frame, still has it.
-    beam = start.filled(setup.store.mean if flat is None else flat)
     smooth = np.abs(
         doubled(np.sqrt(binned(beam, 2)).astype(np.complex64), np.array([-0.25, -0.25]), beam.shape)
     )

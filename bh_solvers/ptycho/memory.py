@@ -19,7 +19,7 @@ from bh_solvers.ptycho.sweep import chunk_frames
 
 PROGRAM = 300_000_000
 """Bytes for the interpreter, the libraries and the compiler."""
-_SHARE_OF_FREE = 0.75
+SHARE_OF_FREE = 0.75
 # Alive at once, a checkpoint's included.
 _VECTORS = {"bh-cg": 9, "bh-gd": 9, "bh-qn": 13, "lsqml": 10, "adam": 12}
 _SECONDS_PER_PIXEL = 40e-9  # per iteration, frame, mode and probe pixel on one core; see docs/performance.md
@@ -55,7 +55,7 @@ def plan(
     object_shape, _ = object_grid(scan.positions, window)
     count, detector = math.ceil(scan.frames.shape[0] / ranks), math.prod(scan.frames.shape[1:])
     modes = settings.probe_modes
-    budget = settings.memory or int(_SHARE_OF_FREE * available_memory() / ranks)
+    budget = settings.memory or int(SHARE_OF_FREE * available_memory() / ranks)
 
     vector = 8 * (math.prod(object_shape) + (modes + settings.varying_probe) * math.prod(window))
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.

@@ -7,11 +7,10 @@ import numpy as np
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.devices import take_gpu
 from bh_solvers.parallel.node import node_share
-from bh_solvers.ptycho.memory import PROGRAM, available_memory, plan
+from bh_solvers.ptycho.memory import PROGRAM, SHARE_OF_FREE, available_memory, plan
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
 
-_SHARE_OF_FREE = 0.75
 _SLACK = 1.1  # for an angle whose object is a little larger than the planned one's
 
 
@@ -26,7 +25,7 @@ def with_node_share(settings: Settings, comm: Communicator) -> Settings:
     return replace(
         settings,
         threads=settings.threads or node.threads,
-        memory=settings.memory or max(1, int(_SHARE_OF_FREE * free / node.ranks)),
+        memory=settings.memory or max(1, int(SHARE_OF_FREE * free / node.ranks)),
     )
 
 

@@ -48,6 +48,7 @@ class Setup:
         self.scan, self.comm = scan, comm
         self.probe = scan.probe if probe is None else checked_probe(probe)
         self.settings = settings
+        self._propagators: dict[tuple[int, int], Propagator] = {}
         kernels = device_kernels(settings.device)
         sharers = ranks_on_card(comm) if settings.device == "cuda" else 1
         self.plan = plan(scan, settings, comm.size, self.probe, sharers)
@@ -59,8 +60,10 @@ class Setup:
     def propagator(self, window: tuple[int, ...]) -> Propagator:
         if self.scan.far_field:
             return FraunhoferPropagator()
-        _, rows, columns = self.store.shape
-        return FresnelPropagator((window[0], window[1]), (rows, columns), self.scan.fresnel)
+        key, (_, rows, columns) = (window[0], window[1]), self.store.shape
+        if key not in self._propagators:  # The start asks once per frame, and each has FFT tables to build.
+            self._propagators[key] = FresnelPropagator(key, (rows, columns), self.scan.fresnel)
+        return self._propagators[key]
 
     def model(self, point: Blocks) -> Model:
         settings, held = self.settings, self.store.amplitudes
