@@ -28,6 +28,15 @@ class Progress(NamedTuple):
     seconds: float
 
 
+def packed_notes(notes: tuple[str, ...]) -> np.ndarray:
+    """As an array for a checkpoint. A note may quote a file name that is not valid Unicode."""
+    return np.frombuffer("\n".join(notes).encode(errors="replace"), np.uint8)
+
+
+def unpacked_notes(packed: np.ndarray) -> tuple[str, ...]:
+    return tuple(packed.tobytes().decode().splitlines())
+
+
 class Run:
     """Iterate over it for a `Progress` per iteration. Stop at any time, and take `result()` or iterate on."""
 
@@ -105,7 +114,7 @@ class Run:
             "nominal_positions": self._nominal,
             "length": np.array(state.length),
             "stalled": np.array(state.stalled),
-            "notes": np.frombuffer("\n".join(self.notes).encode(), np.uint8),
+            "notes": packed_notes(self.notes),
         }
 
     def _restore(self, saved: dict[str, np.ndarray]) -> None:
@@ -119,10 +128,7 @@ class Run:
         here = model.arrive(model.expand(origin), direction, length, point) if origin else model.expand(point)
         self._history = [(float(misfit), float(seconds)) for misfit, seconds in saved["history"]]
         self._state = State(here, len(self._history) - 1, direction or None, length, bool(saved["stalled"]))
-        self._nominal, self.notes = (
-            saved["nominal_positions"],
-            tuple(saved["notes"].tobytes().decode().splitlines()),
-        )
+        self._nominal, self.notes = saved["nominal_positions"], unpacked_notes(saved["notes"])
 
     def _misfit(self) -> float:
         return self._state.here.squared_residual / self._counts  # type: ignore[attr-defined]

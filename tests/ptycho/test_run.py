@@ -147,6 +147,12 @@ def test_a_restored_run_ends_where_the_whole_one_does(settings):
     np.testing.assert_array_equal(restored.result().misfit, whole.result().misfit)
 
 
+def test_a_note_that_quotes_an_undecodable_file_name_does_not_stop_a_checkpoint():
+    scan = replace(small()[0], notes=("Read 5 µm_\udcff.tif.",))
+    restored = Run(scan, Settings(), state=iterate(scan).state())
+    assert restored.notes[0] == "Read 5 µm_?.tif."
+
+
 def test_a_result_starts_another_run_where_it_ended():
     first = reconstruct(small()[0], iterations=10, fit_flux=True, fit_background=True)
     second = reconstruct(small()[0], start=first, iterations=3, fit_flux=True, fit_background=True)

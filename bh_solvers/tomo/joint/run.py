@@ -12,7 +12,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.blocks import Blocks
-from bh_solvers.ptycho.run import Progress
+from bh_solvers.ptycho.run import Progress, packed_notes, unpacked_notes
 from bh_solvers.ptycho.scan import Scan
 from bh_solvers.ptycho.settings import Settings
 from bh_solvers.tomo.joint.placement import Placement
@@ -135,7 +135,7 @@ class JointRun:
             "mix": self._joint.mix,
             "history": np.array(self.history),
             "numbers": np.array(numbers),
-            "notes": np.frombuffer("\n".join(self.notes).encode(errors="replace"), np.uint8),
+            "notes": packed_notes(self.notes),
         }  # fmt: skip
 
     def slabs(self) -> dict[str, np.ndarray]:
@@ -162,7 +162,7 @@ class JointRun:
         )
         noise, length, stalled = saved.state["numbers"].tolist()
         self.history = [tuple(row) for row in saved.state["history"].tolist()]
-        self.notes = tuple(saved.state["notes"].tobytes().decode().splitlines())
+        self.notes = unpacked_notes(saved.state["notes"])
         self._joint = self.setup.problem(point, saved.state["mix"])
         self._weigh(noise)
         joint, step = self._joint, None
