@@ -24,7 +24,7 @@ from skimage.restoration import denoise_tv_chambolle  # noqa: E402
 from benchmarks.bench import SHARED, Bench  # noqa: E402
 from benchmarks.report import Table, against, targets  # noqa: E402
 from benchmarks.volume import MARGINS  # noqa: E402
-from bh_solvers.io.loading import load_series  # noqa: E402
+from bh_solvers.io.loading import find_scans  # noqa: E402
 from bh_solvers.parallel.communicator import Alone  # noqa: E402
 from bh_solvers.ptycho.run import Run  # noqa: E402
 from bh_solvers.ptycho.settings import Settings  # noqa: E402
@@ -81,7 +81,7 @@ def cpu_seconds(run: Iterable, count: int = 5) -> float:
 
 def costs(folder: Path) -> list[float]:
     """Of a joint iteration, of one 2D iteration at every angle, and of one on all frames as a single scan."""
-    series = load_series(list(folder.glob("scan_*.cxi")), folder / "angles.txt")
+    series = find_scans(list(folder.glob("scan_*.cxi")), folder / "angles.txt")
     scans, settings = (
         list(map(series.scan, range(len(series)))),
         Settings(threads=1, memory=2**34, iterations=99),

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.io.loading import load
-from bh_solvers.ptycho.accuracy import position_error
-from bh_solvers.ptycho.geometry_check import check_geometry
-from bh_solvers.ptycho.preprocess import Amplitudes, flat_counts
-from bh_solvers.ptycho.registration import coarse_positions
-from bh_solvers.ptycho.scan import Scan
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.scan.geometry_check import check_geometry
+from bh_solvers.scan.preprocess import Amplitudes, flat_counts
+from bh_solvers.scan.registration import coarse_positions
+from bh_solvers.scan.scan import Scan
+from bh_solvers.simulation.accuracy import position_error
+from bh_solvers.simulation.scans import simulate
 
 
 def cpu_seconds(work) -> float:

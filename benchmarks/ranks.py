@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bh_solvers.io.series_file import open_series
+from bh_solvers.io.outputs.series_file import open_series
 
 BH_PTYCHO = [sys.executable, "-m", "bh_solvers"]
 LAYOUTS = [(1, 1), (2, 1), (1, 2)]  # ranks, threads

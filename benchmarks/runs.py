@@ -45,7 +45,7 @@ def ours(
 
 def _warm_up(scan: bh_solvers.Scan, settings: dict[str, Any]) -> None:
     """Load or compile the kernels that these settings use."""
-    from bh_solvers.ptycho.simulate import simulate
+    from bh_solvers.simulation.scans import simulate
 
     small = simulate(64, frames=16, far_field=scan.far_field, flat=scan.flat is not None)[0]
     bh_solvers.reconstruct(small, iterations=5, **settings)

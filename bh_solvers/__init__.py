@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bh_solvers.errors import InputError
     from bh_solvers.io.loading import load
-    from bh_solvers.io.result_file import load_result, save_result
+    from bh_solvers.io.outputs.result_file import load_result, save_result
     from bh_solvers.ptycho.result import Result
     from bh_solvers.ptycho.run import iterate, reconstruct
-    from bh_solvers.ptycho.scan import Scan
+    from bh_solvers.scan.scan import Scan
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Result", "Scan", "iterate", "load", "load_result", "reconstruct", "save_result"]
@@ -18,12 +18,12 @@ __all__ = ["InputError", "Result", "Scan", "iterate", "load", "load_result", "re
 _HOMES = {
     "InputError": "errors",
     "Result": "ptycho.result",
-    "Scan": "ptycho.scan",
+    "Scan": "scan.scan",
     "iterate": "ptycho.run",
     "load": "io.loading",
-    "load_result": "io.result_file",
+    "load_result": "io.outputs.result_file",
     "reconstruct": "ptycho.run",
-    "save_result": "io.result_file",
+    "save_result": "io.outputs.result_file",
 }
 
 

@@ -4,8 +4,8 @@ import bh_ptychi
 import numpy as np
 from ptychi.api.task import PtychographyTask
 
-from bh_solvers.ptycho.accuracy import position_error
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.accuracy import position_error
+from bh_solvers.simulation.scans import simulate
 
 scan, truth = simulate(32, far_field=True, frames=49, position_error=1.0)
 positions = scan.positions - scan.positions.mean(0)  # Pty-Chi counts from the object's centre.

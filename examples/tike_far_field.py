@@ -4,8 +4,8 @@ import bh_tike
 import numpy as np
 import tike.ptycho
 
-from bh_solvers.ptycho.accuracy import position_error
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.accuracy import position_error
+from bh_solvers.simulation.scans import simulate
 
 scan, truth = simulate(32, far_field=True, frames=49, position_error=1.0)
 data = np.fft.ifftshift(scan.frames, (1, 2))  # Tike wants the zero frequency in the corners.

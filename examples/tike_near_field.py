@@ -5,7 +5,7 @@ import numpy as np
 import tike.ptycho
 
 import bh_solvers
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 
 scan, _ = simulate(64)
 start = bh_solvers.reconstruct(scan, iterations=0)  # Tike has no first guess for the near field.

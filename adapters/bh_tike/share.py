@@ -10,14 +10,14 @@ import tike.operators
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import cuda_kernels
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.chain import Model
+from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.model.sweep import Chunk
 from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
-from bh_solvers.ptycho.blocks import Algebra, Blocks
 from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
-from bh_solvers.ptycho.model import Model
-from bh_solvers.ptycho.preconditioner import Tuned
-from bh_solvers.ptycho.sweep import Chunk
 from bh_tike.fresnel import fresnel_of
 from bh_tike.operators import TikePropagator, TikeShifter, position_bounds
 from bh_tike.unknowns import Arrays, differs, mixed, mixing, to_blocks, to_tike

@@ -6,8 +6,8 @@ import cupy
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.model.blocks import Blocks
 from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.ptycho.blocks import Blocks
 from bh_tike.operators import position_bounds
 
 NAMES = ("psi", "probe", "scan", "eigen_probe", "eigen_weights")

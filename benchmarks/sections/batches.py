@@ -6,8 +6,8 @@ from benchmarks import runs
 from benchmarks.bench import Bench
 from benchmarks.curves import Limits, reached
 from benchmarks.report import Panel, Plot, Table
-from bh_solvers.ptycho.accuracy import accuracy
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.scans import simulate
 
 TARGET = 0.015
 """Radians."""

@@ -9,11 +9,11 @@ from benchmarks import scans
 from benchmarks.bench import Bench
 from benchmarks.report import Plot, Table, against, targets
 from bh_solvers import Scan, reconstruct
-from bh_solvers.cli.frc_report import compare
-from bh_solvers.cli.object_view import view_of
-from bh_solvers.ptycho import frc
-from bh_solvers.ptycho.accuracy import accuracy
-from bh_solvers.ptycho.simulate import Truth, simulate
+from bh_solvers.analysis import resolution as frc
+from bh_solvers.analysis.phase import view_of
+from bh_solvers.report.resolution_picture import compare
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.scans import Truth, simulate
 
 FIELDS = {"near": {"size": 128}, "far": {"size": 48, "far_field": True}}
 EFFECTS = {

@@ -16,7 +16,7 @@ from bh_solvers import Scan
 from bh_solvers.kernels import plain
 from bh_solvers.operators import FresnelPropagator
 from bh_solvers.ptycho.layout import probe_shape
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 
 TARGET_SIZE = 512
 

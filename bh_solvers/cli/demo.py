@@ -7,7 +7,7 @@ import click
 
 from bh_solvers.cli.progress import Display
 from bh_solvers.cli.run_options import FILE
-from bh_solvers.io.atomic import check_outputs, make_folder
+from bh_solvers.io.outputs.atomic import check_outputs, make_folder
 from bh_solvers.ptycho.settings import Settings
 
 _SIZE, _POSITION_ERROR, _ITERATIONS = 256, 2.0, 80
@@ -19,13 +19,13 @@ _SIZE, _POSITION_ERROR, _ITERATIONS = 256, 2.0, 80
 )
 def command(output: Path) -> None:
     """Reconstruct a simulated scan, and compare with its truth."""
-    from bh_solvers.cli import summary
-    from bh_solvers.cli.result_outputs import Outputs
-    from bh_solvers.io.cxi_writer import save_cxi
     from bh_solvers.io.loading import load
-    from bh_solvers.ptycho.accuracy import accuracy, position_error
+    from bh_solvers.io.outputs.cxi_writer import save_cxi
     from bh_solvers.ptycho.run import Run
-    from bh_solvers.ptycho.simulate import simulate
+    from bh_solvers.report import summary
+    from bh_solvers.simulation.accuracy import accuracy, position_error
+    from bh_solvers.simulation.scans import simulate
+    from bh_solvers.workflows.outputs import Outputs
 
     display, scan_path, outputs = Display(), output / "demo.cxi", Outputs(output / "demo.h5")
     make_folder(output)

@@ -37,8 +37,8 @@ def command(path: Path, output: Path, **options: Any) -> None:
     resolution is where their correlation falls below the half-bit threshold. Under mpiexec the ranks share
     the frames.
     """
-    from bh_solvers.cli.frc_job import measure_resolution
     from bh_solvers.parallel.mpi import together
+    from bh_solvers.workflows.resolution import measure_resolution
 
     geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
     with together() as comm:

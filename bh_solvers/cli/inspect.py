@@ -36,7 +36,7 @@ def command(
 
     Also estimates the memory and time of `reconstruct` with the same options. INPUT may be a result file.
     """
-    from bh_solvers.cli.inspect_job import inspect_file
+    from bh_solvers.workflows.inspect import inspect_file
 
     inputs = input_files("picture")
     inspect_file(path, geometry, settings, picture, inputs, check=check_geometry, auto=auto_geometry)

@@ -47,9 +47,9 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     fit's own. Under mpiexec the ranks share the angles and the volume. It has no --device cuda, --paper,
     --method lsqml or adam. The status is 1 if a scan could not be read.
     """
-    from bh_solvers.cli.joint_job import reconstruct_volume
-    from bh_solvers.cli.joint_request import Request
     from bh_solvers.parallel.mpi import together
+    from bh_solvers.workflows.joint.request import Request
+    from bh_solvers.workflows.joint.run import reconstruct_volume
 
     geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
     with together() as comm:

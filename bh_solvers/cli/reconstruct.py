@@ -35,9 +35,9 @@ def command(ctx: click.Context, output: Path, tiff: bool, picture: bool, **optio
     all three and stop. Under mpiexec the ranks share the frames.
     """
     defer_numpy_tools()
-    from bh_solvers.cli.reconstruct_job import reconstruct_file
-    from bh_solvers.cli.result_outputs import Outputs
     from bh_solvers.parallel.mpi import together
+    from bh_solvers.workflows.outputs import Outputs
+    from bh_solvers.workflows.reconstruct import reconstruct_file
 
     geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
     outputs = Outputs(output, picture=picture, tiff=tiff)

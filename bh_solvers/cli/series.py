@@ -62,8 +62,8 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     mpiexec, takes one angle after another. --iterations counts for each angle. Each is saved as it ends,
     whatever --checkpoint-every says, and --resume does only the rest. The status is 1 if any angle failed.
     """
-    from bh_solvers.cli.series_job import Request, reconstruct_series
     from bh_solvers.parallel.mpi import together
+    from bh_solvers.workflows.series.run import Request, reconstruct_series
 
     geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
     del options["checkpoint_every"]

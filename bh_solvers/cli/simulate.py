@@ -9,7 +9,7 @@ import click
 from bh_solvers.cli.progress import Display
 from bh_solvers.cli.run_options import FILE
 from bh_solvers.errors import InputError
-from bh_solvers.io.atomic import check_output, check_outputs, make_folder, replacing
+from bh_solvers.io.outputs.atomic import check_output, check_outputs, make_folder, replacing
 from bh_solvers.quantities import format_bytes
 
 _SCAN_ONLY = ("flat", "far_field", "modes", "probe_variation", "flux_drift", "background")
@@ -58,8 +58,8 @@ def _write_scan(output: Path, options: dict[str, Any]) -> None:
     check_output(output)
     truth_path = output.with_suffix(".truth.npz")
     check_outputs([output, truth_path])
-    from bh_solvers.io.cxi_writer import save_cxi
-    from bh_solvers.ptycho.simulate import simulate
+    from bh_solvers.io.outputs.cxi_writer import save_cxi
+    from bh_solvers.simulation.scans import simulate
 
     size = options.get("size", 256)
     _check_fits(size**2 * (4 * options.get("frames", 100) + 400 * options.get("modes", 1)))
@@ -74,9 +74,9 @@ def _write_scan(output: Path, options: dict[str, Any]) -> None:
 
 
 def _write_series(folder: Path, options: dict[str, Any]) -> None:
-    from bh_solvers.io.cxi_writer import save_cxi
-    from bh_solvers.ptycho.simulate import PIXEL_SIZE_M
-    from bh_solvers.ptycho.simulate_series import simulate_series
+    from bh_solvers.io.outputs.cxi_writer import save_cxi
+    from bh_solvers.simulation.rotation import simulate_series
+    from bh_solvers.simulation.scans import PIXEL_SIZE_M
 
     size = options.get("size", 128)
     _check_fits(size**2 * (12 * size + 4 * options.get("frames", 16)) + 1000 * options["angles"])

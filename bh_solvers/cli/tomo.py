@@ -56,11 +56,11 @@ def command(
     SERIES.h5 comes from `bh-ptycho series`. A Data Exchange file of radiographs gives attenuation instead.
     A picture is saved beside the volume.
     """
-    from bh_solvers.cli.tomo_job import Job, run
     from bh_solvers.parallel.mpi import together
     from bh_solvers.parallel.threads import usable_cores
     from bh_solvers.ptycho.memory import available_memory
     from bh_solvers.quantities import parse_bytes, parse_length
+    from bh_solvers.workflows.tomo.run import Job, run
 
     pixel_size_m = None if pixel_size is None else parse_length(pixel_size, "--pixel-size")
     if pixel_size_m is not None and pixel_size_m <= 0:

@@ -13,8 +13,8 @@ from bh_solvers.io.grid import Beamline, beamline_of, far_field_grid, near_field
 from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import InMemory, Mapped, Masked, Stack
-from bh_solvers.ptycho import geometry
-from bh_solvers.ptycho.scan import Scan, check_shape, counts_of
+from bh_solvers.scan import geometry
+from bh_solvers.scan.scan import Scan, check_shape, counts_of
 
 SMALL_STACK_BYTES = 16 << 20
 """Frames up to this size are read at once; larger stacks stay on disk."""

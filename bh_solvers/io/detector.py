@@ -8,7 +8,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Orientation
 from bh_solvers.io.stacks import Stack
-from bh_solvers.ptycho.scan import SMALLEST_FRAME, counts_of
+from bh_solvers.scan.scan import SMALLEST_FRAME, counts_of
 
 
 @dataclass(frozen=True)

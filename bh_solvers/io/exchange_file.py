@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.atomic import PathLike
 from bh_solvers.io.hdf5 import opened
 from bh_solvers.io.hdf5_values import as_text, read_numbers, scale_of
-from bh_solvers.io.own_hdf5 import reading, writing
+from bh_solvers.io.outputs.atomic import PathLike
+from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.io.stacks import Stack
 
 _LINE_INTEGRAL = "line integral"

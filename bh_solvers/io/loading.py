@@ -15,10 +15,10 @@ from bh_solvers.io.numpy_files import open_arrays, pick
 from bh_solvers.io.options import parse_options
 from bh_solvers.io.recognition import read_recording, split_location
 from bh_solvers.io.recording import stored_probe
-from bh_solvers.io.series_input import PathLike, Series, examine_one, load_series
-from bh_solvers.ptycho.scan import Scan, checked_probe
+from bh_solvers.io.series_input import PathLike, SeriesInput, examine_one, find_scans
+from bh_solvers.scan.scan import Scan, checked_probe
 
-__all__ = ["Examined", "Series", "examine", "files_read", "load", "load_series", "read_probe"]
+__all__ = ["Examined", "SeriesInput", "examine", "files_read", "load", "find_scans", "read_probe"]
 
 
 def load(path: PathLike, **geometry: Any) -> Scan:

@@ -28,8 +28,8 @@ from bh_solvers.io.options import Options
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import Stack
-from bh_solvers.io.tables import pairs_of, read_positions
-from bh_solvers.ptycho.scan import check_shape
+from bh_solvers.io.tables.columns import pairs_of, read_positions
+from bh_solvers.scan.scan import check_shape
 
 _HDF5_READERS = (cxi, ptyd, ptylab, ptychodus, nxtomo, id16a, eiger, exchange)
 _NUMPY = ("npy", "zip", *COMPRESSIONS)

@@ -17,8 +17,8 @@ from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recognition import read_recording
 from bh_solvers.io.recording import Recording
 from bh_solvers.io.stacks import Selected, Stack
-from bh_solvers.io.tables import checked_angles, read_angles
-from bh_solvers.ptycho.scan import Scan
+from bh_solvers.io.tables.columns import checked_angles, read_angles
+from bh_solvers.scan.scan import Scan
 
 PathLike = str | os.PathLike[str]
 
@@ -37,7 +37,7 @@ class Part:
     angle: float = math.nan
 
 
-class Series:
+class SeriesInput:
     """names and angles (degrees), in order. A scan is read when it is asked for. Can be pickled."""
 
     def __init__(
@@ -65,9 +65,9 @@ class Series:
             self._last = key, read_recording(part.path, options)
         return assemble(select(self._last[1], part.frames), options, part.name)
 
-    def with_options(self, **changes: Any) -> "Series":
+    def with_options(self, **changes: Any) -> "SeriesInput":
         """The same scans, read with other options."""
-        return Series(self._parts, self.angles, self._geometry | changes, self._tables)
+        return SeriesInput(self._parts, self.angles, self._geometry | changes, self._tables)
 
     def files(self) -> tuple[Path, ...]:
         """Every file that the scans read. It opens each input; an unreadable one counts as itself."""
@@ -79,7 +79,7 @@ class Series:
         return tuple(dict.fromkeys(files))
 
 
-def load_series(paths: PathLike | Sequence[PathLike], angles: Any = None, **geometry: Any) -> Series:
+def find_scans(paths: PathLike | Sequence[PathLike], angles: Any = None, **geometry: Any) -> SeriesInput:
     """The scans in `paths`, in natural order. `angles` is a table's path, or degrees, one for each scan.
 
     Files that store their rotation angles need none. `geometry` is as for `load`.
@@ -123,7 +123,7 @@ def load_series(paths: PathLike | Sequence[PathLike], angles: Any = None, **geom
             f"there are {len(parts)} scans but {len(degrees)} angles{f' in {tables[0]}' if tables else ''}: "
             "--angles needs one for each, in the inputs' natural order"
         )
-    return Series(parts, degrees, geometry, tables)
+    return SeriesInput(parts, degrees, geometry, tables)
 
 
 def examine_one(path: Path, options: Options) -> Examined:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.chain import Model, ModelExpansion
+from bh_solvers.model.sweep import Chunk
 from bh_solvers.optimize import State
-from bh_solvers.ptycho.blocks import Blocks
-from bh_solvers.ptycho.model import Model, ModelExpansion
-from bh_solvers.ptycho.sweep import Chunk
 
 # Each step size is the best that `benchmarks/step_sizes.py` finds over a simulated and a measured scan.
 LSQML_STEP = 1.4

@@ -8,9 +8,9 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import card_name, cuda_kernels, free_on_card
+from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.ptycho.scan import Frames
-from bh_solvers.ptycho.sweep import chunk_frames
+from bh_solvers.scan.scan import Frames
 
 _SHARE_OF_FREE = 0.8  # The rest is for the gaps in CuPy's pool and for the libraries' own tables.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.ptycho.blocks import Blocks
+from bh_solvers.model.blocks import Blocks
 
 
 def orthogonal_modes(probe: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels import SMALLEST_SIDE
-from bh_solvers.ptycho.scan import Scan
+from bh_solvers.scan.scan import Scan
 
 EDGE = 8
 """The pixels that a shift may read around a patch."""

@@ -4,8 +4,8 @@ import pytest
 from matplotlib.image import imread
 
 from bh_solvers.cli.main import run
-from bh_solvers.io.cxi_writer import save_cxi
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.simulation.scans import simulate
 from tests.ranks import BH_PTYCHO, run_ranks
 
 

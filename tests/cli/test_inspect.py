@@ -6,10 +6,10 @@ import pytest
 from matplotlib.image import imread
 
 from bh_solvers import save_result
-from bh_solvers.cli import scan_picture
 from bh_solvers.cli.main import run
-from bh_solvers.io.cxi_writer import save_cxi
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.report import scan_picture
+from bh_solvers.simulation.scans import simulate
 from tests.made_results import made_result
 
 

@@ -12,9 +12,9 @@ import tifffile
 from matplotlib.image import imread
 
 from bh_solvers.cli.main import run
-from bh_solvers.io.cxi_writer import save_cxi
 from bh_solvers.io.loading import load
-from bh_solvers.ptycho.phantoms import DELTA_BETA
+from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.simulation.phantoms import DELTA_BETA
 from bh_solvers.tomo.joint.run import JointRun
 from tests.full_disk import disk_full_after
 from tests.ranks import BH_PTYCHO, run_ranks

@@ -8,9 +8,9 @@ import tifffile
 
 from bh_solvers import load_result
 from bh_solvers.cli.main import run
-from bh_solvers.io.cxi_writer import save_cxi
-from bh_solvers.ptycho.accuracy import accuracy
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.scans import simulate
 from tests.full_disk import disk_full_after
 
 SCAN, TRUTH = simulate(96, position_error=0.5)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bh_solvers import load, load_result, reconstruct
-from bh_solvers.io.cxi_writer import save_cxi
+from bh_solvers.io.outputs.cxi_writer import save_cxi
 from bh_solvers.parallel.threads import usable_cores
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests.ranks import BH_PTYCHO, run_ranks
 
 SCAN = simulate(64, frames=7, position_error=0.3)[0]

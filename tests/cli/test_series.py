@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bh_solvers.cli import series_angles
 from bh_solvers.cli.main import run
-from bh_solvers.io.cxi_writer import save_cxi
-from bh_solvers.io.series_file import open_series
-from bh_solvers.ptycho.simulate_series import simulate_series
+from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.io.outputs.series_file import open_series
+from bh_solvers.simulation.rotation import simulate_series
+from bh_solvers.workflows.series import angles as series_angles
 from tests.full_disk import disk_full_after
 from tests.ranks import BH_PTYCHO, run_ranks, started
 

@@ -6,9 +6,9 @@ import pytest
 
 from bh_solvers import load, load_result
 from bh_solvers.cli.main import run
-from bh_solvers.io.loading import load_series
-from bh_solvers.ptycho.simulate import simulate
-from bh_solvers.ptycho.simulate_series import simulate_series
+from bh_solvers.io.loading import find_scans
+from bh_solvers.simulation.rotation import simulate_series
+from bh_solvers.simulation.scans import simulate
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +36,7 @@ def test_a_series_has_scans_angles_and_truth_and_never_mixes_with_another(capsys
     line = ["simulate", "-o", "new/scans", "--size", "32", "--frames", "4", "--angles"]
     assert run([*line, "12"]) == 0
     truth, folder = simulate_series(32, angles=12, frames=4), Path("new/scans")
-    series = load_series(sorted(folder.glob("scan_*.cxi")), folder / "angles.txt")
+    series = find_scans(sorted(folder.glob("scan_*.cxi")), folder / "angles.txt")
     np.testing.assert_array_equal(series.scan(10).frames[:], truth.scan(10).frames)
     np.testing.assert_array_equal(np.loadtxt(folder / "angles.txt"), 15 * np.arange(12))
     with np.load(folder / "truth.npz") as saved:

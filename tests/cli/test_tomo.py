@@ -36,7 +36,7 @@ def made(tmp_path_factory):
 
 @pytest.fixture
 def no_picture(monkeypatch):
-    monkeypatch.setattr("bh_solvers.cli.volume_picture.draw_volume", lambda *arguments: None)
+    monkeypatch.setattr("bh_solvers.report.volume_picture.draw_volume", lambda *arguments: None)
 
 
 def test_delta_and_beta_come_out_in_physical_units(made):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, kernels_for, plain
 from bh_solvers.kernels.device import cuda_kernels
+from bh_solvers.model.stages.exit_wave import ExitStage, FusedExitStage
 from bh_solvers.operators import (
     FourierShifter,
     FraunhoferPropagator,
@@ -17,7 +18,6 @@ from bh_solvers.operators import (
     check_propagator,
     check_shifter,
 )
-from bh_solvers.ptycho.exit_wave import ExitStage, FusedExitStage
 
 seeds, counts, flags = st.integers(0, 2**16), st.integers(1, 3), st.booleans()
 # Sides on both sides of a thread's run, and images on both sides of a block's 1024 pixels.

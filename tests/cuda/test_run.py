@@ -10,12 +10,12 @@ import pytest
 import bh_solvers
 from bh_solvers.cli import main
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.accuracy import accuracy
+from bh_solvers.model.sweep import Sweeper
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.run import Run
 from bh_solvers.ptycho.settings import Settings
-from bh_solvers.ptycho.simulate import simulate
-from bh_solvers.ptycho.sweep import Sweeper
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.scans import simulate
 
 EVERYTHING = {"probe_modes": 2, "varying_probe": 1, "fit_background": True, "noise": "poisson"}
 OPTIONS = {

@@ -8,7 +8,7 @@ import pytest
 
 import bh_solvers
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests import cupy_standin
 
 on_standin = pytest.mark.skipif(cupy_standin.REAL, reason="breaks the stand-in on purpose")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bh_solvers.io.loading import load, load_series
+from bh_solvers.io.loading import find_scans, load
 from tests.io import scan_forms as forms
 from tests.io.scan_forms import assert_same_scan, small
 
@@ -42,7 +42,7 @@ def test_nxtomo(tmp_path):
     entry.sample.y_translation = np.r_[0, first.y, second.y] * 1e6 * units.micrometer
     entry.sample.rotation_angle = np.repeat([0.0, 0.0, 90.0], [1, 12, 12]) * units.degree
     entry.save(str(tmp_path / "series.nx"), "entry0000")
-    series = load_series(tmp_path / "series.nx")
+    series = find_scans(tmp_path / "series.nx")
     assert series.angles.tolist() == [0, 90]
     assert_same_scan(series.scan(1), second)
     assert (series.scan(0).flat == 900).all() and series.scan(0).notes == ()

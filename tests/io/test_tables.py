@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.tables import read_angles, read_positions
+from bh_solvers.io.tables.columns import read_angles, read_positions
 
 CLEAN = "x (µm),y (µm)\n1.5,-2.25\n3,4.5\n-0.125,6\n"
 METRES = np.array([[-2.25, 1.5], [4.5, 3], [6, -0.125]]) * 1e-6

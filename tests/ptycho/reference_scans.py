@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 
 from bh_solvers.io.loading import load
-from bh_solvers.ptycho.scan import Scan
-from bh_solvers.ptycho.simulate import measure, simulate
+from bh_solvers.scan.scan import Scan
+from bh_solvers.simulation.scans import measure, simulate
 
 
 @cache

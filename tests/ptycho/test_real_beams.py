@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from bh_solvers import reconstruct
-from bh_solvers.ptycho.accuracy import accuracy
-from bh_solvers.ptycho.extras import source_tilts
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.ptycho.start.modes import source_tilts
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.scans import simulate
 
 OPTIONS = {
     "modes": ({"modes": 2}, {"probe_modes": 2}),

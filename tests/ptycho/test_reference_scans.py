@@ -7,7 +7,7 @@ import pytest
 from benchmarks.curves import on_truth
 from benchmarks.scans import scan_of
 from bh_solvers import load, reconstruct, save_result
-from bh_solvers.ptycho.accuracy import position_error
+from bh_solvers.simulation.accuracy import position_error
 from tests.ptycho.reference_scans import p25
 
 

@@ -9,11 +9,11 @@ import pytest
 
 import bh_solvers
 from bh_solvers import InputError, Scan, iterate, reconstruct
-from bh_solvers.ptycho.accuracy import accuracy
 from bh_solvers.ptycho.convergence import has_converged
 from bh_solvers.ptycho.run import Run
 from bh_solvers.ptycho.settings import Settings
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.scans import simulate
 
 
 @cache

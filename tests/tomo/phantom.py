@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from bh_solvers.io.series_file import write_series
+from bh_solvers.io.outputs.series_file import write_series
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.settings import Settings
 

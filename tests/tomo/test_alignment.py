@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bh_solvers.io.series_file import open_series
+from bh_solvers.io.outputs.series_file import open_series
 from bh_solvers.tomo.alignment import align
 from bh_solvers.tomo.projections import from_series
 from bh_solvers.tomo.volume import doubts

@@ -10,7 +10,7 @@ from bh_solvers.io.numpy_files import StoredArray, open_arrays, pick
 from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording, pixel_pair, stored_probe
 from bh_solvers.io.stacks import Mapped, Stack
-from bh_solvers.io.tables import checked_angles, pairs_of
+from bh_solvers.io.tables.columns import checked_angles, pairs_of
 from bh_solvers.quantities import HC_KEV_M
 
 _FRAMES = ("frames", "data", "patterns", "diffraction", "intensities", "ptychogram")

@@ -14,7 +14,7 @@ from bh_solvers.io.options import Options
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import Joined, Stack
-from bh_solvers.io.tables import read_positions
+from bh_solvers.io.tables.columns import read_positions
 
 _ROLES = {
     "dark": re.compile("(?<![a-z])dark"),

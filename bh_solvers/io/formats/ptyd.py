@@ -9,7 +9,7 @@ from bh_solvers.io.hdf5_values import read_numbers
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Positions, Recording, pixel_pair
 from bh_solvers.io.stacks import Joined, Mapped, Stack
-from bh_solvers.io.tables import pairs_of
+from bh_solvers.io.tables.columns import pairs_of
 
 
 def recognises(source: Source) -> bool:

@@ -6,7 +6,7 @@ from bh_solvers.io.hdf5 import Source
 from bh_solvers.io.hdf5_values import as_number, read_all, read_numbers
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Orientation, Positions, Recording, pixel_pair
-from bh_solvers.io.tables import pairs_of
+from bh_solvers.io.tables.columns import pairs_of
 
 
 def recognises(source: Source) -> bool:

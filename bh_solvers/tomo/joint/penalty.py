@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.kernels import variation
+from bh_solvers.model.blocks import Algebra
 from bh_solvers.parallel.slabs import pass_on
-from bh_solvers.ptycho.blocks import Algebra
 
 _WEIGHT, _EPSILON = 0.5, 0.3  # in units of the noise: see `penalty_for`
 

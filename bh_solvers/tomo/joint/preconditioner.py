@@ -7,9 +7,9 @@ and the penalty adds its own. The inverse of the first term is the ramp filter t
 import numpy as np
 from scipy import fft
 
+from bh_solvers.model.blocks import Algebra
 from bh_solvers.parallel.communicator import share
 from bh_solvers.parallel.slabs import regroup
-from bh_solvers.ptycho.blocks import Algebra
 from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.penalty import Penalty
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.kernels.projector import backproject, project
+from bh_solvers.model.blocks import PER_FRAME, Blocks
+from bh_solvers.model.chain import Model
 from bh_solvers.optimize import Expansion, Problem
 from bh_solvers.parallel.slabs import regroup
-from bh_solvers.ptycho.blocks import PER_FRAME, Blocks
-from bh_solvers.ptycho.model import Model
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.penalty import Penalty, Variation

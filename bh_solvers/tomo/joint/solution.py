@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from bh_solvers.ptycho.angle import Fit
 from bh_solvers.ptycho.gauge import orthogonal_modes
+from bh_solvers.series.angle import Fit
 from bh_solvers.tomo.joint.placement import per_angle
 from bh_solvers.tomo.joint.run import JointRun
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.blocks import Blocks
-from bh_solvers.ptycho.extras import completed
-from bh_solvers.ptycho.start import filled
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.ptycho.start.guesses import filled
+from bh_solvers.ptycho.start.modes import completed
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.problem import Joint

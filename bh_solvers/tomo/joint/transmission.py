@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bh_solvers.ptycho.blocks import Algebra
+from bh_solvers.model.blocks import Algebra
 from bh_solvers.tomo.joint.grid import Grid
 
 

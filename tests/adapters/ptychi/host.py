@@ -6,7 +6,7 @@ import torch
 from ptychi import api
 from ptychi.api.task import PtychographyTask
 
-from bh_solvers.ptycho.alignment import match
+from bh_solvers.analysis.matching import match
 
 torch.set_num_threads(1)
 

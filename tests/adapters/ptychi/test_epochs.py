@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests.adapters.ptychi.host import change, data_of, host_residual, losses, make_task
 
 UNCONSTRAINED = {

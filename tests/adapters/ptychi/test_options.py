@@ -7,7 +7,7 @@ from ptychi import api
 from ptychi.reconstructors import LSQMLReconstructor
 
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests.adapters.ptychi.host import configured, make_task
 
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 from ptychi import api
 
-from bh_solvers.ptycho.accuracy import position_error
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.accuracy import position_error
+from bh_solvers.simulation.scans import simulate
 from tests.adapters.ptychi.host import (
     data_of,
     host_misfit,

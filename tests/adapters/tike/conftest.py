@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests import cupy_standin
 
 

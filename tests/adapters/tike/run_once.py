@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests import cupy_standin
 from tests.adapters.tike.host import costs, far_field_data, make_parameters
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.simulation.scans import simulate
 from tests import cupy_standin
 from tests.adapters.tike.host import assert_same, costs, far_field_data, make_parameters
 

@@ -12,9 +12,9 @@ import pytest
 
 import bh_solvers
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.accuracy import accuracy, aligned_object, position_error
-from bh_solvers.ptycho.preconditioner import Tuned
-from bh_solvers.ptycho.simulate import simulate
+from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.simulation.accuracy import accuracy, aligned_object, position_error
+from bh_solvers.simulation.scans import simulate
 from tests.adapters.tike.host import assert_same, costs, far_field_data, make_parameters, misfit, modelled
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.ptycho.settings import Settings
-from bh_solvers.ptycho.simulate import PIXEL_SIZE_M, WAVELENGTH_M
-from bh_solvers.ptycho.simulate_series import simulate_series
+from bh_solvers.simulation.rotation import simulate_series
+from bh_solvers.simulation.scans import PIXEL_SIZE_M, WAVELENGTH_M
 from bh_solvers.tomo.joint.penalty import Penalty
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.joint.setup import JointSetup
@@ -148,7 +148,7 @@ def test_a_step_carries_its_projections_and_its_tangent_over():
 
 
 def test_threads_change_only_the_rounding(monkeypatch):
-    monkeypatch.setattr("bh_solvers.ptycho.blocks._WORTH_THREADS", 0)
+    monkeypatch.setattr("bh_solvers.model.blocks._WORTH_THREADS", 0)
 
     def numbers(threads):
         joint, point = problem(threads=threads)

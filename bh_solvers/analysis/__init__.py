@@ -1,0 +1,1 @@
+"""What is read off a result: its phase, its resolution. Internal."""

@@ -1,0 +1,1 @@
+"""Our own files: how they are written, and read again."""

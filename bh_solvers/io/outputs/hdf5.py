@@ -1,0 +1,92 @@
+"""Opening the HDF5 files that we write: atomically and safe on a full disk, marked with kind and version."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import h5py
+
+from bh_solvers import __version__
+from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import PathLike, replacing
+
+FORMAT_VERSION = 1
+
+
+class _Absorbing(io.FileIO):
+    """A file that holds its first write error back.
+
+    HDF5 cannot close a file after a failed write: its destructors print tracebacks and may crash.
+    """
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextmanager
+def writing_hdf5(path: PathLike) -> Iterator[h5py.File]:
+    """A new HDF5 file that replaces `path` once it is whole."""
+    with replacing(path) as temporary, _Absorbing(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+@contextmanager
+def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """`writing_hdf5` for one of our own formats, such as "result"."""
+    with writing_hdf5(path) as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION, format=f"bh-solvers {kind}", software_version=__version__
+        )
+        yield file
+
+
+def writer_of(path: PathLike, kind: str) -> str | None:
+    """The release that wrote `path`, or None if it is not one of our files of this kind."""
+    with suppress(OSError, KeyError, ValueError, RuntimeError), h5py.File(path, "r") as file:
+        if file.attrs["format"] == f"bh-solvers {kind}":
+            return str(file.attrs["software_version"])
+    return None
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """Open a file from `writing`. Whatever is missing or damaged, also in the block, is an InputError."""
+    try:
+        with h5py.File(path, "r") as file:
+            if file.attrs.get("format") != f"bh-solvers {kind}":
+                raise InputError(f"{path} is not a {kind} file of bh-ptycho")
+            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {version}, and bh-solvers {__version__} reads up to "
+                    f"{FORMAT_VERSION}: upgrade bh-solvers"
+                )
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"cannot read {path}: {os.strerror(error.errno)}") from error
+        raise InputError(f"{path} is damaged or is not a {kind} file of bh-ptycho: {error}") from error

@@ -1,0 +1,167 @@
+"""The series file: one 2D reconstruction per rotation angle, written and read an angle at a time.
+
+/angles_deg, /names          (N,), in the inputs' order
+/status                      (N,) text: "done", "failed" or "missing"
+/reasons                     (N,) text: why an angle failed
+/probe                       (modes, h, w) complex64, the probe that the angles share
+/notes                       text
+/projections/<index>/        for each angle that is done, numbered from 0:
+    object                   (H, W) complex64, on a grid of its own, with any phase offset, ramp and scale
+    positions                (K, 2), (row, column) on `object` of the probe grid's first pixel
+    nominal_positions        (K, 2), the same before they were refined
+    scan_positions           (K, 2), the scan's own positions in pixels: the frame that all angles share
+    misfit, notes            and the attribute converged
+attributes                   format, format_version, pixel_size_m, wavelength_m, distance_m,
+                             far_field, detector_shape, settings (JSON)
+"""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.hdf5 import reading, writing
+from bh_solvers.ptycho.result import Result
+
+DONE, FAILED, MISSING = "done", "failed", "missing"
+_LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
+
+
+def as_strings(lines: Sequence[str]) -> np.ndarray:
+    # File names need not be valid UTF-8, and HDF5 text ends at a NUL.
+    clean = [line.encode(errors="replace").decode().replace("\0", " ") for line in lines]
+    return np.array(clean, dtype=h5py.string_dtype())
+
+
+class SeriesWriter:
+    """Takes the angles in any order. One that is neither added nor failed stays "missing"."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+
+    def add(self, index: int, result: Result, scan_positions: np.ndarray) -> None:
+        """Store angle `index`; scan_positions is its `Scan.positions`. The first gives the geometry."""
+        attrs, shared = self._file.attrs, self._file["probe"].shape[1:]
+        if result.probe.shape[-2:] != shared:
+            raise ValueError(f"positions refer to a probe grid of {result.probe.shape[-2:]}, not {shared}")
+        if "detector_shape" not in attrs:
+            attrs.update({k: getattr(result, k) for k in _LENGTHS if getattr(result, k) is not None})
+            attrs["far_field"], attrs["detector_shape"] = result.far_field, result.detector_shape
+            attrs["settings"] = json.dumps(asdict(result.settings), default=lambda number: number.item())
+        group = self._file["projections"].create_group(str(index))
+        group["object"] = np.asarray(result.object, np.complex64)
+        group["positions"], group["nominal_positions"] = result.positions, result.nominal_positions
+        group["scan_positions"] = np.asarray(scan_positions, np.float64)
+        group["misfit"], group["notes"] = result.misfit, as_strings(result.notes)
+        group.attrs["converged"] = result.converged
+        self._file["status"][index] = DONE
+
+    def fail(self, index: int, reason: str) -> None:
+        self._file["status"][index], self._file["reasons"][index] = FAILED, as_strings([reason])[0]
+
+
+@contextmanager
+def write_series(
+    path: str | Path,
+    *,
+    names: Sequence[str],
+    angles_deg: np.ndarray,
+    probe: np.ndarray,
+    notes: Sequence[str] = (),
+) -> Iterator[SeriesWriter]:
+    """Write a series file that replaces `path` if the block ends without error."""
+    if len(names) != len(angles_deg):
+        raise ValueError(f"{len(names)} names for {len(angles_deg)} angles")
+    with writing(path, "series") as file:
+        file["angles_deg"], file["names"] = np.asarray(angles_deg, np.float64), as_strings(names)
+        file["status"], file["reasons"] = as_strings([MISSING] * len(names)), as_strings([""] * len(names))
+        file["probe"] = np.asarray(probe, np.complex64).reshape(-1, *np.shape(probe)[-2:])
+        file["notes"] = as_strings(notes)
+        file.create_group("projections")
+        yield SeriesWriter(file)
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFile:
+    """An open series file. Objects are read when they are asked for."""
+
+    names: tuple[str, ...]
+    angles_deg: np.ndarray
+    status: tuple[str, ...]
+    reasons: tuple[str, ...]
+    probe: np.ndarray
+    detector_shape: tuple[int, int]
+    pixel_size_m: float | None
+    wavelength_m: float | None
+    distance_m: float | None
+    far_field: bool
+    notes: tuple[str, ...]
+    _projections: h5py.Group
+
+    @property
+    def done(self) -> list[int]:
+        """The indices of the angles that have an object."""
+        return [index for index, status in enumerate(self.status) if status == DONE]
+
+    def object(self, index: int) -> np.ndarray:
+        return self._read(index, "object")
+
+    def positions(self, index: int) -> np.ndarray:
+        return self._read(index, "positions")
+
+    def scan_positions(self, index: int) -> np.ndarray:
+        return self._read(index, "scan_positions")
+
+    def misfit(self, index: int) -> np.ndarray:
+        return self._read(index, "misfit")
+
+    def origin(self, index: int) -> np.ndarray:
+        """Where the object's first pixel lies among the scan's own positions, as (row, column).
+
+        An object and its refined positions can drift together, so the refined ones place it.
+        """
+        return np.nanmean(self.scan_positions(index) - self.positions(index), axis=0)
+
+    def _read(self, index: int, name: str) -> np.ndarray:
+        try:
+            return self._projections[f"{index}/{name}"][()]
+        except (KeyError, OSError) as error:
+            raise InputError(f"the series file has no readable {name} for {self.names[index]}") from error
+
+
+@contextmanager
+def open_series(path: str | Path) -> Iterator[SeriesFile]:
+    # The file is held open apart from `reading`, which would blame it for any error in the caller's block.
+    with ExitStack() as closing:
+        with reading(path, "series"):
+            series = _header(closing.enter_context(h5py.File(path, "r")))
+        yield series
+
+
+def _header(file: h5py.File) -> SeriesFile:
+    attrs = file.attrs
+
+    def text(name: str) -> tuple[str, ...]:
+        return tuple(file[name].asstr()[()])
+
+    pixel, wavelength, distance = (float(attrs[k]) if k in attrs else None for k in _LENGTHS)
+    rows, columns = attrs.get("detector_shape", file["probe"].shape[1:])
+    return SeriesFile(
+        names=text("names"),
+        angles_deg=file["angles_deg"][()],
+        status=text("status"),
+        reasons=text("reasons"),
+        probe=file["probe"][()],
+        detector_shape=(int(rows), int(columns)),
+        pixel_size_m=pixel,
+        wavelength_m=wavelength,
+        distance_m=distance,
+        far_field=bool(attrs.get("far_field", False)),
+        notes=text("notes"),
+        _projections=file["projections"],
+    )

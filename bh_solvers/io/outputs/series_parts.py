@@ -1,0 +1,134 @@
+"""What a series keeps on disk so that it can go on: each rank writes files of its own, atomically.
+
+SERIES.h5.checkpoint    the shared probe, and the identity of the series; stays after the run
+SERIES.h5.parts/N.h5    a result file for each finished angle, until the series file holds every angle
+"""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import remove_leftovers
+from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
+from bh_solvers.io.outputs.hdf5 import reading, writing
+from bh_solvers.io.outputs.result_file import fill_result, load_result
+from bh_solvers.io.outputs.series_file import open_series
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.series.angle import Fit
+
+_OURS = re.compile(r"\d+\.h5|\.\d+\.h5\.partial-\w+\.h5")
+_COMMON = ("probe", "detector_shape", "pixel_size_m", "wavelength_m", "distance_m", "far_field")
+
+
+class Marks(NamedTuple):
+    """What an angle was computed from, and how well. recipe: the probe and the iterations. scan: its hash."""
+
+    recipe: str
+    scan: str
+    fit: Fit
+
+
+def _marks(stored: list) -> Marks:
+    return Marks(stored[0], stored[1], Fit(*stored[2]))
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesCheckpoint:
+    """basis: (index, hash) of the scans that the probe was fitted to.
+
+    finished: every angle's marks, once the series file holds them all and the parts are gone.
+    """
+
+    probe: np.ndarray
+    note: str
+    basis: list[tuple[int, str]]
+    finished: list[Marks]
+
+    def save(self, path: Path, identity: Identity) -> None:
+        text = np.frombuffer(json.dumps([self.note, self.basis, self.finished]).encode(), np.uint8)
+        remove_leftovers(path)
+        save_checkpoint(path, Checkpoint({"probe": self.probe, "series": text}, 0), identity)
+
+    @classmethod
+    def load(cls, path: Path, identity: Identity) -> "SeriesCheckpoint":
+        state = load_checkpoint(path, identity, None).state
+        if "series" not in state:
+            raise InputError(f"cannot resume: {path} is not the checkpoint of a series. Leave out --resume.")
+        note, basis, finished = json.loads(state["series"].tobytes())
+        return cls(state["probe"], note, basis, list(map(_marks, finished)))
+
+    def is_finished_in(self, output: Path) -> bool:
+        """Whether that file is the series that `finished` tells of."""
+        with suppress(InputError), open_series(output) as series:
+            misfits = [series.misfit(index)[-1] for index in series.done]
+            same = misfits == [marks.fit.misfit for marks in self.finished]
+            return bool(misfits) and same and np.array_equal(series.probe, self.probe)
+        return False
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The folder of finished angles."""
+
+    folder: Path
+
+    @classmethod
+    def beside(cls, output: Path) -> "Parts":
+        return cls(output.parent / f"{output.name}.parts")
+
+    def path(self, index: int) -> Path:
+        return self.folder / f"{index}.h5"
+
+    def save(self, index: int, result: Result, scan_positions: np.ndarray, marks: Marks) -> None:
+        with writing(self.path(index), "result") as file:
+            fill_result(file, result)
+            file["scan_positions"], file.attrs["series_marks"] = scan_positions, json.dumps(marks)
+
+    def marks(self, index: int) -> Marks | None:
+        """None if the part is absent or damaged."""
+        with suppress(InputError), reading(self.path(index), "result") as file:
+            return _marks(json.loads(file.attrs["series_marks"]))
+        return None
+
+    def unpack(self, output: Path, finished: list[Marks], settings: Settings) -> None:
+        """Make the parts again from a whole series file, so that some of its angles can be replaced."""
+        with open_series(output) as series, reading(output, "series") as file:
+            for index, marks in enumerate(finished):
+                group = file[f"projections/{index}"]
+                result = Result(
+                    **{
+                        name: group[name][()]
+                        for name in ("object", "positions", "nominal_positions", "misfit")
+                    },
+                    **{name: getattr(series, name) for name in _COMMON},
+                    seconds=np.zeros(len(group["misfit"])),
+                    converged=bool(group.attrs["converged"]),
+                    settings=settings,
+                    notes=tuple(group["notes"].asstr()),
+                )
+                self.save(index, result, series.scan_positions(index), marks)
+
+    def load(self, index: int) -> tuple[Result, np.ndarray]:
+        with reading(self.path(index), "result") as file:
+            return load_result(self.path(index)), file["scan_positions"][()]
+
+    def files(self) -> list[Path]:
+        """The parts, and the temporary files of writers that were killed."""
+        with suppress(OSError):
+            return [file for file in self.folder.iterdir() if _OURS.fullmatch(file.name)]
+        return []
+
+    def remove(self) -> None:
+        """Anything else in the folder stays, and then so does the folder."""
+        for file in self.files():
+            with suppress(OSError):
+                file.unlink()
+        with suppress(OSError):
+            self.folder.rmdir()

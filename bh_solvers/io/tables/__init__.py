@@ -1,0 +1,1 @@
+"""Positions and angles from text."""

@@ -1,0 +1,135 @@
+"""What all our pictures share: the style, panels with colour bars, the scale bar, and saving.
+
+with picture(path, width=12, height=8) as figure:
+    axes = figure.subplots()
+    show(axes, phase, "Phase", unit="rad")
+    scale_bar(axes, pixel_size_m)
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import matplotlib.ticker
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.image import AxesImage
+from matplotlib.rcsetup import cycler
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+from bh_solvers.io.outputs.atomic import replacing
+
+INK, FAINT, UNLIT = "#22262b", "#6b7480", "#dfe8f2"
+BLUE, ORANGE = "#1f6fb2", "#d9671e"
+
+_STYLE = {
+    "text.parse_math": False,  # a file name with dollar signs stays a file name
+    "font.size": 9.5,
+    "text.color": INK,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "axes.edgecolor": FAINT,
+    "axes.labelcolor": INK,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": cycler(color=[BLUE, ORANGE, "#2e8b57", "#8e5aa8", FAINT]),
+    "grid.color": UNLIT,
+    "xtick.color": FAINT,
+    "ytick.color": FAINT,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def picture(path: Path, width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
+    """A figure of this size in inches, saved atomically as PNG. The user's matplotlibrc plays no part.
+
+    Text is never read as mathematics, so a log axis needs `plain_log_axis`.
+    """
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure((width, height), dpi=110, layout=layout)
+        yield figure
+        with replacing(path) as temporary:
+            figure.savefig(temporary, format="png", pil_kwargs={"compress_level": 3})
+
+
+def show(
+    axes: Axes,
+    image: np.ndarray,
+    title: str,
+    *,
+    unit: str = "",
+    cmap: str = "gray",
+    limits: tuple[float, float] | None = None,
+) -> AxesImage:
+    """An image with a colour bar. NaN is left blank; the default limits ignore the extreme pixels."""
+    if limits is None:
+        values = image[np.isfinite(image)]
+        low, high = np.percentile(values, [0.3, 99.7]) if values.size else (0, 1)
+        limits = float(low), float(high)
+    drawn = axes.imshow(image, cmap, vmin=limits[0], vmax=limits[1], interpolation_stage="data")
+    bare(axes, title)
+    bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.02, 0, 0.03, 1)), label=unit)
+    bar.ax.spines[:].set_visible(False)
+    bar.ax.ticklabel_format(useOffset=False)
+    return drawn
+
+
+def bare(axes: Axes, title: str) -> None:
+    """No ticks and no frame, for an image."""
+    axes.set(xticks=[], yticks=[], facecolor=UNLIT, title=title)
+    axes.spines[:].set_visible(False)
+
+
+def plain_log_axis(axes: Axes) -> None:
+    """A logarithmic y axis labelled in plain numbers. Call it after plotting."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    steps = range(1, 10) if high < 5 * low else (1, 2, 5) if high < 300 * low else (1,)
+    axes.yaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=list(steps)))
+    axes.yaxis.set_major_formatter("{x:.3g}")
+    axes.minorticks_off()
+
+
+def scale_bar(axes: Axes, pixel_size_m: float | None, binning: int = 1) -> None:
+    """A bar of round length on an image whose pixels each hold `binning` pixels of this size a side."""
+    left, right = axes.get_xlim()
+    pixel = (pixel_size_m or 1) * binning
+    length = round_below(abs(right - left) * pixel / 4)
+    label = f"{length:g} px" if pixel_size_m is None else _length_label(length)
+    bar = AnchoredSizeBar(
+        axes.transData,
+        length / pixel,
+        label,
+        "lower left",
+        pad=0.35,
+        borderpad=0.6,
+        sep=3,
+        size_vertical=abs(right - left) / 120,
+        color=INK,
+        label_top=True,
+        fontproperties=FontProperties(size=9.5),
+    )
+    bar.patch.set(alpha=0.85, linewidth=0)
+    axes.add_artist(bar)
+
+
+def round_below(value: float) -> float:
+    """The largest of 1, 2 or 5 times a power of ten that is at most `value`."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return power * max((step for step in (2, 5) if step * power <= value), default=1)
+
+
+def _length_label(metres: float) -> str:
+    units = ((1, "m"), (1e-3, "mm"), (1e-6, "µm"), (1e-9, "nm"))
+    size, unit = next((pair for pair in units if metres > 0.99 * pair[0]), (1e-12, "pm"))
+    return f"{metres / size:g} {unit}"

@@ -1,0 +1,23 @@
+"""Scans and results in a few words."""
+
+from bh_solvers.cli.progress import format_duration
+from bh_solvers.ptycho.result import Result
+from bh_solvers.quantities import format_length
+from bh_solvers.scan.scan import Scan
+
+
+def scan_line(scan: Scan) -> str:
+    count, rows, columns = scan.frames.shape
+    pixel = f", object pixel {format_length(scan.pixel_size_m)}" if scan.pixel_size_m else ""
+    return f"{count} frames of {rows} × {columns}, {'far' if scan.far_field else 'near'} field{pixel}"
+
+
+def outcome(result: Result) -> str:
+    count = len(result.misfit) - 1
+    steps = f"{count} iteration{'' if count == 1 else 's'} of {result.settings.method.upper()}"
+    steps += " as published" if result.settings.paper else ""
+    ending = ", not converged" if result.settings.iterations is None else ""
+    return (
+        f"Misfit from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g} in {steps}, "
+        f"{format_duration(result.seconds[-1])}{', converged' if result.converged else ending}"
+    )

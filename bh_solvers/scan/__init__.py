@@ -1,0 +1,1 @@
+"""A scan and its frames: geometry, preprocessing, registration and the store. Internal."""

@@ -1,0 +1,147 @@
+"""From a detector's counts to the amplitudes that the model fits. See docs/preprocessing.md."""
+
+import threading
+
+import numpy as np
+
+from bh_solvers.kernels import zingers
+from bh_solvers.scan.scan import Scan, counts_of
+
+_ZINGER_RATIO = np.float32(1.8)
+"""In amplitude. The sharpest speckle of the P25 scan reaches 1.6."""
+_ZINGER_MARGIN = 8.0
+"""In units of a frame's graininess: about 5 standard deviations of Poisson noise."""
+_BLANK_LEVEL, _BLANK_GAP = 0.05, 10.0
+
+
+class Amplitudes:
+    """A scan's frames as a (K, H, W) float32 stack of √counts, with −1 at each pixel of zero weight.
+
+    A slice is computed when it is asked for, from any thread, and does not depend on how the stack is cut.
+
+    masked: how many pixels the scan's mask and its dark rule out in every frame.
+    marked, zingers: (K,), how many more pixels of each frame the detector marked, and how many were zingers.
+        They are 0 until the frame has been read.
+    """
+
+    def __init__(self, scan: Scan, *, remove_zingers: bool = True) -> None:
+        self.shape = tuple(scan.frames.shape)
+        self._scan, self._remove_zingers = scan, remove_zingers
+        self._dark = mean_dark(scan)
+        self._reading = threading.Lock()
+        self.masked = int(np.isnan(self._dark).sum())
+        self.marked = np.zeros(self.shape[0], int)
+        self.zingers = np.zeros(self.shape[0], int)
+
+    def __getitem__(self, frames: slice, /) -> np.ndarray:
+        indices = range(self.shape[0])[frames]
+        out = np.empty((len(indices), *self.shape[1:]), np.float32)
+        if not indices:
+            return out
+        for k, raw, amplitude in zip(indices, self._read(frames), out, strict=True):
+            self.marked[k] = zingers.take_roots(counts_of(raw), self._dark, amplitude) - self.masked
+            if self._remove_zingers:
+                self.zingers[k] = self._mask_zingers(k, amplitude)
+        return out
+
+    def _read(self, frames: slice) -> np.ndarray:
+        with self._reading:
+            return np.asarray(self._scan.frames[frames])
+
+    def _mask_zingers(self, k: int, amplitude: np.ndarray) -> int:
+        found = _zingers_in(amplitude)
+        if found is None:
+            return 0
+        if self._scan.far_field:
+            # The direct beam and Bragg peaks can be one pixel wide too, but they recur in the next frame.
+            for other in self._beside(k):
+                for y, x in np.argwhere(found):
+                    near = other[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].max()
+                    found[y, x] = near * _ZINGER_RATIO**2 < amplitude[y, x]
+        amplitude[found] = -1
+        return int(found.sum())
+
+    def _beside(self, k: int) -> np.ndarray:
+        """The amplitudes of the frames before and after frame k."""
+        others = [i for i in (k - 1, k + 1) if 0 <= i < self.shape[0]]
+        out = np.empty((len(others), *self.shape[1:]), np.float32)
+        for i, amplitude in zip(others, out, strict=True):
+            zingers.take_roots(counts_of(self._read(slice(i, i + 1))[0]), self._dark, amplitude)
+        return out
+
+
+def flat_counts(scan: Scan, *, remove_zingers: bool = True) -> np.ndarray | None:
+    """The mean flat less the dark: (H, W) float32 ≥ 0, NaN at bad pixels. None if it shows no beam."""
+    if scan.flat is None:
+        return None
+    flats = np.reshape(scan.flat, (-1, *scan.frames.shape[1:]))
+    dark = mean_dark(scan)
+    total, count = np.zeros(dark.shape, np.float32), np.zeros(dark.shape, np.float32)
+    amplitude = np.empty(dark.shape, np.float32)
+    for raw in flats:
+        counts = counts_of(raw)
+        zingers.take_roots(counts, dark, amplitude)
+        good = amplitude >= 0
+        if remove_zingers and not scan.far_field and (found := _zingers_in(amplitude)) is not None:
+            good &= ~found
+        np.add(total, counts - dark, out=total, where=good)
+        count += good
+    with np.errstate(invalid="ignore"):
+        mean = np.maximum(total / count, 0)
+    return mean if (mean > 0).any() else None
+
+
+def mean_dark(scan: Scan) -> np.ndarray:
+    """(H, W) float32 to subtract from every frame: 0 without a dark, NaN at pixels that are bad in all."""
+    shape = scan.frames.shape[1:]
+    dark = np.zeros(shape, np.float32)
+    if scan.dark is not None:
+        total, count = np.zeros(shape), np.zeros(shape, int)
+        for counts in map(counts_of, np.reshape(scan.dark, (-1, *shape))):
+            good = ~np.isnan(counts)
+            np.add(total, counts, out=total, where=good)
+            count += good
+        with np.errstate(invalid="ignore"):
+            dark[:] = total / count
+    if scan.mask is not None:
+        dark[~np.asarray(scan.mask, bool)] = np.nan
+    return dark
+
+
+def blank_frames(totals: np.ndarray) -> np.ndarray:
+    """Which frames had no beam, from the (K,) mean counts of each.
+
+    Frames overlap, so absorption dims them by degrees. Blank ones lie below a wide gap, far under the rest.
+    """
+    totals = np.asarray(totals, float)
+    blank = ~(totals > 0)
+    levels = np.sort(totals[~blank])
+    if len(levels) > 1:
+        usual = levels[int(0.8 * (len(levels) - 1) + 0.5)]
+        below_gap = levels[:-1][
+            (levels[1:] > _BLANK_GAP * levels[:-1]) & (levels[:-1] < _BLANK_LEVEL * usual)
+        ]
+        blank |= totals <= below_gap.max(initial=0)
+    return blank
+
+
+def _zingers_in(amplitude: np.ndarray) -> np.ndarray | None:
+    found = np.zeros(amplitude.shape, bool)
+    margin = np.float32(_ZINGER_MARGIN * _graininess(amplitude))
+    return found if zingers.find_zingers(amplitude, _ZINGER_RATIO, margin, found) else None
+
+
+def _graininess(amplitude: np.ndarray) -> float:
+    """How far a typical local maximum stands above its neighbours: the noise, in the frame's unit."""
+    step = max(amplitude.size // 8192, 1)
+    rows = amplitude[1:-1:step]
+    beside = np.maximum(
+        np.maximum(rows[:, :-2], rows[:, 2:]),
+        np.maximum(amplitude[:-2:step, 1:-1], amplitude[2::step, 1:-1]),
+    )
+    excess = rows[:, 1:-1] - np.maximum(beside, 0)
+    excess = excess[excess > 0]
+    if len(excess) < 16:
+        # The few maxima may be the zingers themselves. Assume that the detector counts photons.
+        return 0.4
+    return float(np.partition(excess, len(excess) // 2)[len(excess) // 2])

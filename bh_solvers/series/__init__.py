@@ -1,0 +1,1 @@
+"""A rotation series in 2D: the shared probe, and each angle. Internal."""

@@ -1,0 +1,114 @@
+"""One angle of a series, solved with the shared probe, and the test of which angles went wrong."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.ptycho.convergence import MOST_ITERATIONS
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.run import Run
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.scan.scan import Scan, counts_of
+
+_OUTLIER, _FITS_ANYWAY = 10.0, 1e-3
+
+
+class Fit(NamedTuple):
+    """counts: the mean of a pixel."""
+
+    misfit: float
+    counts: float
+    iterations: int
+
+
+def solve_angle(
+    scan: Scan,
+    settings: Settings,
+    probe: np.ndarray,
+    *,
+    own_probe: bool = False,
+    halted: Callable[[], bool] = lambda: False,
+) -> Result | None:
+    """The object and positions, with the probe held. None if it was `halted` on the way.
+
+    own_probe: then refine the probe too. Free from the start, it would take up the object's slow phase.
+    """
+    total = settings.iterations
+    first = total if total is None or not own_probe else (total + 1) // 2
+    result = _run(scan, replace(settings, refine_probe=False, iterations=first), halted, probe=probe)
+    if result and own_probe:
+        rest = None if total is None or first is None else total - first
+        more = _run(scan, replace(settings, iterations=rest), halted, start=result)
+        result = more and replace(
+            more,
+            misfit=np.r_[result.misfit, more.misfit[1:]],
+            seconds=np.r_[result.seconds, result.seconds[-1] + more.seconds[1:]],
+            notes=result.notes,
+        )
+    if result and not (np.isfinite(result.object).all() and result.misfit[-1] <= 2 * result.misfit[0]):
+        raise InputError(
+            f"it diverged: the misfit went from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g}"
+        )
+    return result and replace(result, settings=settings)
+
+
+def _run(
+    scan: Scan,
+    settings: Settings,
+    halted: Callable[[], bool],
+    probe: np.ndarray | None = None,
+    start: Result | None = None,
+) -> Result | None:
+    own_rule = settings.iterations is None and settings.method.startswith("bh-") and not settings.paper
+    settings = replace(settings, iterations=MOST_ITERATIONS) if own_rule else settings
+    run, misfits = Run(scan, settings, probe=probe, start=start), []
+    for progress in run:
+        misfits.append(progress.misfit)
+        if halted():
+            return None
+        if own_rule and has_settled(misfits, scan, least=20, window=10, gain=0.2):
+            return replace(run.result(), converged=True)
+    return run.result()
+
+
+def has_settled(misfits: Sequence[float], scan: Scan, *, least: int, window: int, gain: float) -> bool:
+    """Whether the last `window` iterations lowered the misfit by less than the share `gain`.
+
+    With few positions, what is gained later is a fit to the noise. The misfit hardly shows slow phase, so
+    there must have been `least` iterations, `for_size`.
+    """
+    enough = len(misfits) >= for_size(least, scan)
+    return enough and misfits[-1 - window] - misfits[-1] <= gain * misfits[-1]
+
+
+def for_size(iterations: int, scan: Scan) -> int:
+    """As many iterations as do for this scan's slow phase what these do in frames of 128 pixels."""
+    return round(iterations * max(1, max(scan.frames.shape[1:]) / 128) ** 0.5)
+
+
+def mean_counts(scan: Scan) -> float:
+    """Of a pixel, from a few frames."""
+    chosen = np.unique(np.linspace(0, scan.frames.shape[0] - 1, 4).astype(int))
+    return float(
+        np.mean([np.nan_to_num(counts_of(scan.frames[k : k + 1])).mean(dtype=float) for k in chosen])
+    )
+
+
+def outliers(fits: Mapping[int, Fit]) -> dict[int, float]:
+    """The angles that fit far worse than most, and by what factor.
+
+    Photon noise leaves a misfit that falls with the counts, and a fault of the model one that does not.
+    An angle must be worse on both scales, so that a dim or a bright one passes.
+    """
+    if len(fits) < 3:
+        return {}
+    scales = np.array([(fit.misfit, fit.misfit * fit.counts) for fit in fits.values()])
+    factors = (scales / np.maximum(np.median(scales, axis=0), 1e-30)).min(axis=1)
+    return {
+        index: float(factor)
+        for (index, fit), factor in zip(fits.items(), factors, strict=True)
+        if factor > _OUTLIER and fit.misfit > _FITS_ANYWAY
+    }

@@ -1,0 +1,1 @@
+"""Simulated scans and rotation series, with their truth. Internal."""

@@ -1,0 +1,103 @@
+"""From what the frames say of the geometry to the options that put it right."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.assembly import Examined
+from bh_solvers.quantities import format_length
+from bh_solvers.scan.geometry_check import GeometryCheck, check_geometry
+
+Geometry = dict[str, Any]
+"""The keywords of `load`."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """fault: how the frames contradict the geometry, or "" if they do not.
+    fix: the keywords that cure it; empty if none can be told.
+    caveat: what else could cause the same.
+    """
+
+    check: GeometryCheck
+    fault: str
+    fix: Geometry
+    caveat: str
+
+    @property
+    def advice(self) -> str:
+        if not self.fix:
+            return "Check --position-unit, --pixel-size, --distance and --focus-distance."
+        return f"Add {flags(self.fix)}, or let --auto-geometry do so.{self.caveat}"
+
+
+def judge(examined: Examined, geometry: Geometry) -> Verdict:
+    """Register the frames of a scan that was loaded with `geometry`."""
+    check = check_geometry(examined.scan)
+    if not check.disagrees:
+        return Verdict(check, "", {}, "")
+    assert examined.magnification and examined.distance_m
+    faults, fix, caveat = [], {}, ""
+    if check.wrong_axes:
+        faults.append(f"along the axes {check.axes} where the positions say y,x")
+        fix["position_axes"] = check.position_axes(geometry.get("position_axes"))
+    if check.wrong_scale:
+        faults.append(f"{check.scale:.3g} times as far as the positions say")
+        focus = check.focus_distance_m(examined.magnification, examined.distance_m)
+        fix["focus_distance"] = _typed(focus or 0)
+        thousands = math.log(check.scale, 1000)
+        if round(thousands) and abs(thousands - round(thousands)) < 0.015:
+            caveat += " A wrong unit of the positions (--position-unit) would look the same."
+        if focus and abs(examined.magnification * check.scale) < 1:
+            fix = {}  # a beam that shrinks the image is far less likely than a wrong unit
+    across = check.focus_distance_m(examined.magnification, examined.distance_m, across=True)
+    if check.may_be_across_focus and across and abs(examined.magnification * check.scale) > 1.5:
+        caveat += (
+            f" A sample {'upstream' if across < 0 else 'downstream'} of the focus moves in the same way, and "
+            f"has the opposite phase: if so, keep the axes and give --focus-distance {_typed(across)}."
+        )
+    return Verdict(check, f"the sample moves in the frames {', and '.join(faults)}", fix, caveat)
+
+
+def checked_scan(
+    examine: Callable[..., Examined], geometry: Geometry, *, check: bool, auto: bool
+) -> tuple[Examined, Geometry]:
+    """A scan whose frames do not contradict its geometry, and the keywords that load it so.
+
+    examine(**geometry) reads the scan. With `auto`, the correction is among the scan's notes.
+    """
+    examined = examine(**geometry)
+    verdict = judge(examined, geometry) if check or auto else None
+    if verdict is None or not verdict.fault:
+        if examined.doubt:
+            extra = ". The frames do not reveal it to --auto-geometry." if auto else ""
+            raise InputError(examined.doubt.rstrip(".") + extra)
+        return examined, geometry
+    if not (auto and verdict.fix):
+        if examined.doubt:
+            suggestion = f". The frames suggest {flags(verdict.fix)}, which --auto-geometry applies."
+            raise InputError(
+                examined.doubt.rstrip(".") + (suggestion + verdict.caveat if verdict.fix else "")
+            )
+        raise InputError(f"{verdict.fault}. {verdict.advice} To go on as it is, add --no-check-geometry.")
+
+    geometry = geometry | verdict.fix
+    examined = examine(**geometry)
+    if remaining := examined.doubt or judge(examined, geometry).fault:
+        raise InputError(
+            f"--auto-geometry tried {flags(verdict.fix)}, but then {remaining.rstrip('.')}. "
+            "`bh-ptycho inspect` shows what the frames say."
+        )
+    note = f"--auto-geometry applied {flags(verdict.fix)}: {verdict.fault}.{verdict.caveat}"
+    return replace(examined, scan=replace(examined.scan, notes=(*examined.scan.notes, note))), geometry
+
+
+def flags(geometry: Geometry) -> str:
+    return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in geometry.items())
+
+
+def _typed(metres: float) -> str:
+    """As on a command line. --auto-geometry applies this very text, so that typing it gives the same run."""
+    return format_length(metres).replace(" ", "").replace("µ", "u") if metres else "0"

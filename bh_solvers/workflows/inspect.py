@@ -1,0 +1,190 @@
+"""The report of `bh-ptycho inspect`."""
+
+import os
+import re
+import stat
+import tempfile
+import textwrap
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from bh_solvers.cli.progress import Display, format_duration
+from bh_solvers.errors import InputError
+from bh_solvers.io.assembly import Examined
+from bh_solvers.io.loading import examine
+from bh_solvers.io.outputs.atomic import check_output
+from bh_solvers.io.outputs.hdf5 import writer_of
+from bh_solvers.io.outputs.result_file import load_result
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.quantities import format_bytes, format_length
+from bh_solvers.report import summary
+from bh_solvers.scan.scan import Scan
+from bh_solvers.workflows.checked_scan import Geometry, Verdict, flags, judge
+
+Rows = Iterator[tuple[str, str]]
+_LABEL = 18
+
+
+def inspect_file(
+    path: Path,
+    geometry: Geometry,
+    settings: Settings,
+    picture: Path | None,
+    inputs: list[Path],
+    *,
+    check: bool,
+    auto: bool,
+) -> None:
+    if version := writer_of(path, "result"):
+        _print(f"{path}: a result of bh-solvers {version}", _result_rows(path))
+        return
+    if picture is not None:
+        check_output(picture, inputs)
+    examined = examine(path, **geometry)
+    inputs = [*inputs, *examined.files]
+    if picture is not None:
+        check_output(picture, inputs)
+    verdict = judge(examined, geometry) if (check or auto) and not examined.scan.far_field else None
+    heading = f"{path}: {examined.format}"
+    if auto and verdict and verdict.fix:
+        heading += f"\nWith {flags(verdict.fix)} from --auto-geometry.{verdict.caveat}"
+        geometry = geometry | verdict.fix
+        examined = examine(path, **geometry)
+        verdict = judge(examined, geometry)
+
+    _print(heading, _scan_rows(examined))
+    if verdict:
+        _print("\nHow the sample moves", _motion_rows(examined, verdict, geometry))
+    problems = [examined.doubt] if examined.doubt else []
+    if verdict and verdict.fault:
+        problems.append(f"{verdict.fault.capitalize()}. {verdict.advice}")
+    if not examined.doubt:
+        try:
+            _print("\nA run, estimated", _cost_rows(examined.scan, settings))
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        _print("\n`reconstruct` would stop", (("-", problem) for problem in problems), label=2)
+
+    from bh_solvers.report.scan_picture import draw_scan
+
+    picture = picture or _default_picture(path, inputs)
+    draw_scan(examined.scan, verdict.check if verdict else None, picture, path.name)
+    Display().say(f"\nWrote {picture}.")
+
+
+def _print(heading: str, rows: Rows, label: int = _LABEL) -> None:
+    lines = [heading]
+    for name, text in rows:
+        # A flag and its value stay on one line, ready to be copied.
+        text = re.sub(r"(--[a-z-]+) ", "\\1\0", text)
+        pieces = textwrap.wrap(text, 98 - label, break_on_hyphens=False, break_long_words=False)
+        lines += [f"  {'' if index else name:<{label}}{piece}" for index, piece in enumerate(pieces)]
+    Display().say("\n".join(lines).replace("\0", " "))
+
+
+def _length(metres: float | None) -> str:
+    return "not given" if metres is None else format_length(metres)
+
+
+def _scan_rows(examined: Examined) -> Rows:
+    scan = examined.scan
+    count, rows, columns = scan.frames.shape
+    yield "frames", f"{count} of {rows} × {columns}, {'far' if scan.far_field else 'near'} field"
+    yield "masked pixels", f"{0 if scan.mask is None else np.count_nonzero(~scan.mask)}"
+    extras = [name for name in ("flat", "dark", "probe") if getattr(scan, name) is not None]
+    yield "comes with", ", ".join(extras) or "no flat, dark or probe"
+    if examined.energy_kev:
+        yield "energy", f"{examined.energy_kev:.5g} keV, wavelength {_length(scan.wavelength_m)}"
+    else:
+        yield "energy", "not given"
+    yield "detector", f"distance {_length(examined.distance_m)}, pixel {_length(examined.detector_pixel_m)}"
+    if examined.focus_distance_m:
+        yield (
+            "focus distance",
+            f"{_length(examined.focus_distance_m)}, magnification {examined.magnification:.5g}",
+        )
+        yield "as parallel beam", f"distance {_length(scan.distance_m)}"
+    elif not scan.far_field:
+        yield "focus distance", "none, so a parallel beam (--focus-distance)"
+    yield "object pixel", _length(scan.pixel_size_m)
+    if not scan.far_field:
+        yield "Fresnel number", f"{1 / abs(scan.fresnel):.3g} for one pixel"
+    height, width = np.ptp(scan.positions, axis=0)
+    metres = f", {_length(height * size)} × {_length(width * size)}" if (size := scan.pixel_size_m) else ""
+    yield "scan range", f"{height:.4g} × {width:.4g} px{metres}"
+    for note in scan.notes:
+        yield "note", note
+
+
+def _motion_rows(examined: Examined, verdict: Verdict, geometry: Geometry) -> Rows:
+    check = verdict.check
+    if not check.conclusive:
+        yield "verdict", "the frames do not tell: too few overlap, or the sample is too faint"
+        return
+    assert examined.magnification and examined.distance_m
+    given = geometry.get("position_axes")
+    focus = check.focus_distance_m(examined.magnification, examined.distance_m)
+    compared = [
+        ("", "as loaded", "from the frames"),
+        ("position axes", given or "y,x", check.position_axes(given)),
+        (
+            "magnification",
+            f"{examined.magnification:.4g}",
+            f"{examined.magnification * check.scale:.4g} ± {check.scale_error:.1%}",
+        ),
+        ("focus distance", *(format_length(z) if z else "none" for z in (examined.focus_distance_m, focus))),
+        ("rotation", "0°", f"{check.turn_degrees:z.1f}°"),
+    ]
+    for name, loaded, found in compared:
+        yield name, f"{loaded:<14}{found}"
+    evidence = (
+        f"{len(check.measured)} pairs of frames; the fit explains {check.confidence:.1%} of their motion"
+    )
+    yield "verdict", f"they {'disagree' if check.disagrees else 'agree'} ({evidence})"
+
+
+def _cost_rows(scan: Scan, settings: Settings) -> Rows:
+    from bh_solvers.ptycho.memory import plan
+
+    cost = plan(scan, settings)
+    (height, width), (rows, columns) = cost.object_shape, cost.probe_shape[-2:]
+    yield "grids", f"object {height} × {width}, probe {rows} × {columns}"
+    least = f"it can run in {format_bytes(cost.least)} (--memory)"
+    yield "memory", f"{format_bytes(cost.peak)} of a budget of {format_bytes(cost.budget)}; {least}"
+    each, count = cost.seconds_per_iteration, 100 if settings.iterations is None else settings.iterations
+    threads = f"{cost.threads} thread{'' if cost.threads == 1 else 's'}"
+    yield (
+        "time",
+        f"{format_duration(each)} an iteration on {threads}, {format_duration(each * count)} for {count}",
+    )
+
+
+def _result_rows(path: Path) -> Rows:
+    result = load_result(path)
+    yield "outcome", summary.outcome(result)
+    yield "object", "{} × {}".format(*result.object.shape) + f", pixel {_length(result.pixel_size_m)}"
+    yield "probe", "{} of {} × {}".format(*result.probe.shape)
+    yield "frames", "{} of {} × {}".format(len(result.positions), *result.detector_shape)
+    changed = [f"{k} = {v}" for k, v in asdict(result.settings).items() if v != getattr(Settings, k)]
+    yield "settings", ", ".join(changed) or "the defaults"
+    for note in result.notes:
+        yield "note", note
+
+
+def _default_picture(path: Path, inputs: list[Path]) -> Path:
+    """In the current folder, unless that is among raw data or cannot be written: then in a temporary one."""
+    source, here = path.resolve(), Path.cwd()
+    picture = Path(f"{source.stem}.inspect.png")
+    # Permission bits rather than os.access, which lets the superuser write anywhere.
+    protected = not all(item.stat().st_mode & stat.S_IWUSR for item in (source, source.parent))
+    beside = here in (source.parent, path.absolute().parent.resolve())
+    if not (here.is_relative_to(source) or (beside and (protected or not os.access(source, os.W_OK)))):
+        with suppress(InputError):
+            check_output(picture, inputs)
+            return picture
+    return Path(tempfile.mkdtemp(prefix="bh-ptycho-")) / picture

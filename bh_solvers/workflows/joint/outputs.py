@@ -1,0 +1,59 @@
+"""The files that a joint run becomes. Rank 0 writes them, and takes the slices from the others one by one."""
+
+from collections import deque
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from bh_solvers.io.outputs.atomic import remove_leftovers
+from bh_solvers.io.outputs.volume_file import export_tiff, write_volume
+from bh_solvers.parallel.slabs import one_by_one
+from bh_solvers.tomo.joint.run import JointRun
+from bh_solvers.tomo.joint.solution import Solution
+from bh_solvers.tomo.volume import per_voxel_to_index
+from bh_solvers.workflows.joint.request import Request
+from bh_solvers.workflows.long_run import on_first_rank
+
+
+def write_outputs(run: JointRun, request: Request, notes: Sequence[str]) -> None:
+    """Every rank must call it."""
+    comm, scan = run.setup.comm, run.setup.scan
+    assert scan.wavelength_m and scan.pixel_size_m
+    scale = per_voxel_to_index(scan.wavelength_m, scan.pixel_size_m)
+    solution = Solution(run)
+    placement, probe, sinogram = solution.placement, solution.probe(), solution.sinogram()
+    found = {name: getattr(placement.alignment(), name) for name in ("centre", "shifts", "trusted")}
+    slices = one_by_one(
+        comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]
+    )
+
+    def write() -> None:
+        remove_leftovers(request.output)
+        try:
+            with write_volume(
+                request.output,
+                (*placement.shape, placement.shape[1]),
+                {"delta": "1", "beta": "1"},
+                pixel_size_m=scan.pixel_size_m,
+                wavelength_m=scan.wavelength_m,
+                alignment=found | {"angles_deg": placement.degrees, "indices": placement.indices},
+                notes=notes,
+            ) as file:
+                file["probe"], file["positions"] = probe, placement.positions
+                file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
+                file.attrs.update(smoothing=request.smoothing, converged=run.converged)
+                for row, both in enumerate(slices):
+                    file["delta"][row], file["beta"][row] = scale * both
+        finally:
+            deque(slices, 0)  # The other ranks are still sending.
+        for name, path in request.tiffs.items():
+            export_tiff(request.output, name, path)
+        for path in request.pictures:
+            from bh_solvers.report.volume_picture import draw_volume
+
+            draw_volume(request.output, path, "delta", sinogram, "phase lag (rad)")
+
+    if comm.rank > 0:
+        deque(slices, 0)
+    on_first_rank(comm, write)

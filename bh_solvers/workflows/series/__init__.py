@@ -1,0 +1,1 @@
+"""From the scans of a rotation series to a series file."""

@@ -1,0 +1,91 @@
+"""The second stage of `bh-ptycho series`: every angle, solved or found on disk, by whichever core is free."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bh_solvers.cli.progress import Display
+from bh_solvers.io.outputs.checkpoint import digest
+from bh_solvers.io.outputs.series_parts import Marks, Parts
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.handout import hand_out
+from bh_solvers.ptycho.resources import angles_at_once, one_of
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.series.angle import Fit, mean_counts, solve_angle
+from bh_solvers.workflows.long_run import Stop
+from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
+
+
+class Outcome(NamedTuple):
+    """An angle has `marks`, or a `reason` why it failed, or neither if a signal stopped it.
+
+    kept: an earlier run computed it.
+    """
+
+    marks: Marks | None = None
+    kept: bool = False
+    reason: str = ""
+
+
+@dataclass(eq=False)
+class Angles:
+    """Every rank makes the same calls. `settings` holds the whole rank's threads and memory."""
+
+    scans: Scans
+    settings: Settings
+    probe: np.ndarray
+    own_probe: bool
+    parts: Parts
+    stop: Stop
+    comm: Communicator
+
+    def __post_init__(self) -> None:
+        self._workers = angles_at_once(self.scans.typical, self.settings, self.probe)
+        self._each = one_of(self._workers, self.settings)
+        self._recipe = f"{digest(self.probe)} {self.settings.iterations} {self.own_probe}"
+
+    def run(self, display: Display) -> dict[int, Outcome]:
+        names, seen = self.scans.series.names, []
+        with display.task("angle", len(names)) as update:
+
+            def report(index: int, outcome: Outcome) -> None:
+                if outcome.reason:
+                    display.say(f"Failed: {named(names[index], outcome.reason)}")
+                elif not outcome.marks:
+                    return
+                seen.append(index)
+                update(
+                    len(seen),
+                    names[index] + (f"  misfit {outcome.marks.fit.misfit:.4g}" if outcome.marks else ""),
+                )
+
+            return hand_out(range(len(names)), self._solve, self.comm, self._workers, report, self._halted)
+
+    def would_keep(self, finished: list[Marks]) -> bool:
+        """Whether `run` would solve nothing if it found these angles. It reads the frames."""
+        kept = hand_out(range(len(finished)), lambda i: self._keeps(i, finished[i]), self.comm, self._workers)
+        return all(kept.values())
+
+    def _keeps(self, index: int, marks: Marks) -> bool:
+        return marks.recipe == self._recipe and self.scans.is_unchanged(index, marks.scan)
+
+    def _solve(self, index: int) -> Outcome:
+        marks = self.parts.marks(index)
+        if marks and self._keeps(index, marks):
+            return Outcome(marks, kept=True)
+        try:
+            scan = self.scans[index]
+            result = solve_angle(scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted)
+            if result is None:
+                return Outcome()
+            fit = Fit(float(result.misfit[-1]), mean_counts(scan), len(result.misfit) - 1)
+            marks = Marks(self._recipe, fingerprint(scan), fit)
+        except Exception as error:  # Whatever one angle holds, the others go on.
+            return Outcome(reason=reason_of(error))
+        # A disk that is full ends the job: it would fail every later angle after its work.
+        self.parts.save(index, replace(result, settings=self.settings), scan.positions, marks)
+        return Outcome(marks)
+
+    def _halted(self) -> bool:
+        return bool(self.stop.signal)

@@ -1,0 +1,1 @@
+"""From a series, or from radiographs, to a volume file."""

@@ -1,0 +1,53 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bh_solvers.parallel.communicator import Alone
+from bh_solvers.ptycho.settings import Settings
+from bh_solvers.ptycho.setup import Setup
+from bh_solvers.series.angle import Fit, outliers, solve_angle
+from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
+from bh_solvers.simulation.accuracy import accuracy
+from bh_solvers.simulation.rotation import simulate_series
+
+SERIES = simulate_series(64, angles=12, frames=9, position_error=0.7)
+SETTINGS = Settings(threads=1)
+
+
+def dimmed(index):
+    scan = SERIES.scan(index)
+    return replace(scan, frames=scan.frames * (1 - index / 20))
+
+
+@pytest.fixture(scope="module")
+def probe():
+    setups = {index: Setup(dimmed(index), SETTINGS, None, Alone()) for index in (0, 3, 6, 9)}
+    return fit_shared_probe(setups, None, Alone(), 1).probe
+
+
+def test_the_probe_serves_another_angle_despite_stage_errors_and_a_fading_beam(probe):
+    result = solve_angle(dimmed(11), SETTINGS, probe)
+    errors = accuracy(result, SERIES.truth(11))
+    assert result.converged and errors.phase < 0.04 and errors.position < 0.05
+    np.testing.assert_array_equal(result.probe, probe)
+
+
+def test_an_angles_own_probe_follows_a_beam_that_has_changed(probe):
+    stale = probe * np.linspace(0.9, 1.1, probe.shape[-1], dtype=np.float32)
+    settings = replace(SETTINGS, iterations=41)
+    held, own = (solve_angle(SERIES.scan(1), settings, stale, own_probe=free) for free in (False, True))
+    assert len(own.misfit) == len(held.misfit) == 42 and own.misfit[-1] < held.misfit[-1] / 2
+
+
+def test_the_probes_angles_are_spread_over_directions_whatever_their_order():
+    degrees = np.random.default_rng(0).permutation(360)
+    runs = spread_angles(degrees, 4)
+    assert [degrees[run[0]] % 180 for run in runs] == [22, 67, 112, 157]
+    assert sorted(sum(runs, [])) == list(range(360))
+
+
+def test_a_bad_fit_is_an_outlier_and_a_dim_or_bright_angle_is_not():
+    usual = dict.fromkeys(range(9), Fit(1e-3, 250, 30))
+    odd = {9: Fit(5e-2, 5, 30), 10: Fit(1.1e-3, 25_000, 30), 11: Fit(5e-2, 250, 30)}
+    assert outliers(usual | odd) == {11: pytest.approx(50)}
