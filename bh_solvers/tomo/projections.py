@@ -1,4 +1,4 @@
-"""From 2D solutions or radiographs to line integrals that are zero in air."""
+"""Line integrals that are zero in air, and how 2D solutions give them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.workspace import Stack, Workspace
 
 _LIT = 0.1  # of the usual dose; below it an object is mostly noise
-_DARKEST = 1e-6  # transmission, where a logarithm needs a floor
 _PIXEL_BYTES = 200  # at the peak of one image's work, which is unwrapping
 _SMALLEST = 8  # columns
 
@@ -49,6 +48,8 @@ class Projections:
     middle: (row, column) of the scanned field's middle in that frame.
     extents: (angles, 2), the sample's first and last column in each image; NaN where there is no air.
     bend: the usual `Air.bend`.
+    notes, warnings: what was done to the images on the way here, and reasons to doubt them.
+    radiographs: whether these are radiographs, and not 2D solutions.
     """
 
     channels: tuple[Stack, ...]
@@ -59,6 +60,9 @@ class Projections:
     extents: np.ndarray
     bend: float
     detector_shape: tuple[int, int]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    radiographs: bool = False
 
     @property
     def in_air(self) -> np.ndarray:
@@ -78,7 +82,7 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
     samples = indices[np.linspace(0, len(indices) - 1, 5).astype(int)]
     boxes = [_box(_dose(beam, series.positions(index))[0]) for index in samples]
     rows, columns = (int(n) for n in np.median([last - first + 1 for first, last in boxes], axis=0))
-    shape = _checked((len(indices), rows, columns), space)
+    shape = checked_shape((len(indices), rows, columns), space)
     channels = space.stack(shape), space.stack(shape)
 
     def prepare(slot: int) -> tuple[np.ndarray, Air]:
@@ -100,7 +104,7 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
             stack[slot] = (image - air.background(image))[nearest] * ((lit > 0) | (air.weight[nearest] == 0))
         return series.origin(index) + on_object - corner, air
 
-    origins, extents, bend = _each(prepare, shape, space)
+    origins, extents, bend = prepare_each(prepare, shape, space)
     scans = [series.positions(index) + series.origin(index) for index in indices]
     middle = np.mean([np.nanmin(scan, axis=0) + np.nanmax(scan, axis=0) for scan in scans], axis=0) / 2
     middle += np.add(*_box(_dose(beam, np.zeros((1, 2)))[0])) / 2
@@ -109,36 +113,7 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
     )
 
 
-def from_radiographs(
-    read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str
-) -> Projections:
-    """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral"."""
-    check_angles(angles_deg)
-    rows, columns = read(0).shape
-    shape = _checked((len(angles_deg), rows, columns), space)
-    stack = space.stack(shape)
-
-    def prepare(index: int) -> tuple[np.ndarray, Air]:
-        image = np.asarray(read(index), np.float32)
-        bad = ~np.isfinite(image)
-        if bad.all():
-            raise InputError(f"the projection at {angles_deg[index]:g}° has no usable pixel")
-        if bad.any():
-            image = image[tuple(ndimage.distance_transform_edt(bad, return_indices=True)[1])]
-        if kind != "line integral":
-            image = -np.log(np.maximum(image, max(_DARKEST * image.max(), np.finfo(np.float32).tiny)))
-        air = find_air(image, np.ones_like(image))
-        stack[index] = image - air.background(image) if kind == "intensity" else image
-        return np.zeros(2), air
-
-    origins, extents, bend = _each(prepare, shape, space)
-    middle = (np.array([rows, columns]) - 1) / 2
-    return Projections(
-        (stack,), angles_deg, np.arange(shape[0]), origins, middle, extents, bend, (rows, columns)
-    )
-
-
-def _checked(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, int]:
+def checked_shape(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, int]:
     angles, rows, columns = shape
     if columns < _SMALLEST:
         raise InputError(f"the projections are {columns} pixels wide, and a volume needs {_SMALLEST}")
@@ -146,7 +121,7 @@ def _checked(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, i
     return shape
 
 
-def _each(
+def prepare_each(
     prepare: Callable[[int], tuple[np.ndarray, Air]],
     shape: tuple[int, int, int],
     space: Workspace,

@@ -12,7 +12,8 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.exchange_file import is_exchange, read_exchange
 from bh_solvers.io.outputs.series_file import DONE, open_series
 from bh_solvers.io.tables.columns import read_angles
-from bh_solvers.tomo.projections import Projections, from_radiographs, from_series
+from bh_solvers.tomo.projections import Projections, from_series
+from bh_solvers.tomo.radiographs import from_radiographs
 from bh_solvers.tomo.volume import per_voxel_to_index
 from bh_solvers.tomo.workspace import Workspace
 
