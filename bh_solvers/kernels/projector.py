@@ -18,13 +18,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numba
 import numpy as np
 
+from bh_solvers.kernels.compiling import compiler
 from bh_solvers.kernels.cpu.scratch import empty
 
 _TAPS = 8  # runs summed per pass over the output: two neighbours on each of four lines, or at four angles
 _STEP = _TAPS // 2
 _TILE = 32  # back-projection works on _STEP × _TILE voxels at a time, which stay in the L2 cache
 
-_compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+_compiled = compiler(fastmath=True)
 
 
 @_compiled

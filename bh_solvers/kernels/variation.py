@@ -10,7 +10,9 @@ of y. One that adds to `out` also touches the row `last`.
 import numba
 import numpy as np
 
-_compiled = numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+from bh_solvers.kernels.compiling import compiler
+
+_compiled = compiler(fastmath=True)
 _inlined = numba.njit(inline="always")
 
 

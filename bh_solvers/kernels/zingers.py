@@ -1,14 +1,15 @@
 """Counts to amplitudes, and the search for zingers, one frame at a time. A bad pixel's amplitude is −1."""
 
-import numba
 import numpy as np
+
+from bh_solvers.kernels.compiling import compiler
 
 REACH = 2
 """A pixel's neighbours are the others within so many rows and columns."""
 SHARE = 6
 """A zinger outshines all but fewer than one in so many of its good neighbours: 3 of 24."""
 
-_compiled = numba.njit(nogil=True, cache=True, error_model="numpy")
+_compiled = compiler()
 
 
 @_compiled

@@ -21,6 +21,7 @@ from bh_solvers.kernels.cpu.simd import (
     pointer,
     store,
     store_complex,
+    subroutine,
     times_i,
     transpose,
 )
@@ -145,19 +146,19 @@ def _stage(line: Any, count: int, tables: Any, i: int, inverse: bool) -> None:
         _butterflies(line, count, 2, span, twiddles, inverse)
 
 
-@kernel(cache=False)
+@subroutine
 def _forward(line: Any, count: int, tables: Any, first: int, last: int) -> None:
     for i in range(first, last):
         _stage(line, count, tables, i, False)
 
 
-@kernel(cache=False)
+@subroutine
 def _inverse(line: Any, count: int, tables: Any, first: int, last: int) -> None:
     for i in range(last - 1, first - 1, -1):
         _stage(line, count, tables, i, True)
 
 
-@kernel(cache=False)
+@subroutine
 def _filter(line: Any, filled: int, tables: Any) -> None:
     """Convolve in place a line whose points from `filled` on count as zero."""
     stages, length = tables[0], len(tables[2])
@@ -182,7 +183,7 @@ def _filter(line: Any, filled: int, tables: Any) -> None:
     _inverse(line, length, tables, np.int64(0), outer)
 
 
-@kernel(cache=False)
+@subroutine
 def _transform(line: Any, spare: Any, tables: Any, order: Any, scale: float) -> None:
     """The scaled FFT of a line, whose points go to their places `order` in `spare`."""
     _forward(line, len(order), tables, np.int64(0), len(tables[0]))

@@ -17,9 +17,14 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from bh_solvers.kernels.compiling import compiler
+
 LANES = 8
 
-kernel: Any = partial(njit, nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+kernel = compiler(fastmath={"contract"})
+subroutine: Any = partial(
+    njit, nogil=True, error_model="numpy", fastmath={"contract"}
+)  # cached in callers
 inlined: Any = partial(njit, nogil=True, forceinline=True, error_model="numpy", fastmath={"contract"})
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
