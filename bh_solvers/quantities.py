@@ -13,14 +13,22 @@ HC_KEV_M = 1.23984198e-9
 JOULES_PER_KEV = 1.602176634e-16
 
 _PREFIXES = {"": 1.0, "centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
+_ANGLES = dict.fromkeys(("deg", "degree", "°"), 1.0) | dict.fromkeys(("rad", "radian"), 180 / math.pi)
 _UNITS = {
     "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "micron": 1e-6}
     | dict.fromkeys(("å", "a", "angstrom", "ångström"), 1e-10)
     | {prefix + name: size for prefix, size in _PREFIXES.items() for name in ("metre", "meter")},
     "energy": {"kev": 1.0, "ev": 1e-3, "j": 1 / JOULES_PER_KEV, "joule": 1 / JOULES_PER_KEV}
     | {"electronvolt": 1e-3, "kiloelectronvolt": 1.0},
-    "angle": dict.fromkeys(("deg", "degree", "°", "o"), 1.0)
-    | {"rad": 180 / math.pi, "radian": 180 / math.pi, "mrad": 0.18 / math.pi},
+    "angle": {
+        prefix + name: size * degrees
+        for prefix, size in {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6}.items()
+        for name, degrees in _ANGLES.items()
+    }
+    # "Grad" is German for degrees.
+    | dict.fromkeys(("o", "grad", "degré", "grado", "gradi"), 1.0)
+    | {"arcmin": 1 / 60, "arcminute": 1 / 60, "arcsec": 1 / 3600, "arcsecond": 1 / 3600}
+    | dict.fromkeys(("turn", "rev", "revolution"), 360.0),
     "size": {"b": 1.0, "byte": 1.0}
     | {prefix + "b": 1000.0**power for power, prefix in enumerate("kmgt", 1)}
     # A lone letter is binary, as in Slurm's --mem.

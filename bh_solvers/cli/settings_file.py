@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.text_files import decode
 
 _LARGEST = 1 << 20
 
@@ -52,9 +53,11 @@ def _read(path: Path) -> dict[str, Any]:
             content = file.read(_LARGEST + 1)
         if len(content) > _LARGEST:
             raise ValueError("it is larger than 1 MB")
-        return tomllib.loads(content.decode("utf-8-sig"))
+        return tomllib.loads(decode(content, path))
     except OSError as error:
         raise InputError(f"cannot read the settings file {path}: {error.strerror}") from error
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         raise InputError(
             f'{path} is not a TOML file: {error}. Lines look like focus-distance = "3.65mm".'

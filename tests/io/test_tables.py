@@ -54,7 +54,7 @@ def test_positions_as_people_save_them(saved, text):
     np.testing.assert_allclose(positions.values * positions.unit, METRES)
 
 
-@pytest.mark.parametrize("title", ["", "x y\n", "Step 0.5 um\n", "# pixel (um): 55\n", "x (inch),y (inch)\n"])
+@pytest.mark.parametrize("title", ["", "x y\n", "Step 0.5 um\n", "# pixel (um): 55\n"])
 def test_a_unit_is_not_invented(saved, title):
     assert read_positions(saved(title + "1.5 2\n3 4.5\n")).unit is None
 
@@ -151,3 +151,125 @@ def test_mutated_text_gives_finite_numbers_or_an_input_error(saved, edits):
             assert np.isfinite(read(saved(text))).all()
         except InputError as error:
             assert "table.txt" in str(error) and "\n" not in str(error)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "angle (mdeg)\n0\n22500\n45000",
+        "angle [mDeg]\n0\n22500\n45000",
+        "n theta (m°)\n1 0\n2 22500\n3 45000",
+        "theta_millidegrees\n0\n22500\n45000",
+        "# angles in mdeg\n0 22500 45000",
+        "0 mdeg\n22500 mdeg\n45000 mdeg",
+        "0 arcmin\n1350 arcmin\n2700 arcmin",
+        "angle/µrad\n0\n392699.08\n785398.16",
+        "angle (turns)\n0\n0.0625\n0.125",
+        "Winkel (Grad)\n0\n22,5\n45",
+        "Angles of the tooth (second try)\n0\n22.5\n45",
+        "[0.0, 22.5, 45.0]",
+        "[0,22.5,45]",
+        "(0, 22.5, 45)",
+        "[ 0.  22.5\n 45. ]",
+        "[\n  0,\n  22.5,\n  45\n]\n",
+        "array([ 0. , 22.5, 45. ], dtype=float32)",
+        "[np.float64(0.0), np.float64(22.5), np.float64(45.0)]",
+        "# a title\nangles_mdeg = [0; 22500; 45000];",
+        '{"angles": [0, 22.5, 45]}',
+        "[[0], [22.5], [45]]",
+        "frame,angle\n2,45\n0,0\n1,22.5",
+        "angle,Frame No\n45,30\n0,10\n22.5,20",
+        "index,projection,angle\n0,2,45\n1,0,0\n2,1,22.5",
+        "file,angle\np_10.tif,45\np_8.tif,0\np_9.tif,22.5",
+    ],
+)
+def test_units_lists_and_counters_of_angles(saved, text):
+    np.testing.assert_allclose(read_angles(saved(text)), [0, 22.5, 45], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        *(
+            (f"{header}\n0\n50\n100", "unit in .* is unknown")
+            for header in ("angle (gon)", "angle_cdeg", "angle [0.01 deg]", "angle (mm)", "deg*100", "θ/foo")
+        ),
+        ("0 gon\n50 gon", "unknown"),
+        ("[0, 15, ..., 165]", "shortened"),
+        ("[0, 15, 30", "not a number"),
+        ("angles=0,15,30", "not a number"),
+        ("frame,angle\n1,0\n2,10\n0,20\n2,30", "repeats"),
+        ("frame,image,angle\n1,0,0\n0,1,10", "different orders"),
+        (",angle\n1,0\n0,10\n2,20", "no name"),
+    ],
+)
+def test_doubtful_angles_are_refused(saved, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read_angles(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "frame,x (um),y (um)\n2,-0.125,6\n0,1.5,-2.25\n1,3,4.5",
+        "scan,x (um),y (um),index\n7,3,4.5,2\n7,1.5,-2.25,1\n7,-0.125,6,3",
+        "x (pm),y (Å)\n1.5e6,-22500\n3e6,45000\n-125000,60000",
+        "# in µm\n[[1.5, -2.25], [3, 4.5],\n [-0.125, 6]]",
+        "x (um), y (um)\n(1.5, -2.25)\n(3, 4.5)\n(-0.125, 6)",
+    ],
+)
+def test_units_lists_and_counters_of_positions(saved, text):
+    positions = read_positions(saved(text))
+    np.testing.assert_allclose(positions.values * positions.unit, METRES)
+
+
+@pytest.mark.parametrize("unit", [" (inch)", " [10 nm]", "_steps", "/V", " (dm)", " (1e-6 m)"])
+def test_an_unknown_unit_of_positions_needs_the_option(saved, unit):
+    path = saved(f"x{unit},y{unit}\n1.5,2\n3,4.5\n")
+    with pytest.raises(InputError, match="unknown.*--position-unit"):
+        read_positions(path)
+    assert read_positions(path, 1e-6).unit == 1e-6
+
+
+SCANS = ["scan_4.cxi", "scan_5.cxi", "scan_10.cxi"]
+
+
+@pytest.mark.parametrize(
+    ("label", "names"),
+    [
+        *(
+            (label, SCANS)
+            for label in ("scan_{:03}.cxi", "SCAN_{}.CXI", r"D:\my data\scan_{}.cxi", "/a/scan{}", "{}")
+        ),
+        ("{}.cxi", ["4.cxi", "5.cxi", "10.cxi"]),
+        ("{:04}", ["4.cxi", "5.cxi", "10.cxi"]),
+        (r"C:\run\s{}\data.h5", ["x/s4/data.h5", "x/s5/data.h5", "x/s10/data.h5"]),
+        ("s{}", ["x/s4/data.h5", "x/s5/data.h5", "x/s10/data.h5"]),
+    ],
+)
+@pytest.mark.parametrize("numbers", [(10, 4, 5), (5, 7, 10, 4)])
+def test_rows_are_matched_to_the_inputs_by_name(saved, label, names, numbers):
+    text = "file,angle\n" + "\n".join(f"{label.format(n)},{10 * n}" for n in numbers)
+    assert read_angles(saved(text), names).tolist() == [40, 50, 100]
+
+
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [
+        ("scan_10.cxi scna_4.cxi scan_5.cxi", "no row for scan_4.cxi.*scna_4"),
+        ("scan_4.cxi scan_04.h5 scan_10.cxi", "no row for scan_5.cxi"),
+        ("scan_4.cxi scan_4.cxi scan_10.cxi", "2 rows for scan_4.cxi"),
+        ("a.cxi b.cxi c.cxi", "no row for scan_4.cxi"),
+        ("4 5 11", "no row for scan_10.cxi"),
+    ],
+)
+def test_names_that_do_not_match_are_refused(saved, labels, cause):
+    text = "scan,angle\n" + "\n".join(f"{label},{60 * i}" for i, label in enumerate(labels.split()))
+    with pytest.raises(InputError, match=cause):
+        read_angles(saved(text), SCANS)
+
+
+@pytest.mark.parametrize("cells", ["1 2 3", "ok ok weak", "10:05:00 10:06:00 10:07:00"])
+def test_a_column_that_names_no_files_leaves_the_order(saved, cells):
+    text = "\n".join(f"{cell};{60 * i}" for i, cell in enumerate(cells.split()))
+    assert read_angles(saved(text), SCANS).tolist() == [0, 60, 120]

@@ -1,6 +1,5 @@
 """A table of numbers as people and spreadsheets save it: any encoding, separator and decimal mark."""
 
-import codecs
 import csv
 import math
 import re
@@ -12,14 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.tables.lists import without_brackets
+from bh_solvers.io.text_files import decode
 
 _LARGEST_FILE = 64 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = (";", "\t", "|", ", ", " ", ",")
 _COMMENT = re.compile(r"[\"']?(#+(?!#|N/A|[A-Z/0]+[!?])|%+|//|!)")
 _MISSING = re.compile(r"n/?a|none|null|missing|\?+|#[A-Z/0]+[!?]?", re.I)
@@ -28,7 +23,7 @@ _PLAIN = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][-+]?[0-9]+)?|[-+]
 _GROUPED = re.compile(
     r"[-+]?[1-9][0-9]{0,2}(?P<group>[ ',.])[0-9]{3}((?P=group)[0-9]{3})*((?!(?P=group))[.,][0-9]+)?"
 )
-_CELL_UNIT = re.compile(r"(?<=[0-9]) ?(°|deg|rad|[muμn]?m|px)(?![^\s,;|\"])")
+_CELL_UNIT = re.compile(r"(?<=[0-9]) ?([muμ]?(?:°|deg|rad)|[muμn]?m|px)(?![^\s,;|\"])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +42,7 @@ class Table:
 def read_table(path: Path, *, one_column: bool = False) -> Table:
     """`one_column` says that a line like 12,5 may be one number."""
     lines, comments = _lines(_decode(path))
+    lines = without_brackets(lines, path)
     if not lines:
         raise InputError(f"{path} holds no numbers")
     bare = {number: _CELL_UNIT.sub("", line) for number, line in lines.items()}
@@ -111,19 +107,7 @@ def _decode(path: Path) -> str:
         raise InputError(f"{path} is too large for a table of positions or angles")
     if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a spreadsheet or an archive, not text: save the table as CSV")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data.count(0) > len(data) // 3:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is not text, or is truncated") from error
-        # Digits are the same in every legacy code page, and µ and ° in the common ones.
-        text = data.decode("cp1252", "replace")
-    text = text.rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise InputError(f"{path} is not a text file")
+    text = decode(data, path)
     # Superscripts would turn into digits under NFKC.
     text = unicodedata.normalize("NFKC", re.sub("[²³¹⁰-⁹₀-₉]", "?", text).replace("º", "°"))
     return text.translate({0x2212: "-", 0x2013: "-", 0x2019: "'", 0xFEFF: None, 0x200B: None})
