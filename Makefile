@@ -28,7 +28,7 @@ test-ptychi: env-ptychi
 
 test-gpu: env-gpu
 	@.venv-gpu/bin/python -c 'import sys; sys.tracebacklimit = 0; import cupy; cupy.zeros(1)' \
-		|| { echo 'make test-gpu needs an NVIDIA GPU and CUDA 12'; exit 1; }
+		|| { echo 'make test-gpu needs an NVIDIA GPU and a driver for CUDA 12'; exit 1; }
 	BH_REAL_GPU=1 .venv-gpu/bin/python -m pytest -q $(ARGS) tests/cuda tests/adapters/tike
 
 bench: .venv/installed-for-tests env-ptychi env-cdtools

@@ -12,13 +12,15 @@ import venv
 from benchmarks.bench import PEERS, ROOT
 
 _TORCH, _CDTOOLS = "torch==2.13.0", "cdtools-py==0.3.2"
-_TESTED = ["--editable", str(ROOT), "hypothesis", "pytest", "pytest-xdist"]
-_FOR_TIKE = [*_TESTED, "numpy<2", "mpi4py", "mpich"]
+_PYTEST = ["hypothesis", "pytest", "pytest-xdist"]
+_TESTED = ["--editable", str(ROOT), *_PYTEST]
+_MPI = ["mpi4py", "mpich"]
 # The hosts go in without their requirements: CuPy for Tike, development tools and torchvision for Pty-Chi.
 _TIKE = ["--no-deps", "tike==0.26.0"]
 INSTALLS = {
-    "tike": [_FOR_TIKE, _TIKE],
-    "gpu": [[*_FOR_TIKE, "cupy-cuda12x>=13,<14"], _TIKE],  # CuPy 14 needs NumPy 2
+    "tike": [[*_TESTED, "numpy<2", *_MPI], _TIKE],
+    # The CuPy that users get. It needs NumPy 2, on which Tike runs despite its pin.
+    "gpu": [["--editable", f"{ROOT}[cuda]", *_PYTEST, *_MPI], _TIKE],
     # CDTools is here for the test of the files that it writes, which saves the tests a second torch.
     "ptychi": [
         [*_TESTED, _TORCH, _CDTOOLS, "pandas", "pydantic", "scikit-learn", "tqdm"],
