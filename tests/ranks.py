@@ -1,4 +1,4 @@
-"""Starting real MPI ranks from a test."""
+"""Starting real MPI ranks from a test. To try another MPI, set MPIEXEC and mpi4py's MPI4PY_LIBMPI."""
 
 import os
 import signal
@@ -13,6 +13,16 @@ import pytest
 
 BH_PTYCHO = ("-m", "bh_solvers")
 _ROOT = str(Path(__file__).resolve().parents[1])
+# What MPICH does unasked: run as root, start more ranks than there are cores, bind none, and add no words.
+_OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_orte_execute_quiet": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",  # the same from version 5 on
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
 
 
 @contextmanager
@@ -20,12 +30,13 @@ def started(ranks, *arguments, cwd=None, **environment):
     """Python with these arguments, under mpiexec unless ranks is None. The block's end kills it."""
     command = [sys.executable, *map(str, arguments)]
     if ranks is not None:
-        mpiexec = which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+        folders = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        mpiexec = which(os.environ.get("MPIEXEC", "mpiexec"), path=folders)
         if not (mpiexec and find_spec("mpi4py")):
             (pytest.fail if os.environ.get("CI") else pytest.skip)("needs mpi4py and mpiexec")
         command = [mpiexec, "-n", str(ranks), *command]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    environment = os.environ | {"PYTHONPATH": _ROOT} | environment
+    environment = os.environ | {"PYTHONPATH": _ROOT} | _OPEN_MPI | environment
     with subprocess.Popen(
         command, cwd=cwd, env=environment, text=True, start_new_session=True, **pipes
     ) as job:

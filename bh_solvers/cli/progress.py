@@ -12,6 +12,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+from bh_solvers.parallel.launcher import launch
+
 Update = Callable[[int, str], None]
 """Takes the count of steps done and a few words on the latest."""
 
@@ -34,7 +36,7 @@ class Display:
 
     def task(self, unit: str, total: int | None, done: int = 0) -> AbstractContextManager[Update]:
         """Count steps named `unit` from `done` to `total`, which is None where the end is not known."""
-        live = not self.silent and sys.stdout.isatty() and os.environ.get("TERM") != "dumb"
+        live = not self.silent and _on_a_screen()
         return _bar(unit, total, done) if live else self._log(unit, total)
 
     @contextmanager
@@ -55,6 +57,13 @@ class Display:
         yield update
         if held:
             self.say(held)
+
+
+def _on_a_screen() -> bool:
+    if not sys.stdout.isatty() or os.environ.get("TERM") == "dumb":
+        return False
+    # Open MPI and srun --unbuffered give each rank a pseudo-terminal, also when their own output is a file.
+    return launch().launcher is None
 
 
 @contextmanager

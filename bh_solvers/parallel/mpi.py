@@ -19,6 +19,7 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.parallel.binding import report_idle_cores
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.launcher import launch
@@ -153,9 +154,11 @@ def together() -> Iterator[Communicator]:
     """`world()`, such that an exception on any rank is raised on one, and the rest exit with its status."""
     comm = world()
     if not isinstance(comm, Ranks):
+        report_idle_cores(comm)
         yield comm
         return
     try:
+        report_idle_cores(comm)
         yield comm
         with comm.exchange():  # A rank may have failed after the last collective.
             pass

@@ -31,8 +31,12 @@ class Seat:
 
 def node_share(comm: Communicator) -> NodeShare:
     """Every rank must call it."""
+    return share_of(comm.gather(own_seat()), comm.rank)
+
+
+def own_seat() -> Seat:
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(usable_cores())
-    return share_of(comm.gather(Seat(socket.gethostname(), frozenset(cores), usable_cores())), comm.rank)
+    return Seat(socket.gethostname(), frozenset(cores), usable_cores())
 
 
 def share_of(seats: Sequence[Seat], rank: int) -> NodeShare:

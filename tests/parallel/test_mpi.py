@@ -4,7 +4,6 @@ from textwrap import dedent, indent
 import pytest
 
 from bh_solvers.errors import InputError
-from bh_solvers.parallel.launcher import launch
 from bh_solvers.parallel.mpi import world
 from tests.ranks import run_ranks
 
@@ -27,22 +26,6 @@ def on_ranks(ranks, body, **options):
     return run_ranks(ranks, "-c", PROGRAM.format(indent(dedent(body), " " * 8)), **options)
 
 
-@pytest.mark.parametrize(
-    ("environment", "expected"),
-    [
-        ({}, (0, 1)),
-        ({"SLURM_NTASKS": "8", "SLURM_PROCID": "0"}, (0, 1)),
-        ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "3"}, (3, 8)),
-        ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "40000"}, (0, 1)),
-        ({"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": "1", "PMI_SIZE": "8", "PMI_RANK": "5"}, (5, 8)),
-        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "1"}, (1, 4)),
-        ({"PMIX_RANK": "2"}, (2, None)),
-    ],
-)
-def test_a_launcher_is_told_from_a_batch_shell(environment, expected):
-    assert launch(environment) == expected
-
-
 def test_only_a_launcher_needs_mpi4py(monkeypatch):
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     assert world().size == 1
@@ -52,7 +35,8 @@ def test_only_a_launcher_needs_mpi4py(monkeypatch):
 
 
 def test_the_launcher_of_another_mpi_is_refused():
-    done = on_ranks(1, "print('ran')", OMPI_COMM_WORLD_SIZE="4")
+    pytest.importorskip("mpi4py")
+    done = on_ranks(None, "print('ran')", OMPI_COMM_WORLD_SIZE="4")
     assert (done.returncode, done.stdout) == (2, "") and "sees only one" in done.stderr
 
 

@@ -22,9 +22,7 @@ from bh_solvers.kernels.compiling import compiler
 LANES = 8
 
 kernel = compiler(fastmath={"contract"})
-subroutine: Any = partial(
-    njit, nogil=True, error_model="numpy", fastmath={"contract"}
-)  # cached in callers
+subroutine: Any = partial(njit, nogil=True, error_model="numpy", fastmath={"contract"})  # cached in callers
 inlined: Any = partial(njit, nogil=True, forceinline=True, error_model="numpy", fastmath={"contract"})
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
