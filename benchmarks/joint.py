@@ -27,7 +27,7 @@ from benchmarks.volume import MARGINS  # noqa: E402
 from bh_solvers.io.loading import find_scans  # noqa: E402
 from bh_solvers.parallel.communicator import Alone  # noqa: E402
 from bh_solvers.ptycho.run import Run  # noqa: E402
-from bh_solvers.ptycho.settings import Settings  # noqa: E402
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.placement import Placement  # noqa: E402
 from bh_solvers.tomo.joint.run import JointRun, Prior  # noqa: E402
 from bh_solvers.tomo.joint.start import Start  # noqa: E402

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import simulate
 
 EVERY_EFFECT = {"modes": 2, "probe_variation": 0.1, "flux_drift": 0.1, "background": 0.1}

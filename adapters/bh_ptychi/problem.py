@@ -14,8 +14,8 @@ from bh_ptychi.options import refuse_unhonoured
 from bh_ptychi.unknowns import tied
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.chain import Model, Preconditioner
 from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.model.problem import Model, Preconditioner
 from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team

@@ -15,7 +15,7 @@ from bh_ptychi.options import Method
 from bh_ptychi.problem import Demands, amplitudes_of, check_task, model_of
 from bh_ptychi.unknowns import Gauge, Values, object_factor
 from bh_solvers.errors import InputError
-from bh_solvers.model.chain import Model
+from bh_solvers.model.problem import Model
 from bh_solvers.optimize import State, steps
 
 

@@ -13,7 +13,7 @@ import torch
 
 from bh_ptychi.arrays import as_array, as_tensor
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.chain import ModelExpansion, Preconditioner
+from bh_solvers.model.problem import ModelExpansion, Preconditioner
 
 _ROUNDING = 2e-5
 _LEAST_VARIATION = 0.03

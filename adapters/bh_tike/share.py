@@ -11,8 +11,8 @@ import tike.operators
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import cuda_kernels
 from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.chain import Model
 from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.model.problem import Model
 from bh_solvers.model.sweep import Chunk
 from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Communicator

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import click
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.cli.run_options import FILE
 from bh_solvers.io.outputs.atomic import check_outputs, make_folder
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.report.progress import Display
+from bh_solvers.settings import Settings
 
 _SIZE, _POSITION_ERROR, _ITERATIONS = 256, 2.0, 80
 

@@ -9,7 +9,7 @@ from bh_solvers.cli import reconstruct
 from bh_solvers.cli.run_options import FILE, geometry_check_options, input_files, settings_options
 from bh_solvers.cli.scan_options import scan_options
 from bh_solvers.cli.settings_file import Borrowed
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 
 @click.command(context_settings={"obj": Borrowed(reconstruct.command)})

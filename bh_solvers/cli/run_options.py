@@ -22,7 +22,7 @@ from typing import Any
 import click
 
 from bh_solvers.cli.settings_file import settings_file_option
-from bh_solvers.ptycho.settings import CHOICES, Settings
+from bh_solvers.settings import CHOICES, Settings
 
 Command = Callable[..., Any]
 FILE = click.Path(path_type=Path, readable=False)

@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.cli.run_options import FILE
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import check_output, check_outputs, make_folder, replacing
 from bh_solvers.quantities import format_bytes
+from bh_solvers.report.progress import Display
 
 _SCAN_ONLY = ("flat", "far_field", "modes", "probe_variation", "flux_drift", "background")
 _SERIES_ONLY = ("jitter", "axis_offset")

@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 
 from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.chain import ModelExpansion
+from bh_solvers.model.problem import ModelExpansion
 
 _LIGHT_FLOOR = 0.1  # of the typical illumination; a smaller one amplifies the barely lit rim
 _PROBE_WEIGHT = 1.5

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.chain import Model, ModelExpansion
+from bh_solvers.model.problem import Model, ModelExpansion
 from bh_solvers.model.sweep import Chunk
 from bh_solvers.optimize import State
 

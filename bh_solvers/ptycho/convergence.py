@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 MOST_ITERATIONS = 1000
 _WINDOW = 10

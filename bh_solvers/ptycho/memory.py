@@ -14,8 +14,8 @@ from bh_solvers.operators.propagation import fast_length
 from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.ptycho.card import CardPlan, plan_card
 from bh_solvers.ptycho.layout import object_grid, probe_shape
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 
 PROGRAM = 300_000_000
 """Bytes for the interpreter, the libraries and the compiler."""

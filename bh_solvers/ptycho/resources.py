@@ -8,8 +8,8 @@ from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.devices import take_gpu
 from bh_solvers.parallel.node import node_share
 from bh_solvers.ptycho.memory import PROGRAM, SHARE_OF_FREE, available_memory, plan
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 
 _SLACK = 1.1  # for an angle whose object is a little larger than the planned one's
 

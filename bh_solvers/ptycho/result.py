@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

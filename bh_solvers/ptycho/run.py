@@ -15,11 +15,11 @@ from bh_solvers.ptycho.baselines import BASELINES
 from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged
 from bh_solvers.ptycho.gauge import result_fields
 from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.first_point import first_point
 from bh_solvers.ptycho.start.guesses import continues
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 
 
 class Progress(NamedTuple):

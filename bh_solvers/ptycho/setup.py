@@ -7,8 +7,8 @@ import numpy as np
 from bh_solvers.kernels import cpu
 from bh_solvers.kernels.device import cuda_kernels
 from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
-from bh_solvers.model.chain import Model, Preconditioner
 from bh_solvers.model.preconditioner import Tuned, paper_scaling
+from bh_solvers.model.problem import Model, Preconditioner
 from bh_solvers.operators import (
     FourierShifter,
     FraunhoferPropagator,
@@ -21,10 +21,10 @@ from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.card import ranks_on_card, uploaded
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.memory import plan
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.start.guesses import filled
 from bh_solvers.scan.scan import Frames, Scan, checked_probe
 from bh_solvers.scan.store import prepare
+from bh_solvers.settings import Settings
 
 
 def device_kernels(device: str) -> Any:

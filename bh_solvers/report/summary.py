@@ -1,8 +1,8 @@
 """Scans and results in a few words."""
 
-from bh_solvers.cli.progress import format_duration
 from bh_solvers.ptycho.result import Result
 from bh_solvers.quantities import format_length
+from bh_solvers.report.progress import format_duration
 from bh_solvers.scan.scan import Scan
 
 

@@ -10,8 +10,8 @@ from bh_solvers.errors import InputError
 from bh_solvers.ptycho.convergence import MOST_ITERATIONS
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.scan.scan import Scan, counts_of
+from bh_solvers.settings import Settings
 
 _OUTLIER, _FITS_ANYWAY = 10.0, 1e-3
 

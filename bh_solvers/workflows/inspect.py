@@ -12,17 +12,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bh_solvers.cli.progress import Display, format_duration
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.result_file import load_result
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.quantities import format_bytes, format_length
 from bh_solvers.report import summary
+from bh_solvers.report.progress import Display, format_duration
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import Geometry, Verdict, flags, judge
 
 Rows = Iterator[tuple[str, str]]

@@ -20,11 +20,11 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.report.progress import Display
 
 T = TypeVar("T")
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.errors import InputError
 from bh_solvers.io.loading import examine, read_probe
 from bh_solvers.io.outputs.atomic import check_outputs
@@ -16,8 +15,9 @@ from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.report import summary
+from bh_solvers.report.progress import Display
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import Geometry, checked_scan
 from bh_solvers.workflows.long_run import Checkpoints, drive, on_first_rank, stop_signals
 from bh_solvers.workflows.outputs import Outputs

@@ -7,17 +7,17 @@ import numpy as np
 
 from bh_solvers.analysis import resolution as frc
 from bh_solvers.analysis.phase import view_of
-from bh_solvers.cli.progress import Display
 from bh_solvers.io.loading import examine, read_probe
 from bh_solvers.io.outputs.atomic import check_output, check_outputs
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.report import resolution_picture as frc_report
+from bh_solvers.report.progress import Display
 from bh_solvers.report.summary import outcome
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import Geometry, checked_scan
 from bh_solvers.workflows.long_run import on_first_rank
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from bh_solvers.cli.run_options import checkpoint_option, input_files, run_options
 from bh_solvers.cli.scan_options import scan_options
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 TOML = """iterations = 7
 probe_modes = 2

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, kernels_for, plain
 from bh_solvers.kernels.device import cuda_kernels
-from bh_solvers.model.stages.exit_wave import ExitStage, FusedExitStage
+from bh_solvers.model.stages.sample import ExitStage, FusedExitStage
 from bh_solvers.operators import (
     FourierShifter,
     FraunhoferPropagator,

@@ -13,7 +13,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.model.sweep import Sweeper
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
 

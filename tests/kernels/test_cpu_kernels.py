@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, plain
-from bh_solvers.model.stages.exit_wave import ExitStage, FusedExitStage
+from bh_solvers.model.stages.sample import ExitStage, FusedExitStage
 from bh_solvers.operators import SincShifter
 
 sides, seeds, few = st.integers(8, 45), st.integers(0, 2**16), st.integers(1, 3)

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, plain
 from bh_solvers.model.blocks import Algebra
-from bh_solvers.model.chain import Model
 from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.model.problem import Model
 from bh_solvers.operators import FourierShifter, FraunhoferPropagator, FresnelPropagator, SincShifter
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team

@@ -72,7 +72,7 @@ def test_a_batch_script_submitted_from_that_shell_is_alone(tmp_path, name, size)
 @pytest.mark.parametrize(("environment", "bar"), [({}, True), ({"OMPI_COMM_WORLD_SIZE": "2"}, False)])
 def test_a_launchers_terminal_gets_plain_lines(environment, bar):
     program = (
-        "from bh_solvers.cli.progress import *\nwith Display().task('angle', 9) as update: update(1, '')"
+        "from bh_solvers.report.progress import *\nwith Display().task('angle', 9) as update: update(1, '')"
     )
     output = on_a_terminal([sys.executable, "-c", program], environment | {"TERM": "xterm"})
     assert "angle 1/9" in output and ("\x1b" in output) == bar

@@ -7,14 +7,14 @@ import pytest
 from bh_solvers import reconstruct
 from bh_solvers.kernels import plain
 from bh_solvers.model.blocks import Algebra
-from bh_solvers.model.chain import Model
+from bh_solvers.model.problem import Model
 from bh_solvers.operators import FraunhoferPropagator, SincShifter
 from bh_solvers.optimize import State
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.baselines import adam, lsqml
 from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy, position_error
 from bh_solvers.simulation.scans import simulate
 

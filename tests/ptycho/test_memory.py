@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bh_solvers import InputError, reconstruct
 from bh_solvers.ptycho.memory import _limits, plan
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import simulate
 
 SCAN = simulate(48, frames=60, position_error=1.0)[0]

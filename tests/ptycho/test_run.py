@@ -11,7 +11,7 @@ import bh_solvers
 from bh_solvers import InputError, Scan, iterate, reconstruct
 from bh_solvers.ptycho.convergence import has_converged
 from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
 

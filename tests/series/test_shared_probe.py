@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.series.angle import Fit, outliers, solve_angle
 from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.rotation import simulate_series
 

@@ -12,8 +12,8 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.parallel.communicator import Communicator, share
-from bh_solvers.ptycho.settings import RESOURCES, Settings
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import RESOURCES, Settings
 
 Identity = dict[str, Any]
 """What two runs must share to be the same run, as JSON values under names that a user knows."""

@@ -11,7 +11,7 @@ import numpy as np
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 # Field of Result: dataset, type, number of axes.
 _REQUIRED = {

@@ -20,8 +20,8 @@ from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.io.outputs.result_file import fill_result, load_result
 from bh_solvers.io.outputs.series_file import open_series
 from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.series.angle import Fit
+from bh_solvers.settings import Settings
 
 _OURS = re.compile(r"\d+\.h5|\.\d+\.h5\.partial-\w+\.h5")
 _COMMON = ("probe", "detector_shape", "pixel_size_m", "wavelength_m", "distance_m", "far_field")

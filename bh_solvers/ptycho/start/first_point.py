@@ -9,7 +9,6 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.ptycho.layout import object_grid
 from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start import guesses as start
 from bh_solvers.ptycho.start.batches import batch_of, from_batch
@@ -25,6 +24,7 @@ from bh_solvers.scan.binning import BinnedFrames, binned, doubled
 from bh_solvers.scan.preprocess import flat_counts
 from bh_solvers.scan.registration import coarse_positions
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 
 _DELTA_BETAS = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 # As shares of the window, with the sign of the defocus.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 _MODE_POWER, _TILTED_POWER = 0.03, 0.1  # as shares of the first mode's
 _SIGNIFICANT = 3.5  # standard deviations

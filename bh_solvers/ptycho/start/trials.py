@@ -8,8 +8,8 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.operators import SincShifter
 from bh_solvers.optimize import minimize
 from bh_solvers.ptycho.memory import bytes_held
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
+from bh_solvers.settings import Settings
 
 _JUDGED_FRAMES = 8
 

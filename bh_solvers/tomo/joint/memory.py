@@ -9,8 +9,8 @@ from bh_solvers.errors import InputError
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.ptycho.memory import plan
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import Grid, grid_for
 
 _ALIVE, _ALIVE_WITH_NEWTON = (9, 8, 5), (14, 11, 6)

@@ -13,7 +13,7 @@ import numpy as np
 
 from bh_solvers.kernels.projector import backproject, project
 from bh_solvers.model.blocks import PER_FRAME, Blocks
-from bh_solvers.model.chain import Model
+from bh_solvers.model.problem import Model
 from bh_solvers.optimize import Expansion, Problem
 from bh_solvers.parallel.slabs import regroup
 from bh_solvers.tomo.fbp import disc

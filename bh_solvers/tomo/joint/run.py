@@ -13,8 +13,8 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.optimize import State, steps
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.run import Progress, packed_notes, unpacked_notes
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.joint.problem import IN_SLABS, JointExpansion
 from bh_solvers.tomo.joint.setup import JointSetup

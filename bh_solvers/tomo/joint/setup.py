@@ -8,12 +8,12 @@ import numpy as np
 from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.layout import position_bounds
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.scan.binning import BinnedFrames
 from bh_solvers.scan.preprocess import Amplitudes
 from bh_solvers.scan.scan import Scan
 from bh_solvers.scan.store import Store
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import exposure, grid_for
 from bh_solvers.tomo.joint.memory import left_for_frames
 from bh_solvers.tomo.joint.penalty import penalty_for

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import reading
 from bh_solvers.io.outputs.series_file import open_series
 from bh_solvers.io.outputs.volume_file import write_volume
 from bh_solvers.ptycho.layout import probe_shape
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.report.progress import Display
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.alignment import align, sample_radius
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import disc

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bh_solvers.errors import InputError
 from bh_solvers.optimize.directions import RULES
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.tomo.run import beside
 
 

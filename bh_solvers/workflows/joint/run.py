@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
-from bh_solvers.cli.progress import Display, format_duration
 from bh_solvers.errors import InputError
 from bh_solvers.io.loading import read_probe
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, settings_identity
@@ -13,6 +12,7 @@ from bh_solvers.io.outputs.hdf5 import reading, writer_of
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.report import summary
+from bh_solvers.report.progress import Display, format_duration
 from bh_solvers.series.angle import outliers
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.joint.memory import require_room

@@ -8,15 +8,15 @@ from functools import partial
 import h5py
 import numpy as np
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.errors import InputError
 from bh_solvers.io.loading import read_probe
 from bh_solvers.io.outputs.checkpoint import checkpoint_path
 from bh_solvers.io.outputs.hdf5 import reading, writer_of
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.report.progress import Display
 from bh_solvers.series.angle import for_size
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.start import Start
 from bh_solvers.workflows.joint.placing import index_scale, placed_by_series, placed_by_volume
 from bh_solvers.workflows.joint.request import Request

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.io.outputs.checkpoint import digest
 from bh_solvers.io.outputs.series_parts import Marks, Parts
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
 from bh_solvers.ptycho.resources import angles_at_once, one_of
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.report.progress import Display
 from bh_solvers.series.angle import Fit, mean_counts, solve_angle
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.long_run import Stop
 from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
 

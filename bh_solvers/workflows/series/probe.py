@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.cli.progress import Display
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.series_parts import SeriesCheckpoint
 from bh_solvers.parallel.communicator import Alone, Communicator
@@ -14,10 +13,11 @@ from bh_solvers.parallel.devices import workers
 from bh_solvers.ptycho.card import ranks_on_card
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import angles_that_fit, one_of
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import Setup
+from bh_solvers.report.progress import Display
 from bh_solvers.series.angle import Fit, mean_counts, outliers
 from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.long_run import Stop
 from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
 

@@ -10,7 +10,6 @@ from pathlib import Path
 import click
 import numpy as np
 
-from bh_solvers.cli.progress import Display, format_duration
 from bh_solvers.errors import InputError
 from bh_solvers.io.loading import find_scans, read_probe
 from bh_solvers.io.outputs.atomic import check_outputs, make_folder, remove_leftovers
@@ -20,10 +19,11 @@ from bh_solvers.io.outputs.series_parts import Marks, Parts, SeriesCheckpoint
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.settings import Settings
 from bh_solvers.ptycho.setup import device_kernels
 from bh_solvers.report import summary
+from bh_solvers.report.progress import Display, format_duration
 from bh_solvers.series.angle import Fit, outliers
+from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import Geometry
 from bh_solvers.workflows.long_run import on_first_rank, stop_signals
 from bh_solvers.workflows.outputs import Outputs

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from bh_solvers.cli.progress import Display, format_duration
 from bh_solvers.errors import InputError
 from bh_solvers.io.exchange_file import write_exchange
 from bh_solvers.io.outputs.atomic import check_outputs
 from bh_solvers.io.outputs.volume_file import export_tiff, write_volume
+from bh_solvers.report.progress import Display, format_duration
 from bh_solvers.tomo.alignment import Alignment, about_axis, align
 from bh_solvers.tomo.engines import check_engine
 from bh_solvers.tomo.fbp import slice_bytes

@@ -13,7 +13,7 @@ from bh_solvers.io.outputs.checkpoint import (
     settings_identity,
 )
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import simulate
 
 SCAN = simulate(16)[0]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bh_solvers import InputError, __version__, load_result, save_result
 from bh_solvers.io.loading import read_probe
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from tests.full_disk import disk_full_after
 from tests.made_results import EVERY_EFFECT, made_result
 

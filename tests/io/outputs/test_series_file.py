@@ -5,7 +5,7 @@ import pytest
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.series_file import open_series, write_series
 from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 
 POSITIONS = np.array([[3.0, 4.5], [6.0, 2.0]])
 

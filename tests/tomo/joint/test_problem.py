@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.ptycho.settings import Settings
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.rotation import simulate_series
 from bh_solvers.simulation.scans import PIXEL_SIZE_M, WAVELENGTH_M
 from bh_solvers.tomo.joint.penalty import Penalty

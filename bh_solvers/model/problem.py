@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
-from bh_solvers.model.stages.beam import mix, mix_adjoint
-from bh_solvers.model.stages.exit_wave import exit_stage
+from bh_solvers.model.stages.sample import exit_stage
+from bh_solvers.model.stages.varying_probe import mix, mix_adjoint
 from bh_solvers.model.sweep import Chunk, Kept, Sweeper, Totals
 from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.optimize import Expansion, Problem
