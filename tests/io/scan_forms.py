@@ -144,6 +144,42 @@ def nxcxi(folder, m):
     return cxi(folder, m, changes, data=m.frames.reshape(4, -1, *m.bad.shape))
 
 
+def diamond_raster(folder, m):
+    """CXI's detector_1 has flattened frames; the NXdetector beside it has the raster and the pixel size."""
+    other = "entry_1/instrument_1/detector"
+    changes = {
+        "entry_1/definition": "NXptycho",
+        "entry_1/instrument_1/beam_1/energy": (KEV, "keV"),
+        f"{other}/data": m.frames.reshape(4, -1, *m.bad.shape),
+        f"{other}/x_pixel_size": (PITCH, "m"),
+        f"{other}@NX_class": "NXdetector",
+    }
+    return cxi(folder, m, changes, x_pixel_size=None, y_pixel_size=None)
+
+
+def nxcreator(folder, m, entry="entry", detector="detector", degrees=0.0):
+    """Groups without CXI's suffixes, and a horizontal stage on a rotation stage on a vertical one."""
+    contents = {
+        "definition": "NXptycho",
+        "instrument/beam/energy": (KEV * 1e3, "eV"),
+        f"instrument/{detector}/data": (m.marked("i4", -1), "counts"),
+        f"instrument/{detector}/distance": (DISTANCE * 100, "cm"),
+        f"instrument/{detector}/x_pixel_size": (55, "µm"),
+        f"instrument/{detector}@NX_class": "NXdetector",
+    }
+    for name, value, kind, vector, carrier in (
+        ("coarse", (3.0, "mm"), "translation", [1, 0, 0], "."),
+        ("vertical", (m.y, "m"), "translation", [0, 1, 0], "."),
+        ("rotation", (degrees, "deg"), "rotation", [0, 1, 0], "vertical"),
+        ("horizontal", (m.x * 1e6 / np.cos(np.radians(degrees)), "um"), "translation", [1, 0, 0], "rotation"),
+    ):
+        axis = f"sample/transformations/{name}"
+        contents |= {axis: value, f"{axis}@transformation_type": kind, f"{axis}@vector": vector}
+        contents[f"{axis}@depends_on"] = carrier
+    contents = {f"{entry}/{name}": value for name, value in contents.items()}
+    return write(folder / "scan.nxs", contents | {f"{entry}@NX_class": "NXentry"}), CONE
+
+
 def ptyd(folder, m, linked=False):
     contents = {"meta/energy": KEV, "meta/distance": DISTANCE, "meta/psize": [PITCH, PITCH]}
     for k, part in enumerate(np.array_split(np.arange(len(m.frames)), 12)):
@@ -309,13 +345,18 @@ FORMS = {
         for columns in (1, -1)
     },
     "nxcxi_ptycho": nxcxi,
+    "diamond raster": diamond_raster,
+    "nxcreator": nxcreator,
+    "nxcreator numbered, turned": partial(nxcreator, entry="entry_1", detector="detector2", degrees=40.0),
     "ptyd": ptyd,
     "ptyd linked": partial(ptyd, linked=True),
     "ptylab": ptylab,
     "ptychodus": ptychodus,
     "pty-chi": ptychi,
     "nxtomo": nxtomo,
+    "nxtomo subentry": lambda f, m: (write(f / "scan.nxs", nxtomo_entry(m, "entry1/tomo_entry")), {}),
     "id16a": id16a,
+    "id16a instrument/pcie": partial(id16a, frames="instrument/PCIe/data", header="instrument/PCIe/header"),
     "id16a pcie": partial(
         id16a, frames="ESRF-ID16A/PCIe/data", header="ESRF-ID16A/PCIe/header", as_group=False
     ),

@@ -12,8 +12,9 @@ from bh_solvers.io.hdf5_values import as_text, read_all
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Positions, Recording
 
-_HEADERS = ("entry_0000/instrument/Frelon/header", "entry_0000/ESRF-ID16A/PCIe/header")
-_FRAMES = ("entry_0000/measurement/data", "entry_0000/ESRF-ID16A/PCIe/data")
+_CAMERAS = ("entry_0000/instrument/Frelon", "entry_0000/instrument/PCIe", "entry_0000/ESRF-ID16A/PCIe")
+_HEADERS = tuple(f"{camera}/header" for camera in _CAMERAS)
+_FRAMES = ("entry_0000/measurement/data", *(f"{camera}/data" for camera in _CAMERAS))
 
 
 def recognises(source: Source) -> bool:

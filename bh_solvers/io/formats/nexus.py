@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.hdf5 import DatasetStack, Source
-from bh_solvers.io.hdf5_values import read_numbers, scale_of, unit_of
+from bh_solvers.io.hdf5 import DatasetStack, DeadLink, Source
+from bh_solvers.io.hdf5_values import as_text, read_numbers, scale_of, unit_of
 from bh_solvers.io.options import Options, Unit, position_unit
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import pixel_pair
@@ -21,6 +21,25 @@ def choose_entry(source: Source, entries: list[str], options: Options) -> tuple[
     if options.entry.strip("/") not in entries:
         raise InputError(f"{source.path} has no entry {options.entry!r}: --entry takes {', '.join(entries)}")
     return options.entry.strip("/"), ()
+
+
+def groups(source: Source, parent: str, nx_class: str, *usual: str) -> list[str]:
+    """The paths of the groups in `parent` with one of the usual names, then of those of this class."""
+    names = sorted(source.members(parent or "/"), key=natural_key)
+    found = [name for name in usual if name in names]
+    for name in names:
+        try:
+            node = source.get(f"{parent}/{name}")
+        except DeadLink:
+            continue
+        if isinstance(node, h5py.Group) and as_text(node.attrs.get("NX_class")) == nx_class:
+            found.append(name)
+    return [f"{parent}/{name}".lstrip("/") for name in dict.fromkeys(found)]
+
+
+def group(source: Source, parent: str, nx_class: str, *usual: str) -> str:
+    """The first of `groups`, or else the path that it would usually have."""
+    return next(iter(groups(source, parent, nx_class, *usual)), f"{parent}/{usual[0]}")
 
 
 def frames_of(source: Source, options: Options, *paths: str) -> Stack:

@@ -36,7 +36,9 @@ def read(source: Source, options: Options) -> Recording:
         [f"{beam}/incident_{name}" for beam in beams] for name in ("energy", "wavelength")
     )
     source_distance = source.quantity("length", _MILLIMETRE, f"{entry}/instrument/source/distance")
-    angles = nexus.angles_of(source, len(stack), f"{entry}/sample/rotation_angle")
+    angles = nexus.angles_of(
+        source, len(stack), f"{entry}/sample/rotation_angle", f"{entry}/data/rotation_angle"
+    )
     bad = nexus.pixel_mask(source, f"{detector}/pixel_mask")
     return Recording(
         format="NXtomo",
@@ -64,7 +66,11 @@ def _entries(source: Source) -> list[str]:
             return False
         return "NXtomo" in (source.text(f"{name}/definition"), as_text(group.attrs.get("definition")))
 
-    return [name for name in source.members("/") if is_nxtomo(name)]
+    entries = [name for name in source.members("/") if is_nxtomo(name)]
+    # Diamond's is a subentry, /entry1/tomo_entry.
+    parents = nexus.groups(source, "", "NXentry", "entry1", "entry")
+    inner = (name for top in parents for name in nexus.groups(source, top, "NXsubentry", "tomo_entry"))
+    return entries or [name for name in inner if is_nxtomo(name)]
 
 
 def _positions(source: Source, entry: str, keys: np.ndarray, options: Options) -> Positions | None:

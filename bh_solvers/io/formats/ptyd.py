@@ -25,6 +25,8 @@ def read(source: Source, options: Options) -> Recording:
     # PtyPy stores None as one zero, which `quantity` and `pixel_pair` read as "not known".
     psize = source.dataset("meta/psize")
     sides = np.zeros(1) if psize is None else read_numbers(psize).ravel()
+    # PtyPy's writer leaves it out of meta, but its simulator keeps it among its parameters.
+    propagation = source.text("meta/propagation") or source.text("info/propagation")
     return Recording(
         format="PtyPy",
         frames=Joined(parts),
@@ -32,7 +34,7 @@ def read(source: Source, options: Options) -> Recording:
         energy_kev=options.energy or nexus.photon_energy(source, ["meta/energy"], ["meta/lam"], 1.0),
         distance_m=options.distance or source.quantity("length", 1.0, "meta/distance"),
         detector_pixel_m=pixel_pair(float(sides[0]), float(sides[-1])) if sides.size else None,
-        far_field={"farfield": True, "nearfield": False}.get(source.text("meta/propagation")),
+        far_field={"farfield": True, "nearfield": False}.get(propagation),
         bad=_bad(source, chunks),
     )
 
