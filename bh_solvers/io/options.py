@@ -16,6 +16,13 @@ Unit = float | str
 """A unit of positions: its size in metres, or PIXELS for object pixels."""
 
 
+@dataclass(frozen=True, eq=False)
+class GivenArray:
+    """An array in place of a side file. It means what a .npy file of it would."""
+
+    values: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Lengths in metres, the energy in keV. None leaves the matter to the file.
@@ -30,14 +37,14 @@ class Options:
     pixel_size: float | None = None
     far_field: bool | None = None
     beam_centre: tuple[float, float] | None = None
-    positions: str | None = None
+    positions: str | GivenArray | None = None
     position_unit: Unit | None = None
     position_axes: np.ndarray | None = None
     crop: tuple[int, ...] | None = None
     bin: int = 1
-    dark: str | None = None
-    flat: str | None = None
-    mask: str | None = None
+    dark: str | GivenArray | None = None
+    flat: str | GivenArray | None = None
+    mask: str | GivenArray | None = None
     entry: str | None = None
     frames_path: str | None = None
     positions_path: str | None = None
@@ -70,6 +77,20 @@ def _text(value: Any, flag: str) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise InputError(f"{flag} must be a name or a path, not {type(value).__name__} {value!r:.40}")
     return os.fspath(value)
+
+
+def _file_or_array(value: Any, flag: str) -> str | GivenArray:
+    if isinstance(value, str | os.PathLike):
+        return _text(value, flag)
+    wanted = f"{flag[2:]} must be a path or an array of real numbers with two or more axes"
+    try:
+        # A copy, since the scans of a series are read later.
+        array = np.array(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{wanted}, not {value!r:.40}") from error
+    if array.dtype.kind not in "biuf" or array.ndim < 2:
+        raise InputError(f"{wanted}, not {array.dtype} of the shape {array.shape}")
+    return GivenArray(array)
 
 
 def _positive_length(value: Any, flag: str) -> float:
@@ -143,4 +164,5 @@ _PARSERS: dict[str, Any] = {
     "position_axes": _axes,
     "crop": _crop,
     "bin": _bin,
+    **dict.fromkeys(("positions", "dark", "flat", "mask"), _file_or_array),
 }

@@ -24,10 +24,10 @@ from bh_solvers.io.formats import (
 from bh_solvers.io.hdf5 import DatasetStack, opened
 from bh_solvers.io.image_files import image_kind
 from bh_solvers.io.numpy_files import COMPRESSIONS, open_arrays, pick
-from bh_solvers.io.options import Options
+from bh_solvers.io.options import GivenArray, Options
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import Positions, Recording
-from bh_solvers.io.stacks import Stack
+from bh_solvers.io.stacks import InMemory, Stack
 from bh_solvers.io.tables.columns import pairs_of, read_positions
 from bh_solvers.scan.scan import check_shape
 
@@ -40,7 +40,8 @@ def read_recording(path: Path, options: Options) -> Recording:
     check_shape(recording.frames.shape)
     files = [path, *recording.files]
     # A Ptychodus product given as --positions has been read with its frames.
-    if options.positions and not (recording.format == "Ptychodus" and Path(options.positions) in files):
+    is_read = isinstance(options.positions, str) and Path(options.positions) in files
+    if options.positions and not (recording.format == "Ptychodus" and is_read):
         positions, more = _side_positions(options.positions, path, options)
         recording, files = replace(recording, positions=positions), files + more
     if options.dark:
@@ -52,7 +53,8 @@ def read_recording(path: Path, options: Options) -> Recording:
     if options.mask:
         mask, more = _side_images(options.mask, path, "--mask")
         if np.count_nonzero(mask[0]) > 2 / 3 * mask[0].size:
-            raise InputError(f"{options.mask} marks most pixels as bad: --mask must be zero at good pixels")
+            name = options.mask if isinstance(options.mask, str) else "the array"
+            raise InputError(f"{name} marks most pixels as bad: --mask must be zero at good pixels")
         recording, files = replace(recording, also_bad=mask), files + more
     return replace(recording, files=tuple(dict.fromkeys(files)))
 
@@ -88,7 +90,11 @@ def _read(path: Path, options: Options) -> Recording:
     )
 
 
-def _side_positions(location: str, input: Path, options: Options) -> tuple[Positions, list[Path]]:
+def _side_positions(
+    location: str | GivenArray, input: Path, options: Options
+) -> tuple[Positions, list[Path]]:
+    if isinstance(location, GivenArray):
+        return Positions(pairs_of(location.values, "the array of positions"), None), []
     path, inner = split_location(location, input)
     kind = kind_of(path)
     if kind == "hdf5":
@@ -102,7 +108,11 @@ def _side_positions(location: str, input: Path, options: Options) -> tuple[Posit
     return read_positions(path, options.position_unit), [path]
 
 
-def _side_images(location: str, input: Path, flag: str) -> tuple[Stack, list[Path]]:
+def _side_images(location: str | GivenArray, input: Path, flag: str) -> tuple[Stack, list[Path]]:
+    if isinstance(location, GivenArray):
+        if location.values.size == 0:
+            raise InputError(f"the array for {flag[2:]} holds no images")
+        return InMemory(location.values), []
     path, inner = split_location(location, input)
     matches = [] if path.exists() else [Path(name) for name in glob.glob(location)]  # noqa: PTH207
     kind = "folder" if matches else kind_of(path)

@@ -206,3 +206,43 @@ def test_what_ptypy_stores_for_none_is_not_a_value(tmp_path):
     with pytest.raises(InputError, match="--pixel-size"):
         load(path, **CONE)
     assert load(path, **GEOMETRY).mask is None
+
+
+@pytest.mark.parametrize("form", ["npy", "cxi", "tiff folder", "ptychodus"])
+def test_arrays_mean_what_their_files_do(form, tmp_path):
+    m, rng = small(), np.random.default_rng(0)
+    (folder := tmp_path / "scan").mkdir()
+    path, options = FORMS[form](folder, m)
+    arrays = {"positions": np.stack([m.x, m.y], axis=1), "mask": rng.random(m.bad.shape) < 0.1}
+    arrays |= {"dark": rng.poisson(3, (2, *m.bad.shape)), "flat": rng.poisson(300, m.bad.shape)}
+    for name, array in arrays.items():
+        np.save(tmp_path / f"{name}.npy", array)
+    from_files = load(path, **options | {name: tmp_path / f"{name}.npy" for name in arrays})
+    scan = load(path, **options | arrays)
+    for name in arrays:
+        np.testing.assert_array_equal(getattr(scan, name), getattr(from_files, name))
+    np.testing.assert_allclose(scan.positions, arrays["positions"] / forms.PIXEL, rtol=1e-5)
+    assert not scan.mask[arrays["mask"]].any()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"mask": np.ones((12, 16), bool)}, "zero at good pixels"),
+        ({"mask": np.zeros((5, 5))}, "shape"),
+        ({"dark": np.zeros((0, 12, 16))}, "no images"),
+        ({"flat": np.ones((12, 16), complex)}, "real numbers"),
+        ({"positions": [[1, 2], [3]]}, "array"),
+        ({"positions": np.ones((5, 2))}, "12 frames but there are 5"),
+    ],
+)
+def test_wrong_arrays_are_named(options, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        load(forms.cxi(tmp_path, small())[0], **CONE, **options)
+
+
+def test_ptypys_simulator_says_which_field_it_is(tmp_path):
+    path, _ = forms.ptyd(tmp_path, small())
+    with h5py.File(path, "r+") as file:
+        file["info/propagation"] = "farfield"
+    assert examine(path).scan.far_field

@@ -82,7 +82,9 @@ def _pattern(file: Path) -> str:
 
 def _sort_out(folder: Path, options: Options) -> tuple[dict[str, list[Path]], list[str]]:
     """The folder's images by role."""
-    given = [Path(name).resolve() for name in (options.dark, options.flat, options.mask) if name]
+    given = [
+        Path(name).resolve() for name in (options.dark, options.flat, options.mask) if isinstance(name, str)
+    ]
     images = [file for file in images_in(folder) if not given or file.resolve() not in given]
     files: dict[str, list[Path]] = {}
     # A sample's own name, such as flat_fish, may be part of every name.

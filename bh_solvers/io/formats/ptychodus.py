@@ -33,7 +33,7 @@ def read(source: Source, options: Options) -> Recording:
             return _with_product(_patterns(frames, options), frames, source, options)
     recording = _patterns(source, options)
     path = source.path if _is_product(source) else _partner(source.path, list(_PARTNERS))
-    given = Path(options.positions or "")
+    given = Path(options.positions if isinstance(options.positions, str) else "")
     if options.positions and given.is_file() and kind_of(given) == "hdf5":
         path, options = given, replace(options, positions=None)
     if path is None:
