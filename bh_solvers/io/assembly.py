@@ -9,6 +9,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io import detector
+from bh_solvers.io.far_field_check import doubt_about_near_field
 from bh_solvers.io.grid import Beamline, beamline_of, far_field_grid, near_field_grid
 from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording
@@ -28,6 +29,7 @@ class Examined:
     distance_m: sample to detector. focus_distance_m: focus to sample, None in a parallel beam.
     detector_pixel_m: before binning; the object's pixel is bin × detector_pixel_m / |magnification|.
     magnification: None in the far field. Where it is negative, the frames have been turned by 180°.
+    looks_far_field: the doubt is that frames read as near field are diffraction patterns.
     """
 
     scan: Scan
@@ -40,6 +42,7 @@ class Examined:
     magnification: float | None
     bin: int
     files: tuple[Path, ...]
+    looks_far_field: bool = False
 
     def checked(self) -> Scan:
         if self.doubt:
@@ -95,9 +98,13 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         notes=tuple(notes),
     )
     focus = None if far_field else beamline.focus_distance_m
+    is_stated = far_field or options.far_field is not None or recording.far_field is False
+    patterns = None if is_stated else doubt_about_near_field(scan)
     return Examined(
         scan=scan,
-        doubt=_doubt(scan, view.bin, max(stored), focus is not None, name),
+        doubt=f"{name}: {patterns}"
+        if patterns
+        else _doubt(scan, view.bin, max(stored), focus is not None, name),
         format=recording.format,
         energy_kev=beamline.energy_kev,
         distance_m=beamline.distance_m,
@@ -106,6 +113,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         magnification=grid.magnification,
         bin=view.bin,
         files=recording.files,
+        looks_far_field=patterns is not None,
     )
 
 

@@ -35,7 +35,8 @@ class Verdict:
 
 def judge(examined: Examined, geometry: Geometry) -> Verdict:
     """Register the frames of a scan that was loaded with `geometry`."""
-    check = check_geometry(examined.scan)
+    # No focus distance or axes put diffraction patterns right.
+    check = GeometryCheck() if examined.looks_far_field else check_geometry(examined.scan)
     if not check.disagrees:
         return Verdict(check, "", {}, "")
     assert examined.magnification and examined.distance_m
@@ -72,7 +73,11 @@ def checked_scan(
     verdict = judge(examined, geometry) if check or auto else None
     if verdict is None or not verdict.fault:
         if examined.doubt:
-            extra = ". The frames do not reveal it to --auto-geometry." if auto else ""
+            extra = (
+                ". The frames do not reveal it to --auto-geometry."
+                if auto and not examined.looks_far_field
+                else ""
+            )
             raise InputError(examined.doubt.rstrip(".") + extra)
         return examined, geometry
     if not (auto and verdict.fix):

@@ -57,7 +57,7 @@ def inspect_file(
         verdict = judge(examined, geometry)
 
     _print(heading, _scan_rows(examined))
-    if verdict:
+    if verdict and not examined.looks_far_field:
         _print("\nHow the sample moves", _motion_rows(examined, verdict, geometry))
     problems = [examined.doubt] if examined.doubt else []
     if verdict and verdict.fault:
@@ -109,7 +109,7 @@ def _scan_rows(examined: Examined) -> Rows:
             f"{_length(examined.focus_distance_m)}, magnification {examined.magnification:.5g}",
         )
         yield "as parallel beam", f"distance {_length(scan.distance_m)}"
-    elif not scan.far_field:
+    elif not (scan.far_field or examined.looks_far_field):
         yield "focus distance", "none, so a parallel beam (--focus-distance)"
     yield "object pixel", _length(scan.pixel_size_m)
     if not scan.far_field:
