@@ -13,6 +13,9 @@ HC_KEV_M = 1.23984198e-9
 JOULES_PER_KEV = 1.602176634e-16
 
 _PREFIXES = {"": 1.0, "centi": 1e-2, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
+SHORTEST_M, LONGEST_M = 1e-15, 1e12
+"""Far beyond any experiment, yet products of several lengths stay within floating point."""
+
 _ANGLES = dict.fromkeys(("deg", "degree", "°"), 1.0) | dict.fromkeys(("rad", "radian"), 180 / math.pi)
 _UNITS = {
     "length": {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12, "micron": 1e-6}
@@ -47,7 +50,10 @@ def unit_scale(unit: str, kind: str) -> float | None:
 
 def parse_length(value: str | float, name: str = "a length") -> float:
     """Metres, from text with a unit or from a number of metres. `name` is for the message."""
-    return _parse(value, "length", name)
+    length = _parse(value, "length", name)
+    if length and not SHORTEST_M <= abs(length) <= LONGEST_M:
+        raise InputError(f"{name} must be between {SHORTEST_M:g} m and {LONGEST_M:g} m, not {value!r}")
+    return length
 
 
 def parse_energy(value: str | float, name: str = "the energy") -> float:
@@ -63,6 +69,8 @@ def parse_bytes(value: str | float, name: str = "the memory") -> int:
     size = round(_parse(value, "size", name))
     if size <= 0:
         raise InputError(f"{name} must be positive, not {value!r}")
+    if size >= 2**63:
+        raise InputError(f"{name} is more than any computer has: {value!r}")
     return size
 
 
@@ -84,7 +92,7 @@ def format_bytes(size: float) -> str:
 def _parse(value: str | float, kind: str, name: str) -> float:
     example = f"as in {_EXAMPLES[kind]}"
     if isinstance(value, Real) and not isinstance(value, bool):
-        result = float(value)
+        result = math.inf if isinstance(value, int) and abs(value) > 1e308 else float(value)
     else:
         text = (
             unicodedata.normalize("NFKC", value).strip().replace("−", "-") if isinstance(value, str) else ""

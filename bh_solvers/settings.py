@@ -15,6 +15,9 @@ RESOURCES = ("threads", "memory", "device")
 """The settings that change the result by rounding at most."""
 
 _SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "threads": 1, "memory": 1}
+_LARGEST = {"probe_modes": 1000, "varying_probe": 1000, "threads": 10**4, "delta_beta": 10**12}
+_LARGEST |= dict.fromkeys(("iterations", "memory"), 2**63 - 1)
+"""Far beyond any use. Larger values would overflow, or exhaust the system before any other check."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +59,9 @@ class Settings:
             default = getattr(Settings, name)
             if value is None and default is None:
                 continue
-            if name in CHOICES:
+            if getattr(value, "ndim", 0):
+                good, wanted = False, "one value"
+            elif name in CHOICES:
                 good, wanted = value in CHOICES[name], "one of " + ", ".join(CHOICES[name])
             elif name in _SMALLEST:
                 good = (
@@ -69,8 +74,10 @@ class Settings:
                 good, wanted = value in (True, False), "true or false"
             else:
                 good, wanted = (
-                    isinstance(value, Real) and 0 < float(value) < float("inf"),
+                    isinstance(value, Real) and not value <= 0 and value < float("inf"),
                     "a positive number",
                 )
             if not good:
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
+            if name in _LARGEST and value > _LARGEST[name]:
+                raise InputError(f"{name} must be at most {_LARGEST[name]:.4g}, not {value!r:.40}")

@@ -106,6 +106,7 @@ def _check_fits(needed: int) -> None:
     from bh_solvers.ptycho.memory import available_memory
 
     if needed > (free := available_memory()):
+        needed = min(needed, 10**300)  # what a float holds
         raise InputError(
             f"this simulation needs about {format_bytes(needed)}, and {format_bytes(free)} are free: "
             "lower --size or --frames"

@@ -8,7 +8,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io import detector
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Recording
-from bh_solvers.quantities import HC_KEV_M, format_length
+from bh_solvers.quantities import HC_KEV_M, LONGEST_M, format_length
 from bh_solvers.scan import geometry
 from bh_solvers.scan.scan import checked_probe
 
@@ -58,7 +58,7 @@ def beamline_of(recording: Recording, options: Options, name: str) -> Beamline:
     distance = options.distance or recording.distance_m
     pitch = options.pixel_size or _square_pixel(recording, name)
     focus = recording.focus_distance_m if options.focus_distance is None else options.focus_distance
-    _check_ranges(energy, distance, pitch, name)
+    _check_ranges(energy, distance, pitch, abs(focus) if focus else None, name)
     return Beamline(name, energy, distance, pitch, focus or None)
 
 
@@ -109,12 +109,15 @@ def _square_pixel(recording: Recording, name: str) -> float | None:
     return width
 
 
-def _check_ranges(energy: float | None, distance: float | None, pitch: float | None, name: str) -> None:
+def _check_ranges(
+    energy: float | None, distance: float | None, pitch: float | None, focus: float | None, name: str
+) -> None:
     """From the far infrared to gamma rays: only a wrong unit or sign falls outside."""
     for what, value, unit, low, high, flag in (
         ("photon energy", energy, "keV", 1e-6, 1e3, "--energy"),
         ("detector distance", distance, "m", 1e-9, 200, "--distance"),
         ("detector pixel", pitch, "m", 1e-12, 5e-3, "--pixel-size"),
+        ("focus distance", focus, "m", 1e-9, LONGEST_M, "--focus-distance"),
     ):
         if value is not None and not low <= value <= high:
             raise InputError(

@@ -25,7 +25,9 @@ def decode(data: bytes, path: Path) -> str:
         if encoding != "utf-8":
             raise InputError(f"{path} is not text, or is truncated") from error
         # Digits are the same in every legacy code page, and µ and ° in the common ones.
-        text = data.decode("cp1252", "replace")
+        # Only the bytes that are not UTF-8 are read so, since two editors may have written one file.
+        legacy = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+        text = data.decode("utf-8", "surrogateescape").translate(legacy)
     text = text.rstrip("\x1a").lstrip("\ufeff")
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise InputError(f"{path} is not a text file")

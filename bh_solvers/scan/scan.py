@@ -9,10 +9,13 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import CardFrames, is_on_card
+from bh_solvers.quantities import LONGEST_M, SHORTEST_M
 
 SMALLEST_FRAME = 4
 LARGEST_FRAME = 16384
 MOST_FRAMES = 10_000_000
+_FARTHEST_POSITION = 1e15
+"""Beyond it, float64 holds no fraction of a pixel."""
 
 
 class Frames(Protocol):
@@ -191,6 +194,8 @@ def _checked_positions(positions: Any, count: int) -> np.ndarray:
     bad = np.flatnonzero(~np.isfinite(array).all(axis=1))
     if len(bad):
         raise InputError(f"{len(bad)} of the positions are NaN or infinite, first that of frame {bad[0]}")
+    if np.abs(array).max() > _FARTHEST_POSITION:
+        raise InputError(f"the positions reach {np.abs(array).max():.3g} pixels: their unit must be wrong")
     return np.array(array, np.float64, order="C")
 
 
@@ -206,6 +211,8 @@ def _checked_length(value: Any, name: str, far_field: bool) -> float | None:
     if not (is_number and 0 < (abs(value) if signed else value) < math.inf):
         wanted = "non-zero" if signed else "positive"
         raise InputError(f"{name} must be a {wanted} number of metres, not {value!r}")
+    if not SHORTEST_M <= abs(value) <= LONGEST_M:
+        raise InputError(f"{name} must be between {SHORTEST_M:g} and {LONGEST_M:g} metres, not {value!r}")
     return float(value)
 
 

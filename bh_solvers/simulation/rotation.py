@@ -119,8 +119,9 @@ def simulate_series(
     """
     simulate.check_at_least(16, size=size)
     simulate.check_at_least(1, angles=angles, frames=frames)
-    simulate.check_at_least(0, seed=seed, position_error=position_error, jitter=jitter)
-    simulate.check_at_least(-size, axis_offset=axis_offset)
+    simulate.check_at_least(0, seed=seed)
+    simulate.check_between(0, size, position_error=position_error, jitter=jitter)
+    simulate.check_between(-size, size, axis_offset=axis_offset)
     sample_rng, beam_rng, stage_rng = np.random.default_rng(seed).spawn(3)
     beam = simulate.wide_beam(beam_rng, (size, size))
     return SimulatedSeries(

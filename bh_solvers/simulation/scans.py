@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from bh_solvers.errors import InputError
-from bh_solvers.scan.scan import Scan
+from bh_solvers.scan.scan import LARGEST_FRAME, Scan
 from bh_solvers.simulation import phantoms
 
 WAVELENGTH_M = 5e-11
@@ -21,6 +21,8 @@ RIM = 12
 """Object pixels beyond the outermost probe window."""
 _DETECTOR_PIXEL_M = 75e-6
 _MOST_PHOTONS = 1e12
+_LARGEST_SHARE = 10
+"""Of the probe or the flux that may change. Far more would overflow the counts."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,8 +79,10 @@ def simulate(
     frames = (100 if far_field else 16) if frames is None else frames
     check_at_least(16, size=min(shape))
     check_at_least(1, frames=frames, modes=modes)
-    check_at_least(0, seed=seed, position_error=position_error, probe_variation=probe_variation)
-    check_at_least(0, flux_drift=flux_drift, background=background)
+    check_at_least(0, seed=seed)
+    check_between(0, LARGEST_FRAME, position_error=position_error)
+    check_between(0, _LARGEST_SHARE, probe_variation=probe_variation, flux_drift=flux_drift)
+    check_between(0, _LARGEST_SHARE**2, background=background)
     if fresnel is not None and not 0 < abs(fresnel) < np.inf:
         raise InputError(f"fresnel must be a finite number other than 0, not {fresnel}")
     sample_rng, beam_rng, stage_rng, effect_rng, noise_rng = np.random.default_rng(seed).spawn(5)
@@ -180,6 +184,12 @@ def check_at_least(least: int, **values: float) -> None:
     for name, value in values.items():
         if not least <= value < np.inf:
             raise InputError(f"{name} must be at least {least}, not {value}")
+
+
+def check_between(least: float, most: float, **values: float) -> None:
+    for name, value in values.items():
+        if not least <= value <= most:
+            raise InputError(f"{name} must be at least {least} and at most {most}, not {value}")
 
 
 def _intensity(waves: np.ndarray, shape: tuple[int, int], fresnel: float | None) -> np.ndarray:

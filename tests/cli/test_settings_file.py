@@ -18,6 +18,11 @@ def test_settings_as_windows_saves_them(tmp_path, encoding):
     assert command.main(["--settings", str(path)], standalone_mode=False) == "55µm"
 
 
+def test_a_stray_byte_does_not_spoil_utf_8(tmp_path):
+    (path := tmp_path / "a.toml").write_bytes(b"# \xe9\n" + 'pixel-size = "55µm"'.encode())
+    assert command.main(["--settings", str(path)], standalone_mode=False) == "55µm"
+
+
 def test_a_binary_file_is_named_as_one(tmp_path):
     (path := tmp_path / "a.toml").write_bytes(bytes(range(256)))
     with pytest.raises(InputError, match="a.toml is not a text file"):

@@ -141,6 +141,8 @@ def _data_columns(table: Table, headers: list[Header], wanted: int) -> list[int]
 
 def _unnamed_pair(path: Path, table: Table, headers: list[Header]) -> tuple[int, int]:
     columns = _data_columns(table, headers, 2)
+    # With a column lost, the frames' numbers would pass for x.
+    columns = [c for c in columns if not (headers and words(headers[0][c]) in (["frame"], ["index"]))]
     if len(columns) == 3 and np.ptp(table.numbers[:, columns[2]]) == 0:
         columns.pop()
     if len(columns) != 2:
