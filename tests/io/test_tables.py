@@ -170,6 +170,11 @@ def test_mutated_text_gives_finite_numbers_or_an_input_error(saved, edits):
         "Angles of the tooth (second try)\n0\n22.5\n45",
         "[0.0, 22.5, 45.0]",
         "[0,22.5,45]",
+        "[0.0, 22.5, 45.0]  # degrees",
+        '["0", "22.5", "45"]',
+        "angle (measured)\n0\n22.5\n45",
+        "# Sample A/B\n# step 45/2\n0\n22.5\n45",
+        "frames,angle\n2,45\n0,0\n1,22.5",
         "(0, 22.5, 45)",
         "[ 0.  22.5\n 45. ]",
         "[\n  0,\n  22.5,\n  45\n]\n",
@@ -197,7 +202,10 @@ def test_units_lists_and_counters_of_angles(saved, text):
         ),
         ("0 gon\n50 gon", "unknown"),
         ("[0, 15, ..., 165]", "shortened"),
-        ("[0, 15, 30", "not a number"),
+        ("[0, 15, 30", "does not close"),
+        ("[0,\n15,\n30", "does not close"),
+        ("[0.0, 15.0, 30.0] mdeg", "not a number"),
+        ("# unit: foo\n0\n15", "unknown"),
         ("angles=0,15,30", "not a number"),
         ("frame,angle\n1,0\n2,10\n0,20\n2,30", "repeats"),
         ("frame,image,angle\n1,0,0\n0,1,10", "different orders"),
@@ -268,6 +276,15 @@ def test_names_that_do_not_match_are_refused(saved, labels, cause):
     text = "scan,angle\n" + "\n".join(f"{label},{60 * i}" for i, label in enumerate(labels.split()))
     with pytest.raises(InputError, match=cause):
         read_angles(saved(text), SCANS)
+
+
+def test_the_files_own_numbers_match_under_any_title(saved):
+    assert read_angles(saved("Messung,angle\n10,120\n4,0\n5,60"), SCANS).tolist() == [0, 60, 120]
+
+
+def test_a_minus_sign_is_part_of_a_name(saved):
+    with pytest.raises(InputError, match="no row for a_10"):
+        read_angles(saved("file,angle\na_0.cxi,0\na_-10.cxi,-10"), ["a_0.cxi", "a_10.cxi"])
 
 
 @pytest.mark.parametrize("cells", ["1 2 3", "ok ok weak", "10:05:00 10:06:00 10:07:00"])

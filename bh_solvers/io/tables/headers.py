@@ -17,7 +17,11 @@ _LIKE_A_UNIT = re.compile(
     r"(.|centi|deci|kilo|nano)(deg(ree)?s?|rad(ian)?s?|°)|[dfk]m|inch(es)?|mils?|thou|gons?|gradians?"
     r"|(micro)?steps|counts|cts|ticks|pulses|volts?"
 )
-_FACTOR = re.compile(r"[*×/]\s*[0-9]|(?<![^\W\d_])x\s*10|[0-9]e[-+]?[0-9]|10\^", re.I)
+_FACTOR = re.compile(r"(?<![0-9])[*×/]\s*[0-9]|(?<![^\W\d_])x\s*10|[0-9]e[-+]?[0-9]|10\^", re.I)
+_NO_UNIT = re.compile(
+    r"[\W\d_]*|[xy]|raw|set(point)?|enc(oder)?|readback|rbv|actual|nominal|motor|stage|sample|\w+ed", re.I
+)
+"""What else stands where a unit may, as in "angle (measured)" or "entry/x"."""
 
 
 def words(text: str) -> list[str]:
@@ -88,11 +92,13 @@ def unit_of(path: Path, table: Table, column: int, meaning: Callable[[str], Foun
             raise unknown(cell)
         if unit:
             return unit
+        is_unit = not all(map(_NO_UNIT.fullmatch, places))
         # Of the header that names the columns, not of a title that happens to have as many words.
-        unread = unread or (cell if any(places) and header is headers[0] and _is_name(cell) else None)
+        unread = unread or (cell if is_unit and header is headers[0] and _is_name(cell) else None)
     said = r"(?:\bin\s+|\bunits?\W+|[(\[]\s*)([^\W\d_]+|°)(?!\w|\W*[0-9])"
     units = {stated(line, [word]) for line in table.preamble for word in re.findall(said, line.lower())}
     units.discard(None)
+    unread = unread or next((line for line in table.preamble if re.match(r"units?\s*[:=]", line, re.I)), None)
     if unread and not units:
         raise unknown(unread)
     return units.pop() if len(units) == 1 else None
@@ -101,4 +107,4 @@ def unit_of(path: Path, table: Table, column: int, meaning: Callable[[str], Foun
 def _is_name(cell: str) -> bool:
     """Whether it is one or two words and a unit, unlike a sentence, a date or a path."""
     name = _UNIT_PLACE.sub("", cell)
-    return len(words(name)) <= 2 and cell.count("/") < 2 and not re.search("[0-9]{2}", cell)
+    return len(words(name)) + cell.count("/") <= 2 and not re.search("[0-9]{2}", cell)

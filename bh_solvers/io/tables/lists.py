@@ -12,11 +12,24 @@ _INNERMOST = re.compile(r"[\[({]([^\[\](){}]*)[\])}]")
 
 def without_brackets(lines: dict[int, str], path: Path) -> dict[int, str]:
     """If the lines end in a list, its items, one a line and numbered from its first; else the lines."""
-    text = "\n".join(lines.values()).rstrip(",; ")
+    listed = _listed(lines, path)
+    for number, line in listed.items():
+        # Read as a table, it would lose the numbers that touch its brackets.
+        if re.match(r"[\[({]\s*[-+.0-9eE]*[0-9]\.?(\s*[,;]|\s+[-+.0-9]|$)", line.replace('"', "")):
+            raise InputError(
+                f"{path}, line {number}: {line[:60]!r} opens a list that does not close, or that holds "
+                "something that is not a number"
+            )
+    return listed
+
+
+def _listed(lines: dict[int, str], path: Path) -> dict[int, str]:
+    text = "\n".join(re.sub(r"(?<=[\]),;])\s*#.*", "", line) for line in lines.values()).rstrip(",; ")
     if not text.endswith(("]", ")", "}")):
         return lines
     text = re.sub(r"\b(?:np|numpy)\.(?:float|int)[0-9]+\(([^()]*)\)", r"\1", text)
     text = re.sub(r",\s*dtype=[\w.]+|\b(?:np\.|numpy\.)?array(?=\()", "", text)
+    text = re.sub(r"""(["'])([-+.0-9eE]+)\1(?!:)""", r"\2", text)
     opening = re.compile(r"[\[({]").search(text, len(text.rstrip(_IN_A_LIST)))
     if opening is None:
         return lines

@@ -31,14 +31,11 @@ def row_order(path: Path, table: Table, values: Sequence[int], names: Sequence[s
         return np.arange(len(table.cells))
     header = next(iter(headers_of(table)), None)
     others = [column for column in range(table.numbers.shape[1]) if column not in values]
-    titles = {column: set(words(header[column])) if header else None for column in others}
+    titles = {c: {word.removesuffix("s") for word in words(header[c])} if header else None for c in others}
     texts = {c: [row[c] for row in table.cells] for c in others if np.isnan(table.numbers[0, c])}
+    whole = [c for c in others if c not in texts and (table.numbers[:, c] % 1 == 0).all()]
     counters = {
-        column: table.numbers[:, column]
-        for column, title in titles.items()
-        if column not in texts
-        and (table.numbers[:, column] % 1 == 0).all()
-        and (title <= COUNTERS if title else column == 0)
+        c: table.numbers[:, c] for c in whole if (title <= COUNTERS if (title := titles[c]) else c == 0)
     }
     labels = [texts[column] for column in texts if _are_labels(texts[column], titles[column])]
     if len(names) > 1:
@@ -47,9 +44,12 @@ def row_order(path: Path, table: Table, values: Sequence[int], names: Sequence[s
         rows, cells = max(found, key=lambda pair: sum(len(row) == 1 for row in pair[0]), default=([], []))
         if any(len(row) == 1 for row in rows) or (are_files and labels):
             return _one_each(path, rows, cells if any(rows) else labels[0], names)
-        for column, numbers in counters.items() if are_files else ():
-            if (numbered := _rows_numbered(path, numbers, titles[column], names)) is not None:
-                return numbered
+        for column in (*counters, *(c for c in whole if c not in counters)) if are_files else ():
+            numbers = table.numbers[:, column]
+            if column in counters or numbers.min() > 1:
+                numbered = _rows_numbered(path, numbers, titles[column], names)
+                if numbered is not None:
+                    return numbered
     return _counted(path, counters, titles, labels, len(table.cells))
 
 
@@ -66,7 +66,7 @@ def _parts(name: str) -> list[str]:
     """A path of either system from its end, without extension, letter case, padding zeros and separators."""
     name = _EXTENSION.sub("", unicodedata.normalize("NFKC", name).rstrip("/\\")).casefold()
     return [
-        " ".join(re.findall(r"[^\W\d_]+|[0-9]+", re.sub("(?<![0-9])0+(?=[0-9])", "", part)))
+        " ".join(re.findall(r"[^\W\d_]+|(?:(?<=_)-)?[0-9]+", re.sub("(?<![0-9])0+(?=[0-9])", "", part)))
         for part in reversed(re.split(r"[/\\]+", name))
     ]
 
@@ -121,7 +121,7 @@ def _rows_numbered(
         return None
     rows = [np.flatnonzero(numbers == number).tolist() for number in own]
     counts = numbers.min() in (0, 1) and _is_a_run(numbers)
-    of_scans = bool(title and title & _OF_A_SCAN)
+    of_scans = bool(title and title <= COUNTERS and title & _OF_A_SCAN)
     is_whole = all(rows) and len(numbers) == len(names)
     if is_whole or (not counts and (of_scans or (not title and any(rows)))):
         return _one_each(path, rows, [f"{number:.0f}" for number in numbers], names)
