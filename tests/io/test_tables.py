@@ -64,6 +64,7 @@ def test_a_unit_is_not_invented(saved, title):
     [
         ("", "no numbers"),
         ("x,y\n", "no table"),
+        ("frame,x,y\n0,1.5,\n1,3.5,", "no numbers under 'y'"),
         ("frame,x (um)\n0,1.5\n1,3.5", "1 column"),
         ("1,5,2,5\n3,5,4,5\n7,0,1,5", "4 columns.*semicolons"),
         ("1.5 2\n3\n5 6\n", "line 2"),

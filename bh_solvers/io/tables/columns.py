@@ -140,6 +140,10 @@ def _data_columns(table: Table, headers: list[Header], wanted: int) -> list[int]
 
 
 def _unnamed_pair(path: Path, table: Table, headers: list[Header]) -> tuple[int, int]:
+    for cells in (re.split("[,;\t|]", line) for line in table.preamble[-1:]):
+        named = [matching(cells, role) for role in (_ROWS, _COLUMNS)]
+        if all(named) and max(map(min, named)) >= table.numbers.shape[1] and matching(cells[:1], _COUNTER):
+            raise InputError(f"{path} has no numbers under {cells[max(map(min, named))].strip()[:40]!r}")
     columns = _data_columns(table, headers, 2)
     # With a column lost, the frames' numbers would pass for x.
     columns = [c for c in columns if not (headers and words(headers[0][c]) in (["frame"], ["index"]))]
