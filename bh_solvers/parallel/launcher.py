@@ -41,7 +41,7 @@ def launch(environment: Mapping[str, str] = os.environ) -> Launch:
 
 def _pmi_is_slurms(environment: Mapping[str, str]) -> bool:
     """srun --mpi=pmi2 sets PMI_SIZE as MPICH's mpiexec does, which also sets MPI_LOCALNRANKS."""
-    return "SLURM_PMI2_STEP_NODES" in environment and "MPI_LOCALNRANKS" not in environment
+    return {"PMI_JOBID", "SLURM_PROCID"} <= environment.keys() and "MPI_LOCALNRANKS" not in environment
 
 
 def _inherited_from_a_shell(environment: Mapping[str, str]) -> bool:

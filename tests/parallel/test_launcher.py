@@ -12,7 +12,7 @@ from bh_solvers.parallel.launcher import OPEN_MPI, OTHER, SLURM, launch
 
 ALONE = (0, 1, None)
 STEP = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "40000", "PMIX_RANK": "0"}
-PMI2 = {"PMI_SIZE": "8", "PMI_RANK": "0", "SLURM_PMI2_STEP_NODES": "node"}
+PMI2 = {"PMI_SIZE": "8", "PMI_RANK": "0", "PMI_JOBID": "17.0", "SLURM_PROCID": "0"}
 SHOW = "from bh_solvers.parallel.launcher import launch; print('size', launch().size)"
 
 
