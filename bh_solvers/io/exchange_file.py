@@ -1,7 +1,7 @@
 """Data Exchange: radiographs in, aligned projections out."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,30 +11,7 @@ from bh_solvers.io.hdf5 import opened
 from bh_solvers.io.hdf5_values import as_text, read_numbers, scale_of
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import reading, writing
-from bh_solvers.io.stacks import Stack
-
-_LINE_INTEGRAL = "line integral"
-
-
-@dataclass(frozen=True, eq=False)
-class Radiographs:
-    """kind: what `image` gives: "transmission", which is 1 in air, "intensity" or "line integral".
-    angles_deg: None if the file has none.
-    wavelength_m: known only for our own export, whose line integrals are phase lags.
-    """
-
-    frames: Stack
-    dark: np.ndarray | float
-    gain: np.ndarray | float
-    kind: str
-    angles_deg: np.ndarray | None
-    pixel_size_m: float | None
-    wavelength_m: float | None
-    notes: tuple[str, ...]
-
-    def image(self, index: int) -> np.ndarray:
-        """NaN where the flat field is dead."""
-        return (self.frames.read(index, index + 1)[0].astype(np.float32) - self.dark) * self.gain
+from bh_solvers.io.radiographs import LINE_INTEGRAL, Radiographs, corrected
 
 
 def is_exchange(path: Path) -> bool:
@@ -55,32 +32,10 @@ def read_exchange(path: Path) -> Radiographs:
     if ours:
         with reading(path, "projections") as file:
             pixel, wavelength = (file.attrs.get(name) for name in ("pixel_size_m", "wavelength_m"))
-        return Radiographs(frames, 0.0, 1.0, _LINE_INTEGRAL, angles, pixel, wavelength, ())
-
-    flat, dark = (_mean(stack, frames.shape[1:], path) for stack in (flats, darks))
-    if np.any(flat):
-        beam = flat - dark
-        gain = 1 / np.where(beam > 0, beam, np.nan)
-        return Radiographs(frames, dark, gain, "transmission", angles, None, None, ())
-    profile = np.nanmean(frames.read(0, 1)[0].astype(np.float32) - dark, axis=0)
-    if profile.min() > 0 and (profile[0] + profile[-1]) / 2 > profile.mean():
-        note = "the file has no flat field: its images are taken as intensities, relative to their air"
-        return Radiographs(frames, dark, 1.0, "intensity", angles, None, None, (note,))
-    note = "the file has no flat field and its sample is not dark: its images are taken as line integrals"
-    return Radiographs(frames, dark, 1.0, _LINE_INTEGRAL, angles, None, None, (note,))
-
-
-def _mean(stack: Stack | None, shape: tuple[int, ...], path: Path) -> np.ndarray | float:
-    if stack is None:
-        return 0.0
-    total = np.zeros(stack.shape[1:])
-    for index in range(len(stack)):
-        total += stack.read(index, index + 1)[0]
-    if not total.any():
-        return 0.0
-    if total.shape != shape:
-        raise InputError(f"the flats or darks in {path} are {total.shape}, and its projections {shape}")
-    return (total / len(stack)).astype(np.float32)
+        return Radiographs(
+            frames=frames, kind=LINE_INTEGRAL, angles_deg=angles, pixel_size_m=pixel, wavelength_m=wavelength
+        )
+    return replace(corrected(path, frames, darks, [] if flats is None else [(0, flats)]), angles_deg=angles)
 
 
 def write_exchange(

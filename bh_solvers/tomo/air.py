@@ -36,6 +36,10 @@ class Air:
         """The smooth surface that `image` follows in the air; without air, the plane through its margins."""
         return _fit(image, self.weight, _SURFACE if self.extent else _PLANE)
 
+    def level(self, image: np.ndarray) -> float:
+        """The mean of `image` in the air."""
+        return float(np.average(image, weights=self.weight)) if self.weight.any() else 0.0
+
 
 def find_air(image: np.ndarray, lit: np.ndarray) -> Air:
     """image: a line integral that grows with matter, plus any background. lit: ≥ 0, each pixel's weight."""

@@ -1,6 +1,6 @@
 """Sub-pixel alignment: shift each projection until it agrees with the reprojected volume."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -20,6 +20,9 @@ _BANDS, _BAND_ROWS = 5, 32  # taller projections are aligned by so many bands of
 _SPRING = 0.05  # what a vertical move of one pixel costs, as a share of the usual misfit
 _LINEAR = 0.15  # root-mean-square step below which steps are accelerated
 _HISTORY = 5  # steps that Anderson's acceleration combines
+_TILE = 8  # pixels: the side of the chequerboard's squares, of which every other one is held out
+_GAIN = 0.9  # of the held-out misfit, which shifts must get below; invented ones leave 1 or more
+_CLEAR_GAIN = 0.6  # where beam hardening may be the cause, which has been seen to give 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,7 @@ def about_axis(projections: Projections, column: float) -> Alignment:
 
 
 def align(projections: Projections, space: Workspace) -> Alignment:
-    """Find the axis and the shifts, from coarse to fine."""
+    """Find the axis and the shifts, from coarse to fine. Radiographs keep only shifts that are proven."""
     stack = projections.channels[0]
     count, rows, columns = stack.shape
     now = _split(projections, first_guess(projections), np.ones(count, bool))
@@ -67,9 +70,11 @@ def align(projections: Projections, space: Workspace) -> Alignment:
         factor = 2 ** (levels - 1 - level)
         factors = np.array([np.clip(rows // (2 * FEWEST_ROWS), 1, factor), factor])
         images = stack if factor == 1 else binned(stack, factors, space)
+        if level == 0 and projections.radiographs and sample_radius(projections, now) is None:
+            now = _searched(projections, images, factors, now, space)
         now = _refine(projections, images, factors, now, _PASSES[level > 0], space)
         space.report("alignment", level + 1, levels)
-    return now
+    return _proven(projections, now, space) if projections.radiographs else now
 
 
 def sample_radius(projections: Projections, alignment: Alignment) -> float | None:
@@ -99,6 +104,78 @@ def _split(projections: Projections, centres: np.ndarray, trusted: np.ndarray) -
     fit = np.linalg.lstsq(path[trusted], columns[trusted], rcond=None)[0]
     shifts = np.stack([rows - rows[trusted].mean(), columns - path @ fit], axis=1) * trusted[:, None]
     return Alignment(about_axis(projections, fit[0]).centre, shifts, trusted)
+
+
+def _searched(
+    projections: Projections, images: Stack, factors: np.ndarray, guess: Alignment, space: Workspace
+) -> Alignment:
+    """The guess, unless another axis in the middle half of the field fits clearly better.
+
+    In a wide sample, views a few degrees from opposite show different grains, and may match anywhere.
+    """
+    level = _Level.of(projections, images, factors, about_axis(projections, projections.middle[1]), space)
+    band = level.bands[len(level.bands) // 2]
+    level = replace(level, bands=[band[max(0, len(band) // 2 - 2) :][:4]])
+
+    def misfit(trial: Alignment) -> float:
+        return _compare(level, (trial.centres_in(projections) + 0.5) / factors - 0.5, trial, space)[1].mean()
+
+    reach = images.shape[2] // 8
+    columns = projections.middle[1] + 2 * factors[1] * np.arange(-reach, reach + 1)
+    best = min((about_axis(projections, column) for column in columns), key=misfit)
+    return best if misfit(best) < 0.9 * misfit(guess) else guess
+
+
+def _proven(projections: Projections, found: Alignment, space: Workspace) -> Alignment:
+    """The axis alone, or with shifts across it, or with all: the first that the later ones do not beat.
+
+    With two unknowns a view, some misfit can always be fitted away, above all where the sample leaves the
+    field. So the shifts are fitted again to half of the pixels, and judged on the other half.
+    """
+    level = _Level.of(projections, projections.channels[0], np.ones(2, int), found, space)
+
+    def misfit(trial: Alignment, half: int | None) -> float:
+        _, misfits, variation = _compare(level, trial.centres_in(projections), trial, space, half)
+        return float(np.sqrt(misfits[trial.trusted].mean() / variation)) if variation else 0.0
+
+    def steady(column: float) -> Alignment:
+        return replace(about_axis(projections, column), trusted=found.trusted)
+
+    # The axis of the least misfit. A second parabola, about the first one's lowest point, is the truer.
+    column = found.centre[1]
+    for _ in range(4):
+        left, middle, right = (misfit(steady(column + step), None) ** 2 for step in (-1, 0, 1))
+        bend = left + right - 2 * middle
+        move = np.clip((left - right) / (2 * bend), -2, 2) if bend > 0 else np.sign(left - right)
+        column += move
+        if abs(move) < 0.25:
+            break
+
+    trial = found
+    for _ in range(2):
+        centres = trial.centres_in(projections)
+        step = _compare(level, centres, trial, space, half=0)[0]
+        trial = _split(projections, centres + step.clip(-2, 2), found.trusted)
+    gain = _CLEAR_GAIN if _may_be_hardening(projections, found) else _GAIN
+    best, least = steady(column), misfit(steady(column), half=1) ** 2
+    for kept in ([0, 1], [1, 1]) if found.shifts[:, 0].any() else ([0, 1],):
+        score = misfit(replace(trial, shifts=trial.shifts * kept), half=1) ** 2
+        if score < gain * least:
+            best, least = replace(found, shifts=found.shifts * kept), score
+    return best if best.shifts[:, 0].any() else replace(best, mismatch=misfit(best, None))
+
+
+def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:
+    """Beam hardening can pass for shifts that vary slowly with the angle, and those would deform the sample.
+
+    It cannot move one view and not the next, and it shows in views whose sums differ.
+    """
+    order = [index for index in np.argsort(projections.angles_deg) if alignment.trusted[index]]
+    shifts = alignment.shifts[order]
+    if np.diff(shifts, axis=0).var(axis=0).sum() / 2 > 0.1 * shifts.var(axis=0).sum():
+        return False
+    masses = ndimage.uniform_filter1d([projections.channels[0][index].sum() for index in order], 5)
+    return bool(masses.std() > 0.01 * abs(masses.mean()))
 
 
 def _refine(
@@ -188,9 +265,13 @@ class _Level:
 
 
 def _compare(
-    level: _Level, centres: np.ndarray, now: Alignment, space: Workspace
+    level: _Level, centres: np.ndarray, now: Alignment, space: Workspace, half: int | None = None
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each projection's best shift (angles, 2) and squared misfit, and the usual squared variation."""
+    """Each projection's best shift (angles, 2) and squared misfit, and the usual squared variation.
+
+    half: 0 or 1, to count only the squares of that colour on a chequerboard, and only their detail:
+        beam hardening leaves broad errors, which shifts would lessen on either colour.
+    """
     count, rows, columns = level.images.shape
     angles, weights, width = np.radians(level.angles_deg), now.weights(level.angles_deg), level.width
     seen = centres[:, 1:] + np.arange(width) - (width - 1) / 2
@@ -203,8 +284,14 @@ def _compare(
         volume = fbp(measured, angles, weights, width, space.threads)
         volume *= disc(width)[..., None]
         models = project(volume, angles, width, threads=space.threads)
+        if half is not None:
+            measured, models = (
+                v - ndimage.gaussian_filter1d(v, _TILE / 4, axis=1) for v in (measured, models)
+            )
+        colours = np.add.outer(np.arange(width) // _TILE, np.array(slab) // _TILE) % 2
+        counted = np.ones_like(colours, bool) if half is None else colours == half
         for index in range(count):
-            sums[index] += _products(measured[index], models[index], seen[index])
+            sums[index] += _products(measured[index], models[index], seen[index], counted)
     curvature, pull = sums[:, :2, :2], sums[:, :2, 2:3]
     if rows < FEWEST_ROWS:
         curvature[:, 0, 1] = curvature[:, 1, 0] = pull[:, 0] = 0
@@ -217,13 +304,13 @@ def _compare(
     return step, sums[:, 2, 2], float(np.median(sums[:, 3, 3]))
 
 
-def _products(measured: np.ndarray, model: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _products(measured: np.ndarray, model: np.ndarray, seen: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """(4, 4) inner products of the model's two slopes, the residual and the variation; images are
-    (width, rows), with a spare row at either end."""
+    (width, rows), with a spare row at either end. seen: (width,), the field; counted: (width, rows)."""
     pair = ndimage.correlate1d(np.stack([model, measured]), [0.25, 0.5, 0.25], axis=1, mode="nearest")
     model, measured = (pair[..., :-2] + 2 * pair[..., 1:-1] + pair[..., 2:]) / 4
     down = (pair[0, :, 2:] - pair[0, :, :-2]) / 2
     fields = np.stack([down, np.gradient(model, axis=0), model - measured, measured])[:, seen].astype(float)
     fields -= fields.sum(axis=1, keepdims=True) / max(1, seen.sum()) * np.array([0, 1, 1, 1])[:, None, None]
-    fields = fields.reshape(4, -1)
+    fields = (fields * counted[seen]).reshape(4, -1)
     return fields @ fields.T

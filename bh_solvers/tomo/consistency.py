@@ -8,6 +8,7 @@ from bh_solvers.tomo.alignment import Alignment, sample_radius
 from bh_solvers.tomo.fbp import disc, fbp
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import sinograms
+from bh_solvers.tomo.workspace import Stack
 
 _BANDS, _COLUMNS, _BLUR = 12, 48, 1.5
 _ROUND = 0.02  # of the projections' norm: a sample that changes less with the angle tells nothing
@@ -26,16 +27,41 @@ def unexplained_change(projections: Projections, alignment: Alignment) -> float:
     across, rows = int(np.ceil(2.6 * radius / _COLUMNS)), stack.shape[1]
     band = np.arange(min(rows, 2 * across))
     heights = np.linspace(-0.3, 0.3, min(_BANDS, rows)) * rows - band.mean()
-    fine = [sinograms(stack, centres, first + band, across * _COLUMNS, 4.0).mean(axis=2) for first in heights]
-    coarse = np.stack(fine, axis=-1).reshape(len(centres), _COLUMNS, across, -1).mean(axis=2)
-    coarse = ndimage.gaussian_filter1d(coarse[alignment.trusted], _BLUR, axis=1)
+    bands = [
+        sinograms(stack, centres, first + band, across * _COLUMNS, 4.0).mean(axis=2) for first in heights
+    ]
+    fine = np.stack(bands, axis=-1)[alignment.trusted]
+    angles = np.radians(projections.angles_deg[alignment.trusted])
+    weights = alignment.weights(projections.angles_deg)[alignment.trusted]
+    whole, change, rest = _norms(fine, angles, weights, radius)
+    if projections.radiographs:
+        # One or two rows of few photons are noisy even so. That noise is white, so its share is known.
+        spread = _pixel_noise(stack) / np.sqrt(len(band))
+        noise = spread * np.random.default_rng(0).standard_normal(fine.shape, np.float32)
+        rest = np.sqrt(max(rest**2 - _norms(noise.astype(np.float32), angles, weights, radius)[2] ** 2, 0))
+    scale = max(change, _ROUND * whole)
+    return float(rest / scale) if scale else 0.0
+
+
+def _pixel_noise(stack: Stack) -> float:
+    """A standard deviation, from the fourth differences along the rows, to which a sample adds little."""
+    views = range(0, stack.shape[0], 1 + stack.shape[0] // 10)
+    return float(
+        1.48 * np.median([np.median(abs(np.diff(stack[index], 4))) for index in views]) / np.sqrt(70)
+    )
+
+
+def _norms(
+    fine: np.ndarray, angles: np.ndarray, weights: np.ndarray, radius: float
+) -> tuple[float, float, float]:
+    """Of the blurred sinograms, of their change with the angle, and of what no volume explains of that."""
+    across = fine.shape[1] // _COLUMNS
+    coarse = fine.reshape(len(angles), _COLUMNS, across, -1).mean(axis=2)
+    coarse = ndimage.gaussian_filter1d(coarse, _BLUR, axis=1)
     change = coarse - (coarse + coarse[:, ::-1]).mean(axis=0) / 2
     # A row's mass is the same at any angle, so its changes are slow errors of the 2D solutions.
     bump = np.maximum(1 - (across * (np.arange(_COLUMNS) - (_COLUMNS - 1) / 2) / radius) ** 2, 0)[:, None]
     change -= bump / bump.sum() * change.sum(axis=1, keepdims=True)
-    angles = np.radians(projections.angles_deg[alignment.trusted])
-    weights = alignment.weights(projections.angles_deg)[alignment.trusted]
     volume = fbp(change, angles, weights, _COLUMNS, 1) * disc(_COLUMNS)[..., None]
     rest = change - project(volume, angles, _COLUMNS, threads=1)
-    scale = max(float(np.linalg.norm(change)), _ROUND * float(np.linalg.norm(coarse)))
-    return float(np.linalg.norm(rest)) / scale if scale else 0.0
+    return float(np.linalg.norm(coarse)), float(np.linalg.norm(change)), float(np.linalg.norm(rest))

@@ -15,7 +15,7 @@ def first_guess(projections: Projections) -> np.ndarray:
     count, rows, columns = stack.shape
     centres = projections.middle - origins
     if projections.in_air.mean() < 0.9:
-        centres[:, 1] += _mirror_offset(projections, centres[:, 1])
+        centres[:, 1] += mirror_offset(projections, centres[:, 1])
         return centres
 
     # With air on both sides, a row's mass is the same at every angle, and its centre follows a sinusoid.
@@ -60,15 +60,19 @@ def _match_rows(masses: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.where(clear, middle + lags - np.mean((middle + lags - rows)[clear]), rows)
 
 
-def _mirror_offset(projections: Projections, columns: np.ndarray) -> float:
-    """The axis's distance from `columns`: opposite projections are mirror images about it."""
-    stack, angles = projections.channels[0], projections.angles_deg
-    width = stack.shape[2]
-    misses = [abs((angles - angle) % 360 - 180) for angle in angles[:: max(1, len(angles) // 200)]]
-    starts = range(0, len(angles), max(1, len(angles) // 200))
+def opposite_pairs(angles_deg: np.ndarray) -> list[tuple[int, int]]:
+    """Up to 20 pairs of views within 10° of opposite, the closest first."""
+    starts = range(0, len(angles_deg), max(1, len(angles_deg) // 200))
+    misses = [abs((angles_deg - angles_deg[a]) % 360 - 180) for a in starts]
     pairs = sorted((miss.min(), a, int(miss.argmin())) for a, miss in zip(starts, misses, strict=True))
-    offsets = []
-    for _, a, b in [pair for pair in pairs[:20] if pair[0] <= 10]:
+    return [(a, b) for miss, a, b in pairs[:20] if miss <= 10]
+
+
+def mirror_offset(projections: Projections, columns: np.ndarray) -> float:
+    """The axis's distance from `columns`: opposite projections are mirror images about it."""
+    stack = projections.channels[0]
+    width, offsets = stack.shape[2], []
+    for a, b in opposite_pairs(projections.angles_deg):
         one, other = (_detail(stack[index]) for index in (a, b))
         lag, _ = _best_lag(one, other[:, ::-1], width // 2)
         offsets.append((width - 1 + lag - columns[a] - columns[b]) / 2)

@@ -1,6 +1,8 @@
 """From radiographs to line integrals that are zero in air."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -8,36 +10,128 @@ from scipy import ndimage
 from bh_solvers.errors import InputError
 from bh_solvers.tomo.air import Air, find_air
 from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.bad_pixels import filled, spikes, unreliable
+from bh_solvers.tomo.beam_level import levelled
 from bh_solvers.tomo.projections import Projections, checked_shape, prepare_each
-from bh_solvers.tomo.workspace import Workspace
+from bh_solvers.tomo.workspace import Stack, Workspace
 
-_DARKEST = 1e-6  # transmission, where a logarithm needs a floor
+_PIXEL_BYTES = 200  # at the peak of one image's work
+_NO_BEAM = 0.05  # of the usual brightness
+_NO_SAMPLE = 0.15  # of the usual contrast
+_TORN = 0.25  # of a view's pixels, missing beyond the usual share
+_FAR = 3  # pixels: from further away, a filled value is a guess
 
 
 def from_radiographs(
     read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str
 ) -> Projections:
-    """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral"."""
+    """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral".
+
+    The images are in the order in which they were taken. Blank ones are left out, bad pixels are filled, and
+    the beam's strength is taken from the air in each.
+    """
     check_angles(angles_deg)
     rows, columns = read(0).shape
-    shape = checked_shape((len(angles_deg), rows, columns), space)
-    stack = space.stack(shape)
+    everything = space.stack(checked_shape((len(angles_deg), rows, columns), space))
+    indices, faulty, warnings = _survey(read, everything, space, counts=kind != "line integral")
+    check_angles(angles_deg[indices])
+    stack, count = _Views(everything, indices), len(indices)
+    levels, repaired, guessed = np.zeros((3, count))
 
-    def prepare(index: int) -> tuple[np.ndarray, Air]:
-        image = np.asarray(read(index), np.float32)
-        bad = ~np.isfinite(image)
-        if bad.all():
-            raise InputError(f"the projection at {angles_deg[index]:g}° has no usable pixel")
-        if bad.any():
-            image = image[tuple(ndimage.distance_transform_edt(bad, return_indices=True)[1])]
-        if kind != "line integral":
-            image = -np.log(np.maximum(image, max(_DARKEST * image.max(), np.finfo(np.float32).tiny)))
+    def prepare(slot: int) -> tuple[np.ndarray, Air]:
+        image, distance = filled(np.where(faulty, np.nan, stack[slot]))
+        repaired[slot], guessed[slot] = np.count_nonzero(distance), np.mean(distance > _FAR)
         air = find_air(image, np.ones_like(image))
-        stack[index] = image - air.background(image) if kind == "intensity" else image
+        levels[slot] = air.level(image)
+        stack[slot] = image - air.background(image) if kind == "intensity" else image
         return np.zeros(2), air
 
-    origins, extents, bend = prepare_each(prepare, shape, space)
-    middle = (np.array([rows, columns]) - 1) / 2
-    return Projections(
-        (stack,), angles_deg, np.arange(shape[0]), origins, middle, extents, bend, (rows, columns)
+    origins, extents, bend = prepare_each(prepare, (count, rows, columns), space)
+    notes = []
+    if repaired.any():
+        always = f", {faulty.sum()} of the detector's in every view" if faulty.any() else ""
+        notes.append(f"filled {repaired.sum():.0f} dead or hot pixels from their neighbours{always}")
+    if guessed.any():
+        warnings.append(
+            f"{np.count_nonzero(guessed)} projections have patches without counts, where the sample is "
+            "opaque or the detector dead: expect streaks, and wrong values there"
+        )
+    projections = Projections(
+        (stack,),
+        angles_deg[indices],
+        indices,
+        origins,
+        (np.array([rows, columns]) - 1) / 2,
+        extents,
+        bend,
+        (rows, columns),
+        notes=tuple(notes),
+        warnings=tuple(warnings),
+        radiographs=True,
     )
+    return levelled(projections, levels) if kind == "transmission" else projections
+
+
+@dataclass(frozen=True, eq=False)
+class _Views:
+    """Some of a stack's images, as a stack."""
+
+    stack: Stack
+    indices: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.indices), *self.stack.shape[1:])
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if isinstance(index, tuple):
+            return self.stack[self.indices[index[0]], index[1]]
+        return self.stack[self.indices[index]]
+
+    def __setitem__(self, index: int, image: np.ndarray) -> None:
+        self.stack[self.indices[index]] = image
+
+
+def _survey(
+    read: Callable[[int], np.ndarray], stack: Stack, space: Workspace, *, counts: bool
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Fill `stack` with line integrals, NaN where there is none. Returns the views worth keeping, the
+    detector's unreliable pixels, and warnings about the other views."""
+    count, rows, columns = stack.shape
+
+    def look(index: int) -> tuple[np.ndarray, float, float, float]:
+        """The pixels that failed, and the view's missing share, brightness and contrast."""
+        image = np.asarray(read(index), np.float32)
+        image = np.where(np.isfinite(image) & ((image > 0) | (not counts)), image, np.nan)
+        failed, brightness = np.isnan(image), 1.0
+        if failed.all():
+            return ~failed, 1, 0, 0
+        if counts:
+            brightness, image = float(np.percentile(np.nan_to_num(image), 90)), -np.log(image)
+            wrong, suspect = spikes(filled(image)[0])
+            image[wrong], failed = np.nan, failed | suspect
+        stack[index] = image
+        contrast = ndimage.uniform_filter(filled(image)[0], columns // 16).std()
+        return failed, np.isnan(image).mean(), brightness, contrast
+
+    failures, (lost, brightness, contrast) = np.zeros((rows, columns)), np.zeros((3, count))
+    for index, (failed, *found) in enumerate(space.map(look, range(count), _PIXEL_BYTES * rows * columns)):
+        lost[index], brightness[index], contrast[index] = found
+        failures += failed
+    if not brightness.any():
+        raise InputError("every projection is blank: none has counts above the dark")
+    dark = brightness <= _NO_BEAM * np.percentile(brightness[brightness > 0], 90)
+    torn = ~dark & (lost > np.median(lost[~dark]) + _TORN)
+    empty = ~dark & ~torn & (contrast < _NO_SAMPLE * np.median(contrast[~dark]))
+    causes = {"blank, without beam": dark, "partly blank": torn, "blank, without the sample": empty}
+    warnings = [
+        f"left out as {cause}: {_named(np.flatnonzero(views))}"
+        for cause, views in causes.items()
+        if views.any()
+    ]
+    return np.flatnonzero(~(dark | torn | empty)), unreliable(failures), warnings
+
+
+def _named(indices: np.ndarray) -> str:
+    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
+    return f"projection{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:5]))}{more}"

@@ -76,8 +76,13 @@ def aligned_images(
 
 def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[str]:
     """Every reason found not to take the volume's values as they stand."""
-    count, found = len(projections.angles_deg), check_angles(projections.angles_deg[alignment.trusted])
-    if without := np.count_nonzero(~projections.in_air & alignment.trusted):
+    count = len(projections.angles_deg)
+    found = [*projections.warnings, *check_angles(projections.angles_deg[alignment.trusted])]
+    images = "the flats, and whether the sample changed" if projections.radiographs else "the 2D results"
+    without = int(np.count_nonzero(~projections.in_air & alignment.trusted))
+    if projections.radiographs and sample_radius(projections, alignment):
+        without = 0  # the flats, and the air in their neighbours, serve the few that have none
+    if without:
         found.append(
             f"{without} of {count} projections have no air on both sides of the sample to refer to: values "
             "are not quantitative (only local differences hold), and the axis is less certain"
@@ -85,19 +90,23 @@ def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[st
     if projections.bend > _BEND:
         found.append(
             f"the air is not flat, so values may be off by some {projections.bend:.0%}: "
-            "the 2D results need more iterations, more positions or a better probe"
+            + (
+                "the beam's shape differs from the flats'"
+                if projections.radiographs
+                else "the 2D results need more iterations, more positions or a better probe"
+            )
         )
     if not alignment.settled:
         found.append("the alignment did not settle: check the angles and the shifts in the picture")
     if alignment.mismatch and alignment.mismatch > _MISMATCH and not without:
         found.append(
             f"the projections disagree with one another by {alignment.mismatch:.0%}: "
-            "check the order of the angles, and the 2D results"
+            f"check the order of the angles, and {images}"
         )
     elif (share := unexplained_change(projections, alignment)) > _UNEXPLAINED:
         found.append(
             f"the projections disagree with their angles: no volume explains {share:.0%} of how they change. "
-            "Check the order of the angles (scan_2 comes before scan_10), and the 2D results"
+            f"Check the order of the angles (scan_2 comes before scan_10), and {images}"
         )
     if _NEARLY * rows > projections.channels[0].shape[1]:
         found.append(f"only {projections.channels[0].shape[1]} rows were scanned: the outer ones repeat")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.exchange_file import is_exchange, read_exchange
+from bh_solvers.io.nxtomo_radiographs import is_nxtomo, read_nxtomo
 from bh_solvers.io.outputs.series_file import DONE, open_series
+from bh_solvers.io.radiographs import Radiographs
 from bh_solvers.io.tables.columns import read_angles
 from bh_solvers.tomo.projections import Projections, from_series
 from bh_solvers.tomo.radiographs import from_radiographs
@@ -48,9 +50,10 @@ class Input:
 def opened_input(path: Path, angles_file: Path | None, pixel_size_m: float | None) -> Iterator[Input]:
     if not path.is_file():
         raise InputError(f"there is no file {path}")
-    if is_exchange(path):
-        yield _radiographs(path, angles_file, pixel_size_m)
-        return
+    for recognises, read in ((is_exchange, read_exchange), (is_nxtomo, read_nxtomo)):
+        if recognises(path):
+            yield _radiographs(read(path), angles_file, pixel_size_m)
+            return
     with open_series(path) as series:
         angles = _angles(angles_file, series.angles_deg, series.names)
         pixel, wavelength = pixel_size_m or series.pixel_size_m, series.wavelength_m
@@ -72,12 +75,11 @@ def listed(names: list[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
-def _radiographs(path: Path, angles_file: Path | None, pixel_size_m: float | None) -> Input:
-    images = read_exchange(path)
-    count, notes, stored = len(images.frames), images.notes, images.angles_deg
+def _radiographs(images: Radiographs, angles_file: Path | None, pixel_size_m: float | None) -> Input:
+    count, warnings, stored = len(images.frames), images.warnings, images.angles_deg
     if stored is None:
         stored = np.linspace(0, 180, count)
-        notes += () if angles_file else ("the file has no angles: they are taken to run from 0° to 180°",)
+        warnings += () if angles_file else ("the file has no angles: they are taken to run from 0° to 180°",)
     names = tuple(f"projection {index}" for index in range(count))
     angles, pixel = _angles(angles_file, stored, names), pixel_size_m or images.pixel_size_m
     if pixel and images.wavelength_m:
@@ -85,8 +87,12 @@ def _radiographs(path: Path, angles_file: Path | None, pixel_size_m: float | Non
     else:
         quantity = Quantity("attenuation", "1/m" if pixel else "1/pixel", "-ln transmitted intensity")
         scale = 1 / (pixel or 1)
-    project = partial(from_radiographs, images.image, angles, kind=images.kind)
-    return Input(project, (quantity,), scale, names, pixel, images.wavelength_m, notes)
+
+    def project(space: Workspace) -> Projections:
+        found = from_radiographs(images.image, angles, space, kind=images.kind)
+        return replace(found, warnings=warnings + found.warnings)
+
+    return Input(project, (quantity,), scale, names, pixel, images.wavelength_m, images.notes)
 
 
 def _angles(file: Path | None, stored: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
