@@ -53,7 +53,7 @@ def command(
 ) -> None:
     """Align a series and reconstruct δ and β.
 
-    SERIES.h5 comes from `bh-ptycho series`. A Data Exchange file of radiographs gives attenuation instead.
+    SERIES.h5 comes from `bh-ptycho series`. Radiographs (Data Exchange, NXtomo) give attenuation instead.
     A picture is saved beside the volume.
     """
     from bh_solvers.parallel.mpi import together

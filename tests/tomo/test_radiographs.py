@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given
@@ -131,14 +132,15 @@ def test_real_shifts_are_kept(tomo, moves):
     assert np.corrcoef(tomo(*exposed(integrals))[1].shifts[:, 1], moves)[0, 1] > 0.9
 
 
-def test_the_measured_neutron_slice_is_sharp_and_has_no_arcs(shared):
-    path = shared / "data/neutron_360.h5"
+def test_the_measured_neutron_slice_is_sharp_and_has_no_arcs(shared, tmp_path):
+    with h5py.File(shared / "data/neutron_360.h5") as file:
+        path = write_exchange(tmp_path / "in.h5", file["exchange/theta"][::3], file["exchange/data"][::3])
     (found,), alignment, _, warnings = reconstructed(path)
     (given_axis,), *_ = reconstructed(path, aligner=lambda projections, _: about_axis(projections, 245))
     assert warnings == [] and not alignment.shifts.any()
     assert np.linalg.norm(np.gradient(found)) >= np.linalg.norm(np.gradient(given_axis))
-    # An arc is a thin ridge, which a median removes; the rods' edges survive one.
-    assert (found - ndimage.median_filter(found, 5)).max() < 0.15 * found.max()
+    # An arc is a thin ridge, which a median removes; the rods' edges survive one. The faintest leaves 0.12.
+    assert (found - ndimage.median_filter(found, 5))[100:200, 200:300].max() < 0.095 * found.max()
 
 
 @given(st.integers(0, 1000), st.floats(0, 0.3))

@@ -114,7 +114,7 @@ def _given(projections: Projections, axis: float) -> Alignment:
 
 
 def _notes(source: Input, projections: Projections, alignment: Alignment, rows: int) -> list[str]:
-    notes = [*source.notes, *doubts(projections, alignment, rows)]
+    notes = [*source.notes, *projections.notes, *doubts(projections, alignment, rows)]
     if odd := [source.names[index] for index in projections.indices[~alignment.trusted]]:
         notes.append(f"left out, for contradicting the other projections: {listed(odd)}")
     return notes
