@@ -21,8 +21,8 @@ _SPRING = 0.05  # what a vertical move of one pixel costs, as a share of the usu
 _LINEAR = 0.15  # root-mean-square step below which steps are accelerated
 _HISTORY = 5  # steps that Anderson's acceleration combines
 _TILE = 8  # pixels: the side of the chequerboard's squares, of which every other one is held out
-_GAIN = 0.9  # of the held-out misfit, which shifts must get below; invented ones leave 1 or more
-_CLEAR_GAIN = 0.6  # where beam hardening may be the cause, which has been seen to give 0.75
+_GAIN = 0.9  # of the held-out misfit, which shifts must get below; small invented ones leave 1 or more
+_CLEAR_GAIN = 0.6  # where beam hardening or grains outside the field may be the cause: they reach 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,7 @@ def align(projections: Projections, space: Workspace) -> Alignment:
     stack = projections.channels[0]
     count, rows, columns = stack.shape
     now = _split(projections, first_guess(projections), np.ones(count, bool))
+    first_axis = now.centre[1]
     levels = 1 + max(0, int(np.ceil(np.log2(columns / _COARSEST))))
     for level in range(levels):
         factor = 2 ** (levels - 1 - level)
@@ -72,9 +73,10 @@ def align(projections: Projections, space: Workspace) -> Alignment:
         images = stack if factor == 1 else binned(stack, factors, space)
         if level == 0 and projections.radiographs and sample_radius(projections, now) is None:
             now = _searched(projections, images, factors, now, space)
+            first_axis = now.centre[1]
         now = _refine(projections, images, factors, now, _PASSES[level > 0], space)
         space.report("alignment", level + 1, levels)
-    return _proven(projections, now, space) if projections.radiographs else now
+    return _proven(projections, now, first_axis, space) if projections.radiographs else now
 
 
 def sample_radius(projections: Projections, alignment: Alignment) -> float | None:
@@ -118,15 +120,17 @@ def _searched(
     level = replace(level, bands=[band[max(0, len(band) // 2 - 2) :][:4]])
 
     def misfit(trial: Alignment) -> float:
-        return _compare(level, (trial.centres_in(projections) + 0.5) / factors - 0.5, trial, space)[1].mean()
+        centres = (trial.centres_in(projections) + 0.5) / factors - 0.5
+        _, misfits, variation = _compare(level, centres, trial, space)
+        return misfits.mean() / variation if variation else 0.0
 
     reach = images.shape[2] // 8
     columns = projections.middle[1] + 2 * factors[1] * np.arange(-reach, reach + 1)
     best = min((about_axis(projections, column) for column in columns), key=misfit)
-    return best if misfit(best) < 0.9 * misfit(guess) else guess
+    return best if misfit(best) < 0.75 * misfit(guess) else guess
 
 
-def _proven(projections: Projections, found: Alignment, space: Workspace) -> Alignment:
+def _proven(projections: Projections, found: Alignment, first_axis: float, space: Workspace) -> Alignment:
     """The axis alone, or with shifts across it, or with all: the first that the later ones do not beat.
 
     With two unknowns a view, some misfit can always be fitted away, above all where the sample leaves the
@@ -142,7 +146,8 @@ def _proven(projections: Projections, found: Alignment, space: Workspace) -> Ali
         return replace(about_axis(projections, column), trusted=found.trusted)
 
     # The axis of the least misfit. A second parabola, about the first one's lowest point, is the truer.
-    column = found.centre[1]
+    # Invented shifts may have led the axis astray, so the one that they began from is tried too.
+    column = min(found.centre[1], first_axis, key=lambda column: misfit(steady(column), None))
     for _ in range(4):
         left, middle, right = (misfit(steady(column + step), None) ** 2 for step in (-1, 0, 1))
         bend = left + right - 2 * middle
@@ -157,6 +162,9 @@ def _proven(projections: Projections, found: Alignment, space: Workspace) -> Ali
         step = _compare(level, centres, trial, space, half=0)[0]
         trial = _split(projections, centres + step.clip(-2, 2), found.trusted)
     gain = _CLEAR_GAIN if _may_be_hardening(projections, found) else _GAIN
+    if level.truncated:
+        # Shifts of pixels can chase grains that pass outside the field. Real ones that large gain far more.
+        gain = min(gain, max(_CLEAR_GAIN, 1 - found.shifts[found.trusted, 1].std() / 4))
     best, least = steady(column), misfit(steady(column), half=1) ** 2
     for kept in ([0, 1], [1, 1]) if found.shifts[:, 0].any() else ([0, 1],):
         score = misfit(replace(trial, shifts=trial.shifts * kept), half=1) ** 2

@@ -132,6 +132,14 @@ def test_real_shifts_are_kept(tomo, moves):
     assert np.corrcoef(tomo(*exposed(integrals))[1].shifts[:, 1], moves)[0, 1] > 0.9
 
 
+def test_shifts_do_not_chase_grains_far_outside_the_field(tomo):
+    degrees = np.arange(90) * 2.0
+    integrals = grainy_tube(96, 2, degrees, np.tile([0.5, 50.8], (90, 1)), seed=8, radius=1.2, grain=0.04)
+    alignment = tomo(*exposed(integrals, seed=8), degrees=degrees)[1]
+    assert not alignment.shifts.any()
+    assert alignment.centre[1] == pytest.approx(50.8, abs=1)
+
+
 def test_the_measured_neutron_slice_is_sharp_and_has_no_arcs(shared, tmp_path):
     with h5py.File(shared / "data/neutron_360.h5") as file:
         path = write_exchange(tmp_path / "in.h5", file["exchange/theta"][::3], file["exchange/data"][::3])
