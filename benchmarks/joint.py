@@ -95,7 +95,7 @@ def costs(folder: Path) -> list[float]:
     placement = Placement(
         np.arange(len(scans)), series.angles, frames, centres, positions, (size, size), size
     )
-    start = Start(placement, probe, slices.__getitem__, size)
+    start = Start(placement, probe, lambda rows: slices[rows], size)
     single = replace(scans[0], frames=np.concatenate([scan.frames[:] for scan in scans]), positions=positions)
     settings = replace(settings, coarse_positions=False)
     return [

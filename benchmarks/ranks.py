@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bh_solvers.io.outputs.series_file import open_series
+from bh_solvers.io.outputs.series_file import load_series
 
 BH_PTYCHO = [sys.executable, "-m", "bh_solvers"]
 LAYOUTS = [(1, 1), (2, 1), (1, 2)]  # ranks, threads
@@ -33,7 +33,7 @@ def timed(command: list[str]) -> tuple[float, float]:
 
 
 def largest_difference(first: Path, second: Path) -> float:
-    with open_series(first) as one, open_series(second) as other:
+    with load_series(first) as one, load_series(second) as other:
         return max(float(np.abs(one.object(index) - other.object(index)).max()) for index in one.done)
 
 

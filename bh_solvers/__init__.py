@@ -4,26 +4,76 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bh_solvers.errors import InputError
-    from bh_solvers.io.loading import load
+    from bh_solvers.api import (
+        iterate,
+        load,
+        plot,
+        reconstruct,
+        reconstruct_joint,
+        reconstruct_series,
+        reconstruct_volume,
+        resolution,
+        simulate,
+    )
+    from bh_solvers.errors import InputError, ResultWarning
     from bh_solvers.io.outputs.result_file import load_result, save_result
+    from bh_solvers.io.outputs.series_file import Series, load_series
+    from bh_solvers.io.outputs.volume_file import Volume, load_volume
+    from bh_solvers.model.checks import check_stage
+    from bh_solvers.model.stage import Stage, Unknown
     from bh_solvers.ptycho.result import Result
-    from bh_solvers.ptycho.run import iterate, reconstruct
     from bh_solvers.scan.scan import Scan
 
-__version__ = "0.1.0"
-__all__ = ["InputError", "Result", "Scan", "iterate", "load", "load_result", "reconstruct", "save_result"]
+__version__ = "0.2.0"
+__all__ = [
+    "InputError",
+    "Result",
+    "ResultWarning",
+    "Scan",
+    "Series",
+    "Stage",
+    "Unknown",
+    "Volume",
+    "check_stage",
+    "iterate",
+    "load",
+    "load_result",
+    "load_series",
+    "load_volume",
+    "plot",
+    "reconstruct",
+    "reconstruct_joint",
+    "reconstruct_series",
+    "reconstruct_volume",
+    "resolution",
+    "save_result",
+    "simulate",
+]
 
 # Imported on first use, so that `bh-ptycho --help` does not wait for NumPy and Numba.
 _HOMES = {
     "InputError": "errors",
     "Result": "ptycho.result",
+    "ResultWarning": "errors",
     "Scan": "scan.scan",
-    "iterate": "ptycho.run",
-    "load": "io.loading",
+    "Series": "io.outputs.series_file",
+    "Stage": "model.stage",
+    "Unknown": "model.stage",
+    "Volume": "io.outputs.volume_file",
+    "check_stage": "model.checks",
+    "iterate": "api",
+    "load": "api",
     "load_result": "io.outputs.result_file",
-    "reconstruct": "ptycho.run",
+    "load_series": "io.outputs.series_file",
+    "load_volume": "io.outputs.volume_file",
+    "plot": "api",
+    "reconstruct": "api",
+    "reconstruct_joint": "api",
+    "reconstruct_series": "api",
+    "reconstruct_volume": "api",
+    "resolution": "api",
     "save_result": "io.outputs.result_file",
+    "simulate": "api",
 }
 
 

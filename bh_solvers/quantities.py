@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from numbers import Real
+from collections.abc import Sequence
+from numbers import Integral, Real
 
 from bh_solvers.errors import InputError
 
@@ -87,6 +88,34 @@ def format_bytes(size: float) -> str:
         if size >= 0.9995 * scale:
             return f"{size / scale:.3g} {unit}"
     return f"{size:.0f} B"
+
+
+def format_duration(seconds: float) -> str:
+    if seconds < 1:
+        return f"{seconds * 1e3:.0f} ms"
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def parse_duration(value: str | float, name: str = "the time") -> float:
+    """Seconds, from text with a unit or from a number of seconds."""
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
+        return float(value)
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*(s|min|h)\s*", str(value))
+    if not match:
+        raise InputError(f"{name} must be a time with a unit, such as 30s, 5min or 1h, not {value!r}")
+    return float(match[1]) * {"s": 1, "min": 60, "h": 3600}[match[2]]
+
+
+def check_count(value: object, name: str, least: int, most: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        reach = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{name} must be a whole number {reach}, not {value!r}")
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def _parse(value: str | float, kind: str, name: str) -> float:

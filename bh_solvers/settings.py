@@ -1,9 +1,11 @@
 """What a reconstruction is asked to do. Free of heavy imports: the command line reads it at start-up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
+from typing import Any
 
 from bh_solvers.errors import InputError
+from bh_solvers.quantities import parse_bytes
 
 CHOICES = {
     "method": ("bh-cg", "bh-qn", "bh-gd", "lsqml", "adam"),
@@ -14,47 +16,52 @@ CHOICES = {
 RESOURCES = ("threads", "memory", "device")
 """The settings that change the result by rounding at most."""
 
-_SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "threads": 1, "memory": 1}
 _LARGEST = {"probe_modes": 1000, "varying_probe": 1000, "threads": 10**4, "delta_beta": 10**12}
 _LARGEST |= dict.fromkeys(("iterations", "memory"), 2**63 - 1)
 """Far beyond any use. Larger values would overflow, or exhaust the system before any other check."""
+SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "threads": 1, "memory": 1}
+
+
+def _setting(default: Any, help: str, *, effect: bool = False, metavar: str | None = None) -> Any:
+    """effect: it adds unknowns to the model, so a start that was fitted with it hands it on."""
+    return field(default=default, metadata={"help": help, "effect": effect, "metavar": metavar})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Each field is a keyword of `reconstruct` and a flag of `bh-ptycho reconstruct`.
+    """Each field is a keyword of `reconstruct` and a flag of `bh-ptycho reconstruct`. memory is in bytes."""
 
-    iterations: exactly so many; None stops at convergence.
-    paper: the method as published, with the exact Hessian and no preconditioner beyond its scaling.
-    coarse_positions: correct stages that are far off by cross-correlation first, if positions are refined.
-    coarse_to_fine: start large near-field frames from the solution of binned ones.
-    batches: start a dense scan of hundreds of frames from the solution of a part of them.
-    varying_probe: the number of eigenprobes that describe how the beam changes from frame to frame.
-    delta_beta: δ/β for Paganin's start; None takes the candidate that fits best.
-    memory: the budget in bytes; None takes a share of what is free.
-    """
-
-    method: str = "bh-cg"
-    iterations: int | None = None
-    paper: bool = False
-    refine_positions: bool = True
-    refine_probe: bool = True
-    coarse_positions: bool = True
-    coarse_to_fine: bool = True
-    batches: bool = True
-    remove_zingers: bool = True
-    noise: str = "gaussian"
-    probe_modes: int = 1
-    varying_probe: int = 0
-    fit_flux: bool = False
-    fit_background: bool = False
-    shift: str = "sinc"
-    delta_beta: float | None = None
-    threads: int | None = None
-    memory: int | None = None
-    device: str = "cpu"
+    method: str = _setting("bh-cg", "The solver. lsqml and adam are baselines for comparison.")
+    iterations: int | None = _setting(None, "Run exactly N iterations.  [default: until converged]")
+    paper: bool = _setting(False, "The method as published: the exact Hessian, no preconditioner.")
+    refine_positions: bool = _setting(True, "Fit each frame's position.")
+    refine_probe: bool = _setting(True, "Fit the probe.")
+    coarse_positions: bool = _setting(True, "First correct positions that are far off, by cross-correlation.")
+    coarse_to_fine: bool = _setting(True, "Start large near-field frames from the solution of binned ones.")
+    batches: bool = _setting(True, "Start a dense scan of many frames from the solution of a part of them.")
+    remove_zingers: bool = _setting(True, "Leave out single bright pixels from stray hits.")
+    noise: str = _setting("gaussian", "The noise model. Use poisson at a few photons per pixel or fewer.")
+    probe_modes: int = _setting(1, "Incoherent probe modes, for a partly coherent beam.", effect=True)
+    varying_probe: int = _setting(0, "Eigenprobes, for a beam that changes from frame to frame.", effect=True)
+    fit_flux: bool = _setting(False, "Fit an intensity factor for each frame.", effect=True)
+    fit_background: bool = _setting(False, "Fit an incoherent background on the detector.", effect=True)
+    shift: str = _setting("sinc", "How the object is shifted by fractions of a pixel.")
+    delta_beta: float | None = _setting(
+        None, "The sample's δ/β, for the start only.  [default: the best fit]", metavar="RATIO"
+    )
+    threads: int | None = _setting(None, "Threads of each process.  [default: the cores available]")
+    memory: int | None = _setting(
+        None, "The memory budget, such as 2GB.  [default: a share of what is free]", metavar="SIZE"
+    )
+    device: str = _setting("cpu", "Where to compute. cuda needs CuPy.")
 
     def __post_init__(self) -> None:
+        if isinstance(self.memory, str):
+            object.__setattr__(self, "memory", parse_bytes(self.memory, "--memory"))
         for name, value in vars(self).items():
             default = getattr(Settings, name)
             if value is None and default is None:
@@ -63,13 +70,13 @@ class Settings:
                 good, wanted = False, "one value"
             elif name in CHOICES:
                 good, wanted = value in CHOICES[name], "one of " + ", ".join(CHOICES[name])
-            elif name in _SMALLEST:
+            elif name in SMALLEST:
                 good = (
                     isinstance(value, Integral)
                     and not isinstance(value, bool)
-                    and int(value) >= _SMALLEST[name]
+                    and int(value) >= SMALLEST[name]
                 )
-                wanted = f"a whole number of at least {_SMALLEST[name]}"
+                wanted = f"a whole number of at least {SMALLEST[name]}"
             elif isinstance(default, bool):
                 good, wanted = value in (True, False), "true or false"
             else:
@@ -81,3 +88,6 @@ class Settings:
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
             if name in _LARGEST and value > _LARGEST[name]:
                 raise InputError(f"{name} must be at most {_LARGEST[name]:.4g}, not {value!r:.40}")
+
+
+EFFECTS = tuple(each.name for each in fields(Settings) if each.metadata["effect"])

@@ -28,3 +28,10 @@ def test_arrays_become_a_result_with_the_true_phase_step_and_positions(tmp_path)
 def test_the_second_order_methods_find_the_weights_of_a_logistic_model():
     errors = {m: float(e) for m, e in re.findall(r"(bh-..): .* (\S+)", printed("logistic_regression.py"))}
     assert errors["bh-cg"] < 0.06 and errors["bh-qn"] < 0.06 and errors["bh-gd"] > 3 * errors["bh-cg"]
+
+
+def test_an_own_stage_explains_what_the_plain_model_cannot():
+    without, with_it = map(
+        float, re.search(r"(\S+) without the stage, (\S+) with", printed("own_stage.py")).groups()
+    )
+    assert with_it < without / 20 and len((EXAMPLES / "own_stage.py").read_text().splitlines()) < 60

@@ -5,22 +5,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from bh_solvers.errors import InputError
-from bh_solvers.kernels import SMALLEST_SIDE, plain
-from bh_solvers.ptycho.setup import device_kernels
+from bh_solvers import InputError
+from bh_solvers.hosting import SMALLEST_SIDE, array_module
 
 
 def as_array(tensor: torch.Tensor) -> Any:
     tensor = tensor.detach().resolve_conj().contiguous()
-    return device_kernels("cuda").xp.from_dlpack(tensor) if tensor.is_cuda else tensor.numpy()
+    return array_module("cuda").from_dlpack(tensor) if tensor.is_cuda else tensor.numpy()
 
 
 def as_tensor(array: Any) -> torch.Tensor:
     return torch.from_numpy(array) if isinstance(array, np.ndarray) else torch.from_dlpack(array)
 
 
-def kernels_of(probe: torch.Tensor) -> Any:
-    """The back end for a task with this probe."""
+def check_device(probe: torch.Tensor) -> None:
     device = probe.device.type
     if device not in ("cpu", "cuda"):
         raise InputError(
@@ -30,8 +28,5 @@ def kernels_of(probe: torch.Tensor) -> Any:
         raise InputError(
             f"each side of probe_data needs {SMALLEST_SIDE} pixels, not {tuple(probe.shape[-2:])}"
         )
-    if probe.dtype == torch.complex64:
-        return device_kernels(device)
-    if probe.dtype == torch.complex128 and device == "cpu":
-        return plain
-    raise InputError("on a GPU, reconstructor_options.default_dtype must be FLOAT32")
+    if device == "cuda" and probe.dtype != torch.complex64:
+        raise InputError("on a GPU, reconstructor_options.default_dtype must be FLOAT32")

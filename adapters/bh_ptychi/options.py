@@ -10,7 +10,7 @@ from ptychi.api.options import base
 from ptychi.api.options.task import PtychographyTaskOptions
 from pydantic.dataclasses import dataclass
 
-from bh_solvers.errors import InputError
+from bh_solvers import InputError
 
 
 class Method(StrEnum):

@@ -8,17 +8,12 @@ import torch
 from ptychi.api import enums
 from ptychi.propagate import AngularSpectrumPropagator, FourierPropagator
 
-from bh_ptychi.arrays import as_array, kernels_of
+from bh_ptychi.arrays import as_array, check_device
 from bh_ptychi.operators import HostPropagator, HostShifter
 from bh_ptychi.options import refuse_unhonoured
-from bh_ptychi.unknowns import tied
-from bh_solvers.errors import InputError
-from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.preconditioner import Tuned
-from bh_solvers.model.problem import Model, Preconditioner
-from bh_solvers.model.sweep import chunk_frames
-from bh_solvers.parallel.communicator import Alone
-from bh_solvers.parallel.threads import Team
+from bh_ptychi.unknowns import Blocks, tied
+from bh_solvers import InputError
+from bh_solvers.hosting import build_model
 
 
 def check_task(host: Any) -> None:
@@ -34,7 +29,7 @@ def check_task(host: Any) -> None:
         probe_position_options=group.probe_positions.options,
         opr_mode_weight_options=weight_options,
     )
-    kernels_of(group.probe.data)
+    check_device(group.probe.data)
     if forward.resampling_enabled:
         raise InputError(
             "bh_ptychi needs one pixel for object and probe: leave probe_options.pixel_size_m and "
@@ -111,27 +106,25 @@ class Demands:
         )
 
 
-def model_of(
-    host: Any, amplitudes: Any, propagator: HostPropagator, demands: Demands, point: Blocks
-) -> Model:
-    probe, positions = host.parameter_group.probe.data, point["positions"]
-    preconditioner: Preconditioner = Tuned(_fresnel(host.forward_model))
-    # The host fills in zeros beyond the object. A patch may start there, but not move further out.
-    last = np.subtract(point["object"].shape, point["probe"].shape[-2:])
-    return Model(
-        amplitudes=amplitudes,
-        propagator=propagator,
-        shifter=HostShifter(host.forward_model.pad_for_shift),
-        algebra=Algebra(kernels_of(probe), Team(1), Alone()),
+def model_of(host: Any, amplitudes: Any, propagator: HostPropagator, demands: Demands, point: Blocks) -> Any:
+    model = build_model(
+        amplitudes,
+        point,
+        propagator,
+        HostShifter(host.forward_model.pad_for_shift),
+        noise="poisson" if demands.poisson else "gaussian",
+        fresnel=_fresnel(host.forward_model),
         fixed=demands.fixed,
-        poisson=demands.poisson,
-        bounds=(np.minimum(positions, 0), np.maximum(positions, last)),
-        preconditioner=tied(preconditioner, np.array(demands.free_weights))
-        if "weights" in point
-        else preconditioner,
-        chunk=min(host.batch_size, chunk_frames(point["probe"].shape, probe.device.type)),
-        kept_frames=0 if demands.low_memory else None,
+        most_frames=host.batch_size,
+        keep_waves=not demands.low_memory,
     )
+    # The host fills in zeros beyond the object. A patch may start there, but not move further out.
+    positions, last = point["positions"], np.subtract(point["object"].shape, point["probe"].shape[-2:])
+    model.bounds["positions"] = np.minimum(positions, 0), np.maximum(positions, last)
+    if "weights" in point:
+        assert model.preconditioner
+        model.preconditioner = tied(model.preconditioner, np.array(demands.free_weights))
+    return model
 
 
 def _fresnel(forward: Any) -> float | None:

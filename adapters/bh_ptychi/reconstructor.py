@@ -14,8 +14,7 @@ from bh_ptychi.operators import HostPropagator
 from bh_ptychi.options import Method
 from bh_ptychi.problem import Demands, amplitudes_of, check_task, model_of
 from bh_ptychi.unknowns import Gauge, Values, object_factor
-from bh_solvers.errors import InputError
-from bh_solvers.model.problem import Model
+from bh_solvers import InputError
 from bh_solvers.optimize import State, steps
 
 
@@ -23,7 +22,7 @@ from bh_solvers.optimize import State, steps
 class Descent:
     """Where the solver stands, and the host's `values` that say the same."""
 
-    model: Model
+    model: Any
     demands: Demands
     state: State
     gauge: Gauge

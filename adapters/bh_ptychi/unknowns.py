@@ -12,8 +12,10 @@ import numpy as np
 import torch
 
 from bh_ptychi.arrays import as_array, as_tensor
-from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.problem import ModelExpansion, Preconditioner
+
+Blocks = dict[str, Any]
+"""A point or a direction of the model."""
+Preconditioner = Callable[[Any], Callable[[Blocks], Blocks]]
 
 _ROUNDING = 2e-5
 _LEAST_VARIATION = 0.03
@@ -140,7 +142,7 @@ def tied(inner: Preconditioner, free_weights: np.ndarray) -> Preconditioner:
     Every direction is a sum of preconditioned vectors, so the iterates keep the copy and those weights.
     """
 
-    def at(here: ModelExpansion) -> Callable[[Blocks], Blocks]:
+    def at(here: Any) -> Callable[[Blocks], Blocks]:
         precondition = inner(here)
 
         def apply(gradient: Blocks) -> Blocks:

@@ -6,8 +6,6 @@ from typing import Any, TypeVar
 
 import cupy
 
-from bh_solvers.kernels.device import is_on_card
-
 T = TypeVar("T")
 
 
@@ -71,7 +69,7 @@ class Worker:
     def sum(self, array: Any) -> Any:
         if self.size == 1:
             return array
-        here = cupy.asarray if is_on_card(array) else lambda part: part
+        here = cupy.asarray if isinstance(array, cupy.ndarray) else lambda part: part
 
         def join(parts: list[Any]) -> Any:
             total = sum(map(here, parts[1:]), parts[0])

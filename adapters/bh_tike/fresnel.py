@@ -9,8 +9,8 @@ import numpy as np
 from tike.operators import FresnelSpectProp
 from tike.ptycho import Reconstruction
 
-from bh_solvers.errors import InputError
-from bh_solvers.operators.propagation import fast_length
+from bh_solvers import InputError
+from bh_solvers.operators import fast_length
 
 
 class _Fresnel(FresnelSpectProp):

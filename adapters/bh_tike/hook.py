@@ -6,7 +6,7 @@ from typing import Any
 
 from tike.ptycho import ObjectOptions, Reconstruction, solvers
 
-from bh_solvers.parallel.communicator import Alone
+from bh_solvers.hosting import Alone
 from bh_tike.communicator import Meeting, Worker
 from bh_tike.options import (
     MAIN,

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from tike.ptycho import solvers
 from tike.ptycho.solvers.options import IterativeOptions
 
-from bh_solvers.errors import InputError
+from bh_solvers import InputError
 
 RELEASED = ("op", "comm", "data", "batches", "parameters", "epoch")
 """The arguments of a solver in Tike 0.26, which calls it once for all GPUs."""

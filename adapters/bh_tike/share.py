@@ -8,21 +8,13 @@ import cupy
 import numpy as np
 import tike.operators
 
-from bh_solvers.errors import InputError
-from bh_solvers.kernels.device import cuda_kernels
-from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.preconditioner import Tuned
-from bh_solvers.model.problem import Model
-from bh_solvers.model.sweep import Chunk
+from bh_solvers import InputError
+from bh_solvers.hosting import Communicator, build_model
 from bh_solvers.optimize import State, steps
-from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.parallel.threads import Team
-from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
 from bh_tike.fresnel import fresnel_of
 from bh_tike.operators import TikePropagator, TikeShifter, position_bounds
-from bh_tike.unknowns import Arrays, differs, mixed, mixing, to_blocks, to_tike
+from bh_tike.unknowns import Arrays, Blocks, differs, mixed, mixing, to_blocks, to_tike
 
-_VECTORS = 20  # BH-QN's, the preconditioner's, and the copies that Tike and this module hold
 _ROUNDING = 2e-6  # Tike's averaging and normalising leave differences below this.
 
 
@@ -77,7 +69,7 @@ class Share:
         self._problem = None  # until this epoch has ended well
         if new_problem or new_point or new_probe:
             direction = None if new_problem or new_point else self._carried_direction(epoch)
-            point = to_blocks(epoch.arrays, self._model.propagator.gain, self._comm)
+            point = to_blocks(epoch.arrays, self._gain, self._comm)
             self._restart(point, epoch.fixed, direction)
         elif epoch.fixed != self._fixed or (epoch.fixed != self._model.fixed and not self._state.stalled):
             self._restart(self._state.here.point, epoch.fixed)
@@ -88,7 +80,7 @@ class Share:
             self._restart(self._state.here.point, epoch.fixed | {"positions"})
             self._step(epoch)
         self._epochs += 1
-        self._handed = to_tike(self._state.here.point, self._model.propagator.gain, epoch.arrays)
+        self._handed = to_tike(self._state.here.point, self._gain, epoch.arrays)
         self._problem = epoch.problem()
         return {name: array.copy() for name, array in self._handed.items()}, cost
 
@@ -115,7 +107,7 @@ class Share:
 
     def _build(self, epoch: Epoch) -> None:
         self._model = self._state = None  # Their memory counts as free.
-        data, probe = epoch.data, epoch.arrays["probe"]
+        data = epoch.data
         if epoch.mask.shape != data.shape[1:]:
             raise InputError(
                 f"exitwave_options.measured_pixels has the shape {epoch.mask.shape} "
@@ -125,28 +117,18 @@ class Share:
         self._pixels = float(self._comm.sum(np.array([len(data) * float(self._mask.sum())]))[0])
         if not self._pixels:
             raise InputError("exitwave_options.measured_pixels leaves no good pixel")
-        plan = plan_card(
-            data.shape,
-            probe.shape[-3:],
-            vectors=_VECTORS * sum(array.nbytes for array in epoch.arrays.values()),
-            exit_waves=10 + 5 * ("eigen_weights" in epoch.arrays),
-            transform=2 * math.prod(data.shape[1:]),
-            sharers=ranks_on_card(self._comm),
-        )
-        amplitudes, chunk = (
+        propagator = TikePropagator(epoch.op)
+        self._model = build_model(
             _Amplitudes(data, self._mask),
-            min(plan.chunk, math.ceil(len(data) / epoch.batches)),
+            to_blocks(epoch.arrays, propagator.gain, self._comm),
+            propagator,
+            TikeShifter(epoch.op),
+            noise="poisson" if epoch.poisson else "gaussian",
+            fresnel=fresnel_of(epoch.op),
+            comm=self._comm,
+            most_frames=math.ceil(len(data) / epoch.batches),
         )
-        self._model = Model(
-            amplitudes=uploaded(amplitudes, chunk) if plan.resident else amplitudes,
-            propagator=TikePropagator(epoch.op),
-            shifter=TikeShifter(epoch.op),
-            algebra=Algebra(cuda_kernels(), Team(1), self._comm),
-            poisson=epoch.poisson,
-            preconditioner=Tuned(fresnel_of(epoch.op)),
-            chunk=chunk,
-            kept_frames=plan.kept_frames,
-        )
+        self._gain = propagator.gain
 
     def _restart(self, point: Blocks, fixed: frozenset[str], direction: Blocks | None = None) -> None:
         self._state, self._model.fixed = None, fixed
@@ -159,7 +141,7 @@ class Share:
     def _step(self, epoch: Epoch) -> None:
         point = self._state.here.point
         lowest, highest = position_bounds(point["object"].shape, point["probe"].shape[-1])
-        self._model.bounds = (
+        self._model.bounds["positions"] = (
             np.maximum(lowest, point["positions"] - epoch.position_limit),
             np.minimum(highest, point["positions"] + epoch.position_limit),
         )
@@ -168,13 +150,12 @@ class Share:
     def _cost(self) -> float:
         """In Tike's units: the mean over all good pixels."""
         model, here = self._model, self._state.here
-        if not model.poisson:
+        if not model.noise.poisson:
             return here.squared_residual / self._pixels
 
-        def task(chunk: Chunk) -> None:
-            amplitudes, waves = model.amplitudes[chunk.frames], here.waves.on_detector(chunk, "waves")
-            counts, intensity = (x * (amplitudes >= 0) for x in (amplitudes**2, (abs(waves) ** 2).sum(1)))
-            chunk.sums("cost")[:, 0] = tike.operators.poisson_each_pattern(counts, intensity)
-
-        means = model.sweeper.run(task, {}, {"cost": 1}).sums["cost"]
-        return model.sweeper.over_ranks(means)[0] * self._mask.size / self._pixels
+        total = cupy.zeros(())
+        for frames, modelled in here.intensities():
+            amplitudes = model.amplitudes[frames]
+            counts, intensity = (x * (amplitudes >= 0) for x in (amplitudes**2, modelled))
+            total += tike.operators.poisson_each_pattern(counts, intensity).sum(dtype=np.float64)
+        return float(self._comm.sum(np.array([float(total)]))[0]) * self._mask.size / self._pixels

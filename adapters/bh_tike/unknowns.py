@@ -5,11 +5,12 @@ from typing import Any
 import cupy
 import numpy as np
 
-from bh_solvers.errors import InputError
-from bh_solvers.model.blocks import Blocks
-from bh_solvers.parallel.communicator import Communicator
+from bh_solvers import InputError
+from bh_solvers.hosting import Communicator
 from bh_tike.operators import position_bounds
 
+Blocks = dict[str, Any]
+"""A point or a direction of the model."""
 NAMES = ("psi", "probe", "scan", "eigen_probe", "eigen_weights")
 Arrays = dict[str, Any]
 """Those of `NAMES` that are not None."""

@@ -10,8 +10,7 @@ from benchmarks.bench import Bench
 from benchmarks.report import Plot, Table, against, targets
 from bh_solvers import Scan, reconstruct
 from bh_solvers.analysis import resolution as frc
-from bh_solvers.analysis.phase import view_of
-from bh_solvers.report.resolution_picture import compare
+from bh_solvers.analysis.resolution import compare
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import Truth, simulate
 
@@ -63,7 +62,7 @@ def _judged(scan: Scan, settings: dict[str, Any]) -> list[float]:
     check = reconstruct(unseen, start=result, **settings | {"iterations": 0, "remove_zingers": False})
     first, second = (frc.part_of(scan, half) for half in frc.split(scan.positions))
     halves = [reconstruct(half, **settings) for half in (first, second)]
-    rings = compare(view_of(halves[0]), *halves, (first, second))
+    rings = compare(*halves, (first, second))
     return [
         float(x)
         for x in (reconstruct(scan, **settings).misfit[-1], check.misfit[0], rings.correlation.mean())

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import fft
 
+from bh_solvers.scan.tapering import taper
+
 _PAD = 16
 
 
@@ -20,12 +22,6 @@ def cut(image: np.ndarray, corner: np.ndarray, shape: tuple[int, ...]) -> np.nda
         np.exp(2j * np.pi * x * fft.fftfreq(n)) for x, n in zip(corner - whole, window.shape, strict=True)
     )
     return fft.ifft2(fft.fft2(window) * np.outer(rows, columns))[_PAD:-_PAD, _PAD:-_PAD]
-
-
-def taper(shape: tuple[int, ...], width: float) -> np.ndarray:
-    """A window that rises smoothly from 0 at the rim to 1 at `width` pixels inside it."""
-    rises = (np.minimum(np.arange(n), np.arange(n)[::-1]) + 0.5 for n in shape)
-    return np.outer(*(np.sin(0.5 * np.pi * np.minimum(rise / width, 1)) ** 2 for rise in rises))
 
 
 def phase_plane(field: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:

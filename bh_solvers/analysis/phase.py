@@ -6,16 +6,40 @@ copy, made a strip at a time, so that time and memory hardly grow with the objec
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
-from bh_solvers.ptycho.result import Result
+from bh_solvers.analysis.unwrapping import unwrapped
+from bh_solvers.scan.binning import binned
+from bh_solvers.scan.illumination import illumination
 
 SIDE = 800
 """The most pixels that a picture shows on a side."""
 _LIT = 0.1
 """The share of the typical illumination below which the object is not shown."""
+
+
+class Solution(Protocol):
+    """What is read of a `Result`."""
+
+    @property
+    def object(self) -> np.ndarray: ...
+    @property
+    def probe(self) -> np.ndarray: ...
+    @property
+    def positions(self) -> np.ndarray: ...
+    @property
+    def detector_shape(self) -> tuple[int, int]: ...
+    @property
+    def far_field(self) -> bool: ...
+    @property
+    def pixel_size_m(self) -> float | None: ...
+    @property
+    def wavelength_m(self) -> float | None: ...
+    @property
+    def distance_m(self) -> float | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +57,7 @@ class ObjectView:
     plane: np.ndarray
 
 
-def view_of(result: Result) -> ObjectView:
+def view_of(result: Solution) -> ObjectView:
     binning = math.ceil(max(result.object.shape) / SIDE)
     binning = min(binning, *result.object.shape)
     lit = _lit(result, binning)
@@ -50,7 +74,7 @@ def view_of(result: Result) -> ObjectView:
         strip = slice(row * binning, (row + 1) * binning)
         mean[row] = binned(part[strip] * down[strip, None] * right, binning)
         amplitude[row] = binned(np.abs(part[strip]), binning)
-    phase = _unwrapped(np.angle(mean), lit)
+    phase = unwrapped(np.angle(mean), lit)
 
     centres = np.broadcast_arrays(1.0, *np.ix_(*(axis.reshape(-1, binning).mean(1) for axis in (y, x))))
     plane = np.linalg.lstsq(np.column_stack([term[lit] for term in centres]), phase[lit], rcond=None)[0]
@@ -58,8 +82,8 @@ def view_of(result: Result) -> ObjectView:
     return ObjectView(phase, amplitude, lit, (rows, columns), binning, plane + np.array([0, *slope]))
 
 
-def full_phase(result: Result, view: ObjectView) -> np.ndarray:
-    """The view's phase on every pixel of the object. Where it is not lit, it stays within ±π."""
+def full_phase(result: Solution, view: ObjectView, unlit: float | None = None) -> np.ndarray:
+    """The view's phase on every pixel of the object. Where it is not lit, it is `unlit`, or within ±π."""
     height, width = result.object.shape
     rows, columns = view.window
     phase, guide = np.empty((height, width), np.float32), np.zeros(width)
@@ -70,27 +94,25 @@ def full_phase(result: Result, view: ObjectView) -> np.ndarray:
             guide[columns] = np.repeat(view.phase[line] * view.lit[line], view.binning)
         plane = view.plane[0] + view.plane[1] * row + view.plane[2] * np.arange(width)
         phase[row] = guide + _wrapped(np.angle(result.object[row]) - plane - guide)
+    if unlit is not None:
+        lit = np.zeros(phase.shape, bool)
+        lit[view.window] = view.lit.repeat(view.binning, 0).repeat(view.binning, 1)
+        phase[~lit] = unlit
     return phase
 
 
-def seen_part(result: Result, probes: np.ndarray) -> np.ndarray:
+def seen_part(result: Solution, probes: np.ndarray) -> np.ndarray:
     """The part of (..., h, w) probes that lies in front of the detector."""
     rows, columns = _seen(result)
     return probes[..., rows, columns]
 
 
-def binned(image: np.ndarray, binning: int) -> np.ndarray:
-    """Means over squares; rows and columns that fill no square are left out."""
-    rows, columns = image.shape[0] // binning, image.shape[1] // binning
-    return image[: rows * binning, : columns * binning].reshape(rows, binning, columns, binning).mean((1, 3))
-
-
-def _seen(result: Result, margin: int = 0) -> list[slice]:
+def _seen(result: Solution, margin: int = 0) -> list[slice]:
     sides = zip(result.probe.shape[1:], result.detector_shape, strict=True)
     return [slice((side - seen) // 2 + margin, (side + seen) // 2 - margin) for side, seen in sides]
 
 
-def _margin(result: Result) -> int:
+def _margin(result: Solution) -> int:
     """Near the detector's edge, a near-field frame holds only some of a point's fringes."""
     if result.far_field or not (result.wavelength_m and result.distance_m and result.pixel_size_m):
         return 0
@@ -98,17 +120,14 @@ def _margin(result: Result) -> int:
     return int(min(fresnel / 4, min(result.detector_shape) / 10))
 
 
-def _lit(result: Result, binning: int) -> np.ndarray:
+def _lit(result: Solution, binning: int) -> np.ndarray:
     rows, columns = _seen(result, _margin(result))
     power = sum(np.abs(mode[rows, columns]) ** 2 for mode in result.probe)
     beam = binned(np.asarray(power), binning)
     # The beam's own fringes should not punch holes.
     beam = ndimage.uniform_filter(beam, max(min(beam.shape) // 16, 1)) if beam.size else np.ones((1, 1))
-    light = np.zeros([side // binning for side in result.object.shape])
     corners = (result.positions + (rows.start, columns.start)) / binning
-    for top, left in np.rint(corners).astype(int):
-        target = light[max(top, 0) : max(top + len(beam), 0), max(left, 0) : max(left + beam.shape[1], 0)]
-        target += beam[max(-top, 0) :, max(-left, 0) :][: len(target), : target.shape[1]]
+    light = illumination(beam, corners, tuple(side // binning for side in result.object.shape))
     if not light.any():
         return np.ones(light.shape, bool)
     smooth = ndimage.gaussian_filter(light, min(light.shape) / 80, mode="constant")  # for a calm outline
@@ -128,39 +147,3 @@ def _mean_slope(part: np.ndarray, lit: np.ndarray, binning: int) -> np.ndarray:
 
 def _wrapped(phase: np.ndarray) -> np.ndarray:
     return phase - 2 * np.pi * np.rint(phase / (2 * np.pi))
-
-
-def _unwrapped(phase: np.ndarray, lit: np.ndarray) -> np.ndarray:
-    """Add whole turns to follow the least-squares integral of the wrapped steps between lit pixels.
-
-    Conjugate gradients, preconditioned by the solution for a wholly lit image, which is a cosine transform.
-    """
-    middle = np.angle(np.exp(1j * phase[lit]).sum())
-    centred = _wrapped(phase - middle)
-    links = lit[1:] & lit[:-1], lit[:, 1:] & lit[:, :-1]
-
-    def steps(image: np.ndarray) -> list[np.ndarray]:
-        return [np.diff(image.reshape(lit.shape), axis=axis) * links[axis] for axis in (0, 1)]
-
-    def steps_adjoint(down: np.ndarray, right: np.ndarray) -> np.ndarray:
-        total = np.diff(down, axis=0, prepend=0, append=0) + np.diff(right, axis=1, prepend=0, append=0)
-        return -total.ravel()
-
-    if not any((np.abs(step) > np.pi).any() for step in steps(centred)):
-        return middle + centred
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    down, right = (2 - 2 * np.cos(np.pi * np.arange(side) / side) for side in lit.shape)
-    spectrum = down[:, None] + right
-    spectrum[0, 0] = np.inf
-    normal, inverse = (
-        LinearOperator((phase.size, phase.size), apply, dtype=float)
-        for apply in (
-            lambda image: steps_adjoint(*steps(image)),
-            lambda image: fft.idctn(fft.dctn(image.reshape(lit.shape)) / spectrum).ravel(),
-        )
-    )
-    smooth = cg(normal, steps_adjoint(*map(_wrapped, steps(centred))), M=inverse, maxiter=12)[0]
-    rest = centred - smooth.reshape(lit.shape)
-    offset = np.angle(np.exp(1j * rest[lit]).sum())
-    return middle + centred - rest + offset + _wrapped(rest - offset)

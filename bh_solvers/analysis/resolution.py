@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from bh_solvers.analysis.matching import match, phase_plane
+from bh_solvers.analysis.phase import ObjectView, Solution, view_of
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.result import Result
 from bh_solvers.scan.scan import Frames, Scan
 
 FEWEST_FRAMES = 8
@@ -16,14 +16,14 @@ _FADE = 0.08
 """The width of the window's edge, relative to the lit area's."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class RingCorrelation:
     """frequencies: (R,), the rings' radii in cycles per pixel, up to 0.5.
 
     correlation, threshold: (R,), the FRC and its half-bit threshold.
     cutoff: the frequency at which the first falls below the second; 0.5 if it never does, and None if the
         images do not agree at all.
-    images, window: the two objects as compared, and the weight of each pixel.
+    images, window: the two objects as compared, and the weight of each pixel. view: of the first.
     """
 
     frequencies: np.ndarray
@@ -32,11 +32,24 @@ class RingCorrelation:
     cutoff: float | None
     images: tuple[np.ndarray, np.ndarray]
     window: np.ndarray
+    view: ObjectView | None = None
+    pixel_size_m: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def half_period(self) -> float | None:
         """The resolution in pixels: the width of the finest line that is resolved."""
         return 0.5 / self.cutoff if self.cutoff else None
+
+    @property
+    def half_period_m(self) -> float | None:
+        return self.half_period and self.pixel_size_m and self.half_period * self.pixel_size_m
+
+    def __repr__(self) -> str:
+        found = (
+            "no resolution" if self.half_period is None else f"a half period of {self.half_period:.2f} pixels"
+        )
+        return f"<RingCorrelation: {found}, {self.correlation.mean():.3f} over {len(self.correlation)} rings>"
 
 
 def split(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,13 +72,22 @@ def part_of(scan: Scan, frames: np.ndarray) -> Scan:
     return replace(scan, frames=_Chosen(scan.frames, frames), positions=scan.positions[frames])
 
 
-def offset_between(first: Result, second: Result, scans: tuple[Scan, Scan]) -> np.ndarray:
+def offset_between(first: Solution, second: Solution, scans: tuple[Scan, Scan]) -> np.ndarray:
     """What to add to a (row, column) on the first object to find it on the second, going by the stage."""
     origins = [
         (result.positions - scan.positions).mean(0) + np.array(result.probe.shape[-2:]) // 2
         for result, scan in zip((first, second), scans, strict=True)
     ]
     return origins[1] - origins[0]
+
+
+def compare(first: Solution, second: Solution, scans: tuple[Scan, Scan]) -> RingCorrelation:
+    """Correlate the two halves' objects over the area that the first one lights."""
+    view = view_of(first)
+    lit = view.lit.repeat(view.binning, 0).repeat(view.binning, 1)
+    corner = offset_between(first, second, scans) + [axis.start for axis in view.window]
+    found = ring_correlation(first.object[view.window], second.object, corner, lit)
+    return replace(found, view=view, pixel_size_m=first.pixel_size_m)
 
 
 def ring_correlation(

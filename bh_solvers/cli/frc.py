@@ -7,12 +7,13 @@ import click
 
 from bh_solvers.cli.run_options import (
     FILE,
+    command_job,
     geometry_check_options,
-    input_files,
+    overwrite_option,
     probe_option,
     settings_options,
 )
-from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
+from bh_solvers.cli.scan_options import scan_options
 
 
 @click.command()
@@ -26,20 +27,20 @@ from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
     metavar="FRC.h5",
     help="The file for the curve; the picture goes beside it. FRC.png gives the picture alone.",
 )
+@overwrite_option
 @scan_options
 @geometry_check_options
 @settings_options
 @probe_option
-def command(path: Path, output: Path, **options: Any) -> None:
+def command(path: Path, **options: Any) -> None:
     """Measure the resolution by Fourier ring correlation.
 
     Two interleaved halves of the frames are reconstructed apart, with the options of `reconstruct`. The
     resolution is where their correlation falls below the half-bit threshold. Under mpiexec the ranks share
     the frames.
     """
-    from bh_solvers.parallel.mpi import together
-    from bh_solvers.workflows.resolution import measure_resolution
+    from bh_solvers.workflows.reconstruct import ScanRequest
+    from bh_solvers.workflows.resolution import measure_file
 
-    geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
-    with together() as comm:
-        measure_resolution(path, output, geometry=geometry, inputs=input_files(), comm=comm, **options)
+    with command_job() as job:
+        measure_file(path, ScanRequest.of(**options), job)

@@ -6,10 +6,15 @@ from typing import Any
 import click
 
 from bh_solvers.cli import reconstruct
-from bh_solvers.cli.run_options import FILE, geometry_check_options, input_files, settings_options
+from bh_solvers.cli.run_options import (
+    FILE,
+    command_job,
+    geometry_check_options,
+    overwrite_option,
+    settings_options,
+)
 from bh_solvers.cli.scan_options import scan_options
 from bh_solvers.cli.settings_file import Borrowed
-from bh_solvers.settings import Settings
 
 
 @click.command(context_settings={"obj": Borrowed(reconstruct.command)})
@@ -21,22 +26,18 @@ from bh_solvers.settings import Settings
     metavar="PICTURE.png",
     help="The picture.  [default: INPUT.inspect.png in the current folder]",
 )
+@overwrite_option
 @scan_options
 @geometry_check_options
 @settings_options
-def command(
-    path: Path,
-    picture: Path | None,
-    settings: Settings,
-    check_geometry: bool,
-    auto_geometry: bool,
-    **geometry: Any,
-) -> None:
+def command(path: Path, picture: Path | None, **options: Any) -> None:
     """Describe a scan and check its geometry against its frames.
 
     Also estimates the memory and time of `reconstruct` with the same options. INPUT may be a result file.
     """
     from bh_solvers.workflows.inspect import inspect_file
+    from bh_solvers.workflows.request import Request
 
-    inputs = input_files("picture")
-    inspect_file(path, geometry, settings, picture, inputs, check=check_geometry, auto=auto_geometry)
+    with command_job() as job:
+        if job.comm.rank == 0:
+            inspect_file(path, Request.of(output=picture, **options), job)

@@ -8,12 +8,12 @@ import click
 from bh_solvers.cli.run_options import (
     FILE,
     checkpoint_option,
+    command_job,
     geometry_check_options,
-    input_files,
     output_option,
     run_options,
 )
-from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
+from bh_solvers.cli.scan_options import scan_options
 from bh_solvers.cli.series import scans_and_angles
 from bh_solvers.cli.tomo import rows_option, size_option
 
@@ -47,11 +47,9 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     fit's own. Under mpiexec the ranks share the angles and the volume. It has no --device cuda, --paper,
     --method lsqml or adam. The status is 1 if a scan could not be read.
     """
-    from bh_solvers.parallel.mpi import together
-    from bh_solvers.workflows.joint.request import Request
-    from bh_solvers.workflows.joint.run import reconstruct_volume
+    from bh_solvers.workflows.joint.request import JointRequest
+    from bh_solvers.workflows.joint.run import reconstruct_joint
 
-    geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
-    with together() as comm:
-        status = reconstruct_volume(paths, angles, geometry, input_files(), Request(**options), comm)
-    ctx.exit(status)
+    with command_job() as job:
+        unread = reconstruct_joint(paths, angles, JointRequest.of(**options), job).unread
+    ctx.exit(int(bool(unread)))

@@ -30,8 +30,6 @@ _OPTIONS: dict[str, tuple[str, str]] = {
     "frames_path": ("PATH", "The dataset of frames, in any HDF5 or .npz file."),
     "positions_path": ("PATH", "The dataset of positions, or two of them as XPATH,YPATH."),
 }
-SCAN_KEYWORDS = tuple(_OPTIONS)
-"""The names under which a command receives the options."""
 
 
 def scan_options(command: Command) -> Command:

@@ -9,12 +9,12 @@ from bh_solvers.cli.run_options import (
     FILE,
     Command,
     checkpoint_option,
+    command_job,
     geometry_check_options,
-    input_files,
     output_option,
     run_options,
 )
-from bh_solvers.cli.scan_options import SCAN_KEYWORDS, scan_options
+from bh_solvers.cli.scan_options import scan_options
 
 
 def scans_and_angles(command: Command) -> Command:
@@ -62,11 +62,15 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     mpiexec, takes one angle after another. --iterations counts for each angle. Each is saved as it ends,
     whatever --checkpoint-every says, and --resume does only the rest. The status is 1 if any angle failed.
     """
-    from bh_solvers.parallel.mpi import together
-    from bh_solvers.workflows.series.run import Request, reconstruct_series
+    from bh_solvers.workflows.series.run import SeriesRequest, reconstruct_series
+    from bh_solvers.workflows.series.scans import named
 
-    geometry = {name: options.pop(name) for name in SCAN_KEYWORDS}
-    del options["checkpoint_every"]
-    with together() as comm:
-        status = reconstruct_series(paths, angles, geometry, input_files(), Request(**options), comm)
-    ctx.exit(status)
+    with command_job() as job:
+        series = reconstruct_series(paths, angles, SeriesRequest.of(**options), job)
+    if series.failed and job.comm.rank == 0:
+        lines = "".join(f"\n  {named(series.names[index], series.reasons[index])}" for index in series.failed)
+        click.echo(
+            f"Error: {len(series.failed)} of {len(series)} angles failed. Repair and --resume.{lines}",
+            err=True,
+        )
+    ctx.exit(int(bool(series.failed)))

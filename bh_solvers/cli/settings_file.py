@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.text_files import decode
+from bh_solvers.text_files import decode
 
 _LARGEST = 1 << 20
 

@@ -1,12 +1,11 @@
 """`bh-ptycho tomo`: from a series, or from radiographs, to a volume."""
 
-import math
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bh_solvers.cli.run_options import FILE, input_files, output_option
+from bh_solvers.cli.run_options import FILE, command_job, output_option
 
 _COUNT: dict[str, Any] = {"type": click.IntRange(1, 2**15), "metavar": "N"}
 size_option = click.option(
@@ -36,49 +35,31 @@ rows_option = click.option(
 )
 @click.option(
     "--filter",
-    "window",
     type=click.Choice(["ramp", "shepp-logan", "hann"]),
     default="ramp",
     show_default=True,
     help="From the sharpest to the least noisy.",
 )
+@click.option("--picture/--no-picture", default=True, help="Draw VOLUME.png.  [default: on]")
 @click.option("--tiff", is_flag=True, help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
 @click.option(
     "--projections", type=FILE, metavar="FILE.h5", help="Also write the aligned projections as Data Exchange."
 )
 @click.option("--threads", **_COUNT, help="Threads.  [default: the cores available]")
 @click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: a share of what is free]")
-def command(
-    path: Path, pixel_size: str | None, memory: str | None, threads: int | None, **options: Any
-) -> None:
+def command(path: Path, **options: Any) -> None:
     """Align a series and reconstruct δ and β.
 
     SERIES.h5 comes from `bh-ptycho series`. Radiographs (Data Exchange, NXtomo) give attenuation instead.
     A picture is saved beside the volume.
     """
-    from bh_solvers.parallel.mpi import together
-    from bh_solvers.parallel.threads import usable_cores
-    from bh_solvers.ptycho.memory import available_memory
-    from bh_solvers.quantities import parse_bytes, parse_length
-    from bh_solvers.workflows.tomo.run import Job, run
+    from dataclasses import replace
 
-    pixel_size_m = None if pixel_size is None else parse_length(pixel_size, "--pixel-size")
-    if pixel_size_m is not None and pixel_size_m <= 0:
-        raise click.BadParameter("it must be positive", param_hint="--pixel-size")
-    if not math.isfinite(options["axis"] or 0):
-        raise click.BadParameter("it must be a finite number", param_hint="--axis")
-    job = Job(
-        path=path,
-        inputs=input_files("projections"),
-        pixel_size_m=pixel_size_m,
-        memory=available_memory() // 2 if memory is None else parse_bytes(memory, "--memory"),
-        threads=threads or usable_cores(),
-        **options,
-    )
-    with together() as comm:
-        if comm.rank == 0:
-            if comm.size > 1:
-                click.echo(
-                    f"Warning: tomo runs on threads, so {comm.size - 1} of the {comm.size} ranks only wait."
-                )
-            run(job)
+    from bh_solvers.parallel.communicator import Alone
+    from bh_solvers.workflows.tomo.run import VolumeRequest, reconstruct_volume
+
+    with command_job() as job:
+        if (ranks := job.comm.size) > 1:
+            job.display.say(f"Warning: tomo runs on threads, so {ranks - 1} of the {ranks} ranks only wait.")
+        if job.comm.rank == 0:
+            reconstruct_volume(path, VolumeRequest.of(**options), replace(job, comm=Alone()))

@@ -8,6 +8,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Orientation
 from bh_solvers.io.stacks import Stack
+from bh_solvers.scan.binning import block_sums
 from bh_solvers.scan.scan import SMALLEST_FRAME, counts_of
 
 
@@ -35,10 +36,10 @@ class View:
 
     def counts(self, raw: np.ndarray) -> np.ndarray:
         """(n, H, W) raw values as float32. A bin with a bad pixel is bad."""
-        return self._bins(self._window(counts_of(raw), np.nan)).sum(axis=(2, 4))
+        return np.ascontiguousarray(block_sums(self._window(counts_of(raw), np.nan), self.bin))
 
     def good(self, good: np.ndarray) -> np.ndarray:
-        return np.asarray(self._bins(self._window(good[None], False)).all(axis=(2, 4)))[0]
+        return ~block_sums(~self._window(good[None], False), self.bin)[0]
 
     def _window(self, images: np.ndarray, fill: float) -> np.ndarray:
         images = upright(np.fft.fftshift(images, (1, 2)) if self.from_corners else images, self.orientation)
@@ -50,9 +51,6 @@ class View:
         row, column = max(-top, 0), max(-left, 0)
         window[:, row : row + inside.shape[1], column : column + inside.shape[2]] = inside
         return window
-
-    def _bins(self, images: np.ndarray) -> np.ndarray:
-        return images.reshape(len(images), self.shape[0], self.bin, self.shape[1], self.bin)
 
 
 def upright(images: np.ndarray, orientation: Orientation) -> np.ndarray:

@@ -22,16 +22,7 @@ __all__ = ["Examined", "SeriesInput", "examine", "files_read", "load", "find_sca
 
 
 def load(path: PathLike, **geometry: Any) -> Scan:
-    """Read a scan from a file or a folder of frames. Large stacks stay on disk until they are used.
-
-    The keywords are the command line's options, and override the file: focus_distance, energy, distance,
-    pixel_size, far_field, beam_centre, positions, position_unit, position_axes, crop, bin, dark, flat, mask,
-    entry, frames_path, positions_path. A quantity is text with a unit, or a number of metres or keV.
-    positions, dark, flat and mask may be arrays, which mean what a .npy file would: positions are
-    (row, column), and a mask is non-zero at bad pixels, unlike a Scan's.
-
-    Raises InputError if the scan cannot be read, or if its geometry is absent or implausible.
-    """
+    """The scan, or an InputError if it cannot be read or its geometry is absent or implausible."""
     return examine(path, **geometry).checked()
 
 

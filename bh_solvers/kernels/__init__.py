@@ -1,6 +1,6 @@
 """The pointwise and FFT work, with the same functions in `plain`, `cpu` and `cuda`. Internal.
 
-`plain` documents them. The fast two also fuse the shift with the probe, which `ptycho.exit_wave` spells out.
+`plain` documents them. The fast two also fuse the shift with the probe, which `model.exit_waves` spells out.
 """
 
 from importlib import import_module

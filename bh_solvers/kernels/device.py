@@ -93,3 +93,8 @@ class CardFrames:
 
     def __getitem__(self, frames: slice, /) -> np.ndarray:
         return self._frames[frames].get()
+
+
+def device_kernels(device: str) -> Any:
+    """The fast back end of "cpu" or "cuda"."""
+    return import_module("bh_solvers.kernels.cpu") if device == "cpu" else cuda_kernels()

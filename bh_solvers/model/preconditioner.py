@@ -1,10 +1,11 @@
 """Guesses at the inverse of the model's Hessian: the paper's scaling, and the tuned one of docs/method.md.
 
-Both are in units of twice the inverse, which the Newton step takes out again. They depend on the point alone.
-The functions that they return must not refer to the expansion, which would keep its waves alive in a cycle.
+Each stage scales its own unknowns, from what `Lighting` knows of the point. All are in units of twice the
+inverse, which the Newton step takes out again. A scaling must not refer to the expansion, which would keep
+its waves alive in a cycle.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,139 +14,160 @@ from scipy.fft import next_fast_len
 
 from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.problem import ModelExpansion
-
-_LIGHT_FLOOR = 0.1  # of the typical illumination; a smaller one amplifies the barely lit rim
-_PROBE_WEIGHT = 1.5
-_OBJECT_BOOST, _PROBE_BOOST = (2.0, 4.0), (0.8, 1.2)  # strength, and its limit over the frame's side
-_STIFFNESS_FLOOR = 0.3  # of the mean over the positions
-# The curvature that a weak mode and the background have in any case, over that of a full share of the light.
-_MODE_FLOOR, _BACKGROUND_FLOOR = 0.2, 0.1
-
-
-def paper_scaling(mean_intensity: float) -> Callable[[ModelExpansion], Callable[[Blocks], Blocks]]:
-    """ρ = 1, 2 and 0.1 for object, probe and positions, which presume frames normalised to a mean of one."""
-
-    def apply(gradient: Blocks) -> Blocks:
-        pixels = gradient["probe"].size if "probe" in gradient else 1
-        rho_squared = {"object": 1, "positions": 0.1**2, "weights": 1 / pixels}
-        return {
-            n: g * (rho_squared[n] / mean_intensity if n in rho_squared else 2**2)
-            for n, g in gradient.items()
-        }
-
-    return lambda here: apply
+from bh_solvers.optimize.lazy import lazy
+from bh_solvers.scan.illumination import illumination
 
 
 @dataclass(eq=False)
-class Tuned:
-    """Evens out the illumination, amplifies slow phase and scales each position by its own stiffness.
+class Scaling:
+    """The model's preconditioner.
 
     fresnel: λ z / pixel², or None in the far field, where slow phase needs no help.
-    mean_counts: the mean frame, laid out like the background, if that is fitted.
+    mean_counts: the mean frame on the device, for unknowns that lie on the detector.
+    published_for: the frames' mean intensity, to scale as the paper does.
     """
 
-    fresnel: float | None
+    fresnel: float | None = None
     mean_counts: Any = None
-    _gains: dict[Any, Any] = field(default_factory=dict)
+    published_for: float | None = None
+    gains: dict[Any, Any] = field(default_factory=dict)
 
-    def __call__(self, here: ModelExpansion) -> Callable[[Blocks], Blocks]:
-        algebra, point = here.model.algebra, here.point
-        obj, probe, side = point["object"], point["probe"], max(here.model.amplitudes.shape[1:])
-        grid = _Grid(algebra, self._factor(side))
-        xp = algebra.kernels.xp
-        frames, residual, *stiffness = here.model.sweeper.over_ranks(_frame_table(here))
+    def __call__(self, here: Any) -> Callable[[Blocks], Blocks]:
+        lighting = Lighting(self, here)
+        scalings: dict[str, Any] = {}
+        for stage in here.model.stages:
+            intensity = self.published_for
+            scalings |= (
+                stage.published_scalings(lighting, intensity) if intensity else stage.scalings(lighting)
+            )
+        if unscaled := here.gradient().keys() - scalings.keys():
+            raise ValueError(f"no stage gives a scaling for {sorted(unscaled)}")
+        for name in here.model.bounds.keys() & here.gradient().keys():
+            # A value that the gradient presses against its bound stays there.
+            (low, high), value = here.model.bounds[name], here.point[name]
+            scalings[name] = scalings[name] * np.where(here.gradient()[name] > 0, value > low, value < high)
+        return lambda gradient: {name: _scaled(scalings[name], g) for name, g in gradient.items()}
 
-        powers = [grid.restrict(mode, mode, False) for mode in probe]
-        power = sum(powers[1:], powers[0])
-        light = grid.light(power, point["positions"], obj.shape)
-        transmission = grid.restrict(obj, obj, False)
-        sums = xp.stack([a.sum(dtype=np.float64) for a in (light, light * light, light * transmission)])
+
+def _scaled(scaling: Any, g: Any) -> Any:
+    return scaling(g) if callable(scaling) else g * scaling
+
+
+class Lighting:
+    """How the probe lights the object at one point. Maps are on a coarse grid. All ranks ask for the same.
+
+    point, stiffness: the expansion's. mean_counts: the mean frame, if some unknown lies on the detector.
+    """
+
+    def __init__(self, scaling: Scaling, here: Any) -> None:
+        self.point: Blocks = here.point
+        self.stiffness: Mapping[str, np.ndarray] = here.stiffness
+        self.algebra: Algebra = here.model.algebra
+        self.fresnel, self.mean_counts, self._gains = scaling.fresnel, scaling.mean_counts, scaling.gains
+        self._squared_residual, self._own_frames = here.squared_residual, len(here.frame_residuals)
+        self._side = side = max(here.model.amplitudes.shape[1:])
+        # The boost ends near the first Fresnel zone, so a grid of a third of that zone carries it.
+        factor = 2 if self.fresnel is None else max(1, min(round(abs(self.fresnel) ** 0.5 / 3), side // 8))
+        self.grid = CoarseGrid(self.algebra, factor)
+
+    @lazy
+    def frames(self) -> float:
+        """How many there are on all ranks."""
+        return self.over_frames(np.ones(self._own_frames))
+
+    @property
+    def residual(self) -> float:
+        """The mean frame's squared residual."""
+        return float(self._squared_residual / self.frames)
+
+    def over_frames(self, table: np.ndarray) -> float:
+        """The sum of a table that has a row for each frame, over all ranks."""
+        return float(self.algebra.comm.sum(np.array([table.sum()]))[0])
+
+    @lazy
+    def mode_powers(self) -> list[Any]:
+        return [self.grid.restrict(mode, mode, False) for mode in self.point["probe"]]
+
+    @lazy
+    def power(self) -> Any:
+        return sum(self.mode_powers[1:], self.mode_powers[0])
+
+    @lazy
+    def light(self) -> Any:
+        """The probe's power on the object, summed over all ranks' frames."""
+        factor, algebra = self.grid.factor, self.algebra
+        shape = coarse_shape(self.point["object"].shape, factor)
+        light = illumination(self.power, self.point["positions"] / factor, shape, algebra.kernels)
+        return light if "object" in algebra.local else algebra.comm.sum(light)
+
+    @lazy
+    def transmission(self) -> Any:
+        return self.grid.restrict(self.point["object"], self.point["object"], False)
+
+    @property
+    def typical_light(self) -> Any:
+        """What the average photon meets."""
+        return self._means[0]
+
+    @property
+    def mean_transmission(self) -> Any:
+        """For the average photon."""
+        return self._means[1]
+
+    @lazy
+    def _means(self) -> list[Any]:
+        light, algebra = self.light, self.algebra
+        maps = (light, light * light, light * self.transmission)
+        sums = algebra.kernels.xp.stack([a.sum(dtype=np.float64) for a in maps])
         sums = algebra.comm.sum(sums) if "object" in algebra.local else sums
-        typical, mean_transmission = ((s / sums[0]).astype(light.dtype) for s in sums[1:])
-        scale = 1 / (light + _LIGHT_FLOOR * typical)
-        for_object = (scale, xp.sqrt(scale / (transmission + 0.1 * mean_transmission)), _OBJECT_BOOST)
+        return [(s / sums[0]).astype(light.dtype) for s in sums[1:]]
 
-        probe_scale, for_modes = _PROBE_WEIGHT / (frames * mean_transmission), []
-        for own in powers:
-            scale = xp.ones_like(power) * probe_scale
-            if self.fresnel is not None and len(probe) > 1:
-                # Near-field modes overlap on the detector as on the sample, and each is seen by its share.
-                dark = 0.1 * power.mean()
-                scale *= (1 + _MODE_FLOOR) / ((own + dark) / (power + dark) + _MODE_FLOOR)
-            brightness = (own * own).sum() / (own.sum() + 1e-30) + 1e-4 * power.mean()
-            for_modes.append((scale, xp.sqrt(scale / brightness), _PROBE_BOOST))
+    def boosting(
+        self, carriers: Any, maps: Iterable[tuple[Any, Any]], boost: tuple[float, float]
+    ) -> Callable[[Any], Any]:
+        """The scaling of images like `carriers` that also amplifies their slow phase.
 
-        scales = {"eigenprobes": probe_scale}
-        if "stray" in point:
-            counts = point["stray"] ** 2
-            share = 1.0 if self.mean_counts is None else counts / (counts + self.mean_counts + 1e-30)
-            scales["stray"] = 1 / (frames * (share + _BACKGROUND_FLOOR))
-        if here.stiffness is not None:
-            # The residual keeps a step under about a pixel while the object has no contrast yet.
-            floor = (_STIFFNESS_FLOOR * sum(stiffness) / 2 + residual) / frames + 1e-30
-            scales["positions"] = _free(here) / (here.stiffness + floor)
-        if "weights" in point:
-            images = [probe, *point.get("eigenprobes", ())]
-            norms = xp.stack([xp.asarray(algebra.kernels.dot(a, a)) for a in images]) * mean_transmission
-            norms = algebra.kernels.to_host(norms)
-            scales["weights"] = 1 / (norms + 1e-6 * norms[0])
+        maps: for each image its scale, and the weight before and after the filter on its phase.
+        boost: the filter's strength, and its limit over the frame's side.
+        """
+        grid, kernels, maps = self.grid, self.algebra.kernels, list(maps)
+        stack = carriers.reshape(-1, *carriers.shape[-2:])
+        amplify = self._slow_phase_filter(maps[0][0], boost)
 
-        def boosted(gradients: Any, carriers: Any, each: list[tuple[Any, Any, Any]]) -> Any:
-            out = algebra.kernels.empty(gradients.shape, gradients.dtype)
-            for i, (scale, weight, boost) in enumerate(each):
-                phase = xp.zeros_like(scale)
-                if self.fresnel is not None:
-                    phase = weight * grid.restrict(carriers[i], gradients[i], True)
-                    phase = weight * self._boost(algebra.kernels, phase, side, boost)
-                grid.prolong(gradients[i], carriers[i], scale, phase, out[i])
-            return out
-
-        def apply(gradient: Blocks) -> Blocks:
-            found = {name: g * scales[name] for name, g in gradient.items() if name in scales}
-            if "object" in gradient:
-                found["object"] = boosted(gradient["object"][None], obj[None], [for_object])[0]
-            if "probe" in gradient:
-                found["probe"] = boosted(gradient["probe"], probe, for_modes)
-            return found
+        def apply(gradient: Any) -> Any:
+            out = kernels.empty(stack.shape, gradient.dtype)
+            for i, (scale, weight) in enumerate(maps):
+                g, phase = gradient.reshape(stack.shape)[i], kernels.xp.zeros_like(scale)
+                if amplify:
+                    phase = weight * amplify(weight * grid.restrict(stack[i], g, True))
+                grid.prolong(g, stack[i], scale, phase, out[i])
+            return out.reshape(gradient.shape)
 
         return apply
 
-    def _factor(self, side: int) -> int:
-        """The boost ends near the first Fresnel zone, so a grid of a third of that zone carries it."""
+    def _slow_phase_filter(self, like: Any, boost: tuple[float, float]) -> Callable[[Any], Any] | None:
+        """exp(−χ) / (χ + 1 / limit), χ = π fresnel f²: intensities see slow phase as χ."""
         if self.fresnel is None:
-            return 2
-        return max(1, min(round(abs(self.fresnel) ** 0.5 / 3), side // 8))
-
-    def _boost(self, kernels: Any, phase: Any, side: int, boost: tuple[float, float]) -> Any:
-        """Filter with exp(−χ) / (χ + 1 / limit), χ = π fresnel f²: intensities see slow phase as χ."""
-        assert self.fresnel is not None
-        shape = tuple(next_fast_len(int(1.1 * n), True) for n in phase.shape)
+            return None
+        kernels, (rows, columns) = self.algebra.kernels, like.shape
+        shape = tuple(next_fast_len(int(1.1 * n), True) for n in like.shape)
         if (shape, boost) not in self._gains:
             squared = np.fft.fftfreq(shape[0])[:, None] ** 2 + np.fft.rfftfreq(shape[1]) ** 2
-            chi = np.pi * abs(self.fresnel) * squared / self._factor(side) ** 2
-            gain = boost[0] * np.exp(-chi) / (chi + 1 / (boost[1] * side))
-            self._gains[shape, boost] = kernels.xp.asarray(gain.astype(phase.dtype))
-        spectrum = kernels.fft.rfft2(phase, shape)
-        spectrum *= self._gains[shape, boost]
-        return kernels.fft.irfft2(spectrum, shape)[: phase.shape[0], : phase.shape[1]]
+            chi = np.pi * abs(self.fresnel) * squared / self.grid.factor**2
+            gain = boost[0] * np.exp(-chi) / (chi + 1 / (boost[1] * self._side))
+            self._gains[shape, boost] = kernels.xp.asarray(gain.astype(like.dtype))
+        gain = self._gains[shape, boost]
 
+        def amplify(phase: Any) -> Any:
+            spectrum = kernels.fft.rfft2(phase, shape)
+            spectrum *= gain
+            return kernels.fft.irfft2(spectrum, shape)[:rows, :columns]
 
-def _frame_table(here: ModelExpansion) -> np.ndarray:
-    stiffness = [] if here.stiffness is None else [here.stiffness]
-    return np.column_stack([np.ones_like(here.frame_residuals), here.frame_residuals, *stiffness])
-
-
-def _free(here: ModelExpansion) -> Any:
-    """False for each coordinate that the gradient presses against its bound."""
-    if here.model.bounds is None:
-        return True
-    positions, pull = here.point["positions"], -here.gradient()["positions"]
-    return np.where(pull < 0, positions > here.model.bounds[0], positions < here.model.bounds[1])
+        return amplify
 
 
 @dataclass(frozen=True)
-class _Grid:
+class CoarseGrid:
     """Moves images to and from every factor-th pixel, a band of rows per thread."""
 
     algebra: Algebra
@@ -164,12 +186,3 @@ class _Grid:
         self.algebra.in_bands(
             g.size, len(scale), lambda rows: prolong(g, carrier, scale, phase, self.factor, rows, out)
         )
-
-    def light(self, power: Any, positions: np.ndarray, object_shape: tuple[int, ...]) -> Any:
-        """The probe's power, summed over all ranks' frames."""
-        light = self.algebra.kernels.xp.zeros(coarse_shape(object_shape, self.factor), power.dtype)
-        corners = np.clip(
-            np.rint(positions / self.factor).astype(np.int64), 0, np.subtract(light.shape, power.shape)
-        )
-        self.algebra.kernels.add_windows(power, corners, light)
-        return light if "object" in self.algebra.local else self.algebra.comm.sum(light)

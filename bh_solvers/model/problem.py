@@ -1,21 +1,17 @@
-"""The one model, f = Σ ℓ(|D(probe_k · S_r(object))|), as a problem for the solvers.
+"""The one model, f = Σ ℓ(stages(unknowns)), as a problem for the solvers. See docs/method.md."""
 
-Its stages are `beam`, `exit_wave`, the propagator and the noise model of the kernels. This file joins them by
-the chain rule, a chunk of frames at a time. docs/method.md has the equations.
-"""
-
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
-from bh_solvers.model.stages.sample import exit_stage
-from bh_solvers.model.stages.varying_probe import mix, mix_adjoint
-from bh_solvers.model.sweep import Chunk, Kept, Sweeper, Totals
-from bh_solvers.operators import Propagator, Shifter
-from bh_solvers.optimize import Expansion, Problem
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.noise import Noise
+from bh_solvers.model.stage import Stage, unknowns_of
+from bh_solvers.model.sweep import Chunk, Sweeper, Totals
+from bh_solvers.model.waves import Waves
+from bh_solvers.optimize.problem import Expansion, Forms, Problem
 from bh_solvers.scan.scan import Frames
 
 Preconditioner = Callable[["ModelExpansion"], Callable[[Blocks], Blocks]]
@@ -29,24 +25,24 @@ class Model(Problem):
     algebra: says which kernels, threads and ranks do the work.
     fixed: the names of the blocks that are not refined.
     exact: the exact Hessian. Otherwise its non-negative part on the detector, which costs less and is safer.
-    bounds: the lowest and highest (row, column) of a position. A step stops there.
+    bounds: the lowest and highest values of tables, by name. A step stops there.
     chunk, kept_frames: frames per call, and how many frames' waves to keep rather than recompute (None: all).
     """
 
     amplitudes: Frames
-    propagator: Propagator
-    shifter: Shifter
+    stages: Sequence[Stage]
     algebra: Algebra
+    noise: Noise = Noise()
     fixed: Collection[str] = ()
-    poisson: bool = False
     exact: bool = False
-    bounds: tuple[Any, Any] | None = None
+    bounds: dict[str, tuple[Any, Any]] = field(default_factory=dict)
     preconditioner: Preconditioner | None = None
     chunk: int = 1
     kept_frames: int | None = None
-    sweeper: Sweeper = field(init=False)
 
     def __post_init__(self) -> None:
+        self.unknowns = unknowns_of(self.stages)
+        self.algebra = self.algebra.with_local(n for n, x in self.unknowns.items() if x.layout == "per_frame")
         count = self.amplitudes.shape[0]
         kept = count if self.kept_frames is None else self.kept_frames
         self.sweeper = Sweeper(self.algebra, count, max(1, min(self.chunk, count)), kept)
@@ -60,162 +56,41 @@ class Model(Problem):
     def expand(self, point: Blocks) -> "ModelExpansion":
         return ModelExpansion(self, point, None)
 
-    def advance(self, here: Any, direction: Blocks, length: float) -> "ModelExpansion":
-        return self.arrive(here, direction, length, self.combine(1.0, here.point, length, direction))
-
-    def arrive(
-        self, here: "ModelExpansion", direction: Blocks, length: float, point: Blocks
-    ) -> "ModelExpansion":
-        """The expansion at `point`, one step from `here`. `hessian_pair` knows `direction` again."""
-        here.arrival = None  # Two points' waves are all that memory is planned for.
-        if self.bounds is not None and "positions" in direction:
-            point = point | {"positions": np.clip(point["positions"], *self.bounds)}
-        return ModelExpansion(self, point, Arrival(here.waves, direction, length))
-
-
-class Waves:
-    """The forward model at one point, and its first derivative."""
-
-    def __init__(self, model: Model, point: Blocks) -> None:
-        self.model, self.point, self.kernels = model, point, model.algebra.kernels
-        self.stage = exit_stage(self.kernels, model.shifter, point["object"], point["positions"])
-        self.weights = self.real_on_device(point.get("weights"))
-        self.kept = Kept(model.sweeper)
-        self.filled = False
-
-    def real_on_device(self, array: np.ndarray | None) -> Any:
-        return (
-            None if array is None else self.kernels.xp.asarray(array.astype(self.point["probe"].real.dtype))
-        )
-
-    def at_sample(self, chunk: Chunk, name: str = "exit") -> Any:
-        return chunk.work(name, self.point["probe"].shape, self.point["probe"].dtype)
-
-    def at_detector(self, chunk: Chunk, name: str) -> Any:
-        probe = self.point["probe"]
-        return chunk.work(name, (len(probe), *self.model.amplitudes.shape[1:]), probe.dtype)
-
-    def probes(self, chunk: Chunk) -> Any:
-        return (
-            self.point["probe"][None] if self.weights is None else mix(self.weights[chunk.frames], self.point)
-        )
-
-    def on_detector(self, chunk: Chunk, name: str, probes: Any = None) -> Any:
-        """The chunk's waves: kept ones if there are, else computed into the work space `name`."""
-        first, kept = chunk.frames.start, self.kept.waves
-        if self.filled and first in kept:
-            return kept[first]
-        out = self.at_detector(chunk, name)
-        if first in self.model.sweeper.keeps:
-            if first not in kept:
-                kept[first] = self.kernels.empty(out.shape, out.dtype)
-            out = kept[first]
-        self.stage.forward(
-            chunk.frames, self.probes(chunk) if probes is None else probes, self.at_sample(chunk)
-        )
-        self.model.propagator.forward(self.at_sample(chunk), out)
-        return out
-
-    def prepared(self, direction: Blocks) -> Blocks:
-        """A direction on the device, with zeros for the images that it leaves out."""
-        xp = self.kernels.xp
-        full = {
-            n: direction[n] if n in direction else xp.zeros_like(x)
-            for n, x in self.point.items()
-            if n not in PER_FRAME
-        }
-        moves = xp.asarray(np.ascontiguousarray(direction["positions"])) if "positions" in direction else None
-        return full | {"positions": moves, "weights": self.real_on_device(direction.get("weights"))}
-
-    def d_probes(self, chunk: Chunk, u: Blocks) -> Any:
-        if self.weights is None:
-            return u["probe"][None]
-        change = mix(self.weights[chunk.frames], u)
-        if u["weights"] is not None:
-            change += mix(u["weights"][chunk.frames], self.point)
-        return change
-
-    def tangent(self, chunk: Chunk, probes: Any, u: Blocks, name: str) -> Any:
-        """The waves' derivative along the prepared direction u."""
-        exit_waves, out = self.at_sample(chunk), self.at_detector(chunk, name)
-        self.stage.tangent(
-            chunk.frames, probes, u["object"], self.d_probes(chunk, u), u["positions"], exit_waves
-        )
-        self.model.propagator.forward(exit_waves, out)
-        return out
-
-    def pull_back(self, chunk: Chunk, probes: Any, waves: Any) -> None:
-        """Add the tangent's adjoint of `waves` to the chunk's images and sums."""
-        exit_waves, g_probes = self.at_sample(chunk), self._g_probes(chunk)
-        self.model.propagator.adjoint(waves, exit_waves)
-        self.stage.adjoint(
-            chunk.frames, probes, exit_waves, chunk.images["object"], g_probes, chunk.sums("positions")
-        )
-        self._unmix(chunk, self.weights, self.point, g_probes)
-
-    def pull_back_tangent(self, chunk: Chunk, probes: Any, u: Blocks, waves: Any) -> None:
-        """Add the change of `pull_back` along u at fixed `waves`: the Hessian's second derivatives."""
-        exit_waves, g_probes, g_obj = self.at_sample(chunk), self._g_probes(chunk), chunk.images["object"]
-        self.model.propagator.adjoint(waves, exit_waves)
-        direction = (u["object"], self.d_probes(chunk, u), u["positions"])
-        self.stage.adjoint_tangent(
-            chunk.frames, probes, *direction, exit_waves, g_obj, g_probes, chunk.sums("positions")
-        )
-        if self.weights is not None:
-            self._unmix(chunk, self.weights, self.point, g_probes)
-            g_probes = self._g_probes(chunk)
-            self.stage.adjoint(
-                chunk.frames, probes, exit_waves, self.kernels.xp.zeros_like(g_obj), g_probes, None
-            )
-            self._unmix(chunk, 0 * self.weights if u["weights"] is None else u["weights"], u, g_probes)
-
-    def _g_probes(self, chunk: Chunk) -> Any:
-        if self.weights is None:
-            return chunk.images["probe"][None]
-        g_probes = self.at_sample(chunk, "g_probes")
-        g_probes.fill(0)
-        return g_probes
-
-    def _unmix(self, chunk: Chunk, weights: Any, images: Blocks, g_probes: Any) -> None:
-        if weights is not None:
-            mix_adjoint(
-                self.kernels.xp, weights[chunk.frames], images, g_probes, chunk.images, chunk.sums("weights")
-            )
-
-
-class Arrival(NamedTuple):
-    """The step that led to a point."""
-
-    origin: Waves
-    direction: Blocks
-    length: float
+    def arrive(self, here: Any, direction: Blocks | None, length: float, point: Blocks) -> "ModelExpansion":
+        here.last_step = None  # Two points' waves are all that memory is planned for.
+        inside = {n: np.clip(point[n], *ends) for n, ends in self.bounds.items() if n not in self.fixed}
+        return ModelExpansion(self, point | inside, None if self.exact else (here.waves, length))
 
 
 class ModelExpansion(Expansion):
     """Value and gradient come from one pass, with two propagations per frame.
 
+    last_step: the waves where the step to this point began, and its length.
     squared_residual: Σ w (|model| − √I)², whatever the noise model.
     frame_residuals: the same for each frame of this rank.
-    stiffness: (K, 2), ‖probe ∂patch‖² for each position that is refined.
+    stiffness: ‖∂wave / ∂unknown‖² of each table that is refined and declares it.
     """
 
-    def __init__(self, model: Model, point: Blocks, arrival: Arrival | None) -> None:
-        self.model, self.point, self.arrival = model, point, arrival
-        self.kernels, self.waves = model.algebra.kernels, Waves(model, point)
+    def __init__(self, model: Model, point: Blocks, last_step: tuple[Waves, float] | None) -> None:
+        self.model, self.point, self.last_step = model, point, last_step
+        self.waves = waves = Waves(model.stages, point, model.sweeper)
 
         def task(chunk: Chunk) -> None:
-            probes = self.waves.probes(chunk)
-            waves = self.waves.on_detector(chunk, "waves", probes)
-            residual = self._residual(chunk, waves, chunk.images.get("stray"), chunk.sums("loss"))
-            self.waves.pull_back(chunk, probes, residual)
+            path = waves.forward(chunk)
+            room = waves.room_before(chunk, len(model.stages), "change")
+            g = model.noise.gradient(room, path[-1], self._measured(chunk), chunk.sums("loss"))
+            waves.adjoint(chunk, path, g)
 
-        totals = self._sweep(task, loss=2)
-        self.waves.filled = True
+        totals = self._sweep(task)
+        waves.filled = True
         self.value, self.squared_residual = model.sweeper.over_ranks(totals.sums["loss"])
         self.frame_residuals = totals.sums["loss"][:, 1]
-        self.stiffness = totals.sums["positions"][:, 2:] if "positions" in totals.sums else None
-        self._gradient = self._blocks(totals)
+        self._gradient, self.stiffness = self._blocks(totals)
         self._precondition: Callable[[Blocks], Blocks] | None = None
+
+    def intensities(self) -> Iterator[tuple[slice, Any]]:
+        """The modelled counts of this rank's frames, a slice of them at a time."""
+        return self.waves.intensities()
 
     def gradient(self) -> Blocks:
         return self._gradient
@@ -227,88 +102,102 @@ class ModelExpansion(Expansion):
         return self._precondition(gradient)
 
     def hessian(self, u: Blocks, v: Blocks) -> float:
-        return self._pair(u, v, None)[1]
+        return self.hessian_pair(u, v)[1]
 
-    def hessian_pair(self, u: Blocks, v: Blocks) -> tuple[float, float, float]:
-        """One propagation per frame if v led here: that step's change of the waves stands for a tangent."""
-        known = self.arrival is not None and v is self.arrival.direction and not self.model.exact
-        return self._pair(u, v, self.arrival if known else None)
-
-    def _pair(self, u: Blocks, v: Blocks, arrival: Arrival | None) -> tuple[float, float, float]:
-        first = self.waves.prepared(u)
-        second = first if v is u else self.waves.prepared(v)
-        scale = arrival.length if arrival else 1.0
-        v_stray = scale * second["stray"] if "stray" in second else None
+    def hessian_pair(self, u: Blocks, v: Blocks) -> Forms:
+        model, waves = self.model, self.waves
+        first = waves.on_device(u)
+        second = first if v is u else waves.on_device(v)
 
         def task(chunk: Chunk) -> None:
-            probes = self.waves.probes(chunk)
-            waves = self.waves.on_detector(chunk, "waves", probes)
-            du = self.waves.tangent(chunk, probes, first, "u")
-            if arrival:
-                dv = arrival.origin.on_detector(chunk, "v")
-            else:
-                dv = du if v is u else self.waves.tangent(chunk, probes, second, "v")
-            directions = (du, first.get("stray"), dv, v_stray, bool(arrival))
-            self.kernels.detector_hessian(
-                *self._noise(chunk, waves), self.model.exact, *directions, chunk.sums("forms")
+            path = waves.forward(chunk)
+            du = waves.tangent(chunk, path, first)[-1]
+            dv = du if v is u else waves.tangent(chunk, path, second, "second")[-1]
+            measured, forms = self._measured(chunk), chunk.sums("forms")
+            model.noise.hessian_pair(chunk, path[-1], measured, du, dv, forms, exact=model.exact)
+
+        uu, uv, vv = self._forms(task)
+        if not model.exact:
+            return uu, uv, vv
+        second_u = self._operator(u, detector=False)
+        second_v = second_u if v is u else self._operator(v, detector=False)
+        return uu + model.dot(second_u, u), uv + model.dot(second_u, v), vv + model.dot(second_v, v)
+
+    def hessian_pair_with_last_step(self, u: Blocks) -> Forms | None:
+        """J v ≈ (Ψ − Ψ_old) / α saves one propagation."""
+        if self.last_step is None:
+            return None
+        (origin, length), waves, direction = self.last_step, self.waves, self.waves.on_device(u)
+
+        def task(chunk: Chunk) -> None:
+            before = origin.forward(chunk, "second", inputs=False)[-1]
+            path = waves.forward(chunk)
+            du = waves.tangent(chunk, path, direction)[-1]
+            self.model.noise.secant_pair(
+                chunk, path[-1], self._measured(chunk), du, before, chunk.sums("forms")
             )
 
-        sweeper = self.model.sweeper
-        uu, uv, vv = sweeper.over_ranks(sweeper.run(task, {}, {"forms": 3}).sums["forms"])
-        if self.model.exact:
-            bent_u = self._operator(u, detector=False)
-            bent_v = bent_u if v is u else self._operator(v, detector=False)
-            dot = self.model.dot
-            return uu + dot(bent_u, u), uv + dot(bent_u, v), vv + dot(bent_v, v)
-        return uu, uv / scale, vv / scale**2
+        uu, uv, vv = self._forms(task)
+        return uu, uv / length, vv / length**2
 
     def hessian_operator(self, u: Blocks) -> Blocks:
         return self._operator(u, detector=True)
 
     def _operator(self, u: Blocks, detector: bool) -> Blocks:
         """J* H_detector J u if `detector`, plus the stages' second derivatives if the model is exact."""
-        direction, exact = self.waves.prepared(u), self.model.exact
+        model, waves, direction = self.model, self.waves, self.waves.on_device(u)
+        last = len(model.stages)
 
         def task(chunk: Chunk) -> None:
-            probes = self.waves.probes(chunk)
-            waves = self.waves.on_detector(chunk, "waves", probes)
+            path, measured, dg = waves.forward(chunk), self._measured(chunk), None
+            changes = waves.tangent(
+                chunk, path, direction, end=None if detector else max(waves.curved, default=0)
+            )
             if detector:
-                du, out = (
-                    self.waves.tangent(chunk, probes, direction, "u"),
-                    self.waves.at_detector(chunk, "v"),
-                )
-                noise = self._noise(chunk, waves)
-                self.kernels.detector_operator(
-                    *noise, exact, du, direction.get("stray"), out, chunk.images.get("stray")
-                )
-                self.waves.pull_back(chunk, probes, out)
-            if exact:
-                unused = self.kernels.xp.zeros_like(self.point["stray"]) if "stray" in self.point else None
-                residual = self._residual(chunk, waves, unused, chunk.sums("loss"))
-                self.waves.pull_back_tangent(chunk, probes, direction, residual)
+                room = waves.room_before(chunk, last, "second")
+                dg = model.noise.hessian_operator(room, path[-1], measured, changes[-1], exact=model.exact)
+            if model.exact:
+                room = waves.room_before(chunk.discarding(), last, "first")
+                g = model.noise.gradient(room, path[-1], measured, chunk.sums("loss"))
+                waves.adjoint_tangent(chunk, path, changes, direction, g, dg)
+            else:
+                waves.adjoint(chunk, path, dg)
 
-        return self._blocks(self._sweep(task, loss=2))
+        return self._blocks(self._sweep(task))[0]
 
-    def _noise(self, chunk: Chunk, waves: Any) -> tuple[Any, ...]:
-        """The arguments that every kernel of the noise model starts with."""
-        amplitudes = self.kernels.xp.asarray(self.model.amplitudes[chunk.frames])
-        return waves, amplitudes, self.point.get("stray"), self.model.poisson
+    def _measured(self, chunk: Chunk) -> Any:
+        return chunk.kernels.xp.asarray(self.model.amplitudes[chunk.frames])
 
-    def _residual(self, chunk: Chunk, waves: Any, g_stray: Any, sums: Any) -> Any:
-        residual = self.waves.at_detector(chunk, "u")
-        self.kernels.detector_gradient(*self._noise(chunk, waves), residual, g_stray, sums)
-        return residual
+    def _forms(self, task: Callable[[Chunk], None]) -> list[float]:
+        sweeper = self.model.sweeper
+        return sweeper.over_ranks(sweeper.run(task, {}, {"forms": 3}).sums["forms"])
 
-    def _sweep(self, task: Callable[[Chunk], None], **columns: int) -> Totals:
+    def _sweep(self, task: Callable[[Chunk], None]) -> Totals:
         """A pass that adds up a vector of the point's kind."""
-        if "positions" not in self.model.fixed:
-            columns["positions"] = 4
-        if "weights" in self.point:
-            columns["weights"] = self.point["weights"].shape[1]
-        return self.model.sweeper.run(
-            task, {n: x for n, x in self.point.items() if n not in PER_FRAME}, columns
-        )
+        images, columns = {}, {"loss": 2}
+        for name, unknown in self.model.unknowns.items():
+            if not unknown.is_table:
+                images[name] = self.point[name]
+            elif name not in self.model.fixed:
+                columns[name] = self.point[name].shape[-1] * (1 + unknown.stiffness)
+        return self.model.sweeper.run(task, images, columns)
 
-    def _blocks(self, totals: Totals) -> Blocks:
-        tables = {n: totals.sums[n][:, : self.point[n].shape[1]] for n in PER_FRAME if n in totals.sums}
-        return {name: x for name, x in (totals.images | tables).items() if name not in self.model.fixed}
+    def _blocks(self, totals: Totals) -> tuple[Blocks, Blocks]:
+        """The vector, and the tables' stiffness."""
+        model, stiffness = self.model, {}
+        blocks = {name: image for name, image in totals.images.items() if name not in model.fixed}
+        for name in (name for name in totals.sums if name in model.unknowns):
+            table, count = totals.sums[name], self.point[name].shape[-1]
+            if model.unknowns[name].layout == "numbers":
+                table = np.array(model.sweeper.over_ranks(table))
+            blocks[name] = table[..., :count]
+            if model.unknowns[name].stiffness:
+                stiffness[name] = table[..., count:]
+        return blocks, stiffness
+
+
+def model_part(here: Any) -> ModelExpansion:
+    """The model's own expansion, within that of any sums and compositions around it."""
+    while not isinstance(here, ModelExpansion):
+        here = here.inner
+    return here

@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,21 +12,86 @@ from bh_solvers.parallel.communicator import share
 
 
 class Chunk:
-    """Consecutive frames in one thread's hands, with where to add what they give."""
+    """Consecutive `frames` in one thread's hands, with room for results and where to add gradients."""
 
     def __init__(self, sweeper: "Sweeper", member: int, frames: slice, images: Blocks, sums: Any) -> None:
-        self.frames, self.images, self._sums = frames, images, sums
-        self._sweeper, self._space = sweeper, sweeper.spaces[member]
+        self.frames, self.kernels = frames, sweeper.algebra.kernels
+        self._images, self._sums, self._size, self._space = (
+            images,
+            sums,
+            sweeper.chunk,
+            sweeper.spaces[member],
+        )
+        self._name: Hashable = "output"
+        self._kept: dict[int, Any] | None = None
+        self._buffer: Any = None
+        self._discarding = False
+        self._views: Blocks = {}
+
+    def output(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        """Room for the result of this call, with one item of `shape` per frame."""
+        if self._kept is None:
+            return self.work(self._name, shape, dtype)
+        shape = (self.frames.stop - self.frames.start, *shape)
+        kept = self._kept.get(self.frames.start)
+        return kept if kept is not None and kept.shape == shape else self.kernels.empty(shape, dtype)
+
+    def zeros(self, like: Any) -> Any:
+        """Room for the result of an adjoint that is found by adding to it."""
+        return self._zeros(self._name, like) if self._buffer is None else self._buffer
+
+    def gradient(self, name: str) -> Any:
+        """What to add an unknown's gradient to: an image, or this chunk's rows of a table.
+
+        A table that is not refined gives None. That of "numbers" has a row for each frame too.
+        """
+        if name not in self._images:
+            return None if self._discarding else self.sums(name)
+        return self._zeros(name, self._images[name]) if self._discarding else self._images[name]
+
+    def gradient_as_wave(self, name: str) -> Any:
+        """The image's gradient with a first axis of one: the same view on each call, so that `is` tells."""
+        if self._discarding:
+            return self.gradient(name)[None]
+        return self._views.setdefault(name, self._images[name][None])
+
+    def work(self, name: Hashable, shape: tuple[int, ...], dtype: Any) -> Any:
+        """The thread's work space of that name, with one item of `shape` per frame."""
+        held = self._space.get(name)
+        if held is None or held.shape[1:] != shape or held.dtype != dtype:
+            held = self._space[name] = self.kernels.empty((self._size, *shape), dtype)
+        return held[: self.frames.stop - self.frames.start]
 
     def sums(self, name: str) -> Any:
         """This chunk's rows of a table of sums, or None if the pass keeps none of that name."""
         return self._sums[name][self.frames] if name in self._sums else None
 
-    def work(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
-        """The thread's work space of that name, with one item of `shape` per frame."""
-        if name not in self._space or self._space[name].shape[1:] != shape:
-            self._space[name] = self._sweeper.algebra.kernels.empty((self._sweeper.chunk, *shape), dtype)
-        return self._space[name][: self.frames.stop - self.frames.start]
+    def writing(self, name: Hashable, buffer: Any = None) -> "Chunk":
+        """The chunk whose `output` is the work space of that name, and whose `zeros` is `buffer`, if any."""
+        return self._with(_name=name, _buffer=buffer)
+
+    def keeping(self, kept: dict[int, Any]) -> "Chunk":
+        """The chunk whose `output` may be kept. It reuses what `kept` holds for these frames."""
+        return self._with(_kept=kept)
+
+    def discarding(self) -> "Chunk":
+        """The chunk whose gradients go nowhere."""
+        return self._with(_discarding=True)
+
+    def _with(self, **changes: Any) -> "Chunk":
+        other = object.__new__(
+            Chunk
+        )  # A tenth of the time of copy.copy, all of it under the interpreter's lock.
+        vars(other).update(vars(self), **changes)
+        return other
+
+    def _zeros(self, name: Hashable, like: Any) -> Any:
+        held = self._space.get(("zeros", name))
+        if held is None or held.shape[1:] != like.shape[1:] or len(held) < len(like):
+            held = self._space["zeros", name] = self.kernels.empty(like.shape, like.dtype)
+        held = held[: len(like)]
+        held.fill(0)
+        return held
 
 
 class Totals(NamedTuple):
@@ -60,7 +125,7 @@ class Sweeper:
             room = len(own) * kept_frames // max(count, 1)
             self.keeps |= {frames.start for frames in chunks if frames.stop - own.start <= room}
             self.chunks.append(chunks)
-        self.spaces: list[dict[str, Any]] = [{} for _ in self.chunks]
+        self.spaces: list[dict[Hashable, Any]] = [{} for _ in self.chunks]
         self.spare: list[dict[int, Any]] = []
 
     def run(self, task: Callable[[Chunk], None], images: Blocks, columns: dict[str, int]) -> Totals:
@@ -93,6 +158,10 @@ class Sweeper:
             if name not in algebra.local:
                 total[name] = algebra.comm.sum(total[name])
         return Totals(total, tables(kernels.to_host(buffer)))
+
+    def in_turn(self) -> Iterator[Chunk]:
+        """Every chunk in order, for the calling thread and a pass that adds nothing up."""
+        return (Chunk(self, 0, frames, {}, {}) for chunks in self.chunks for frames in chunks)
 
     def over_ranks(self, table: np.ndarray) -> list[float]:
         """Each column's sum over all ranks' frames."""

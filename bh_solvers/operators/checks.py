@@ -1,5 +1,6 @@
 """Adjoint and Taylor checks. Each raises AssertionError with what it measured."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,23 @@ def _require_adjoint(name: str, u: Any, image: Any, v: Any, back: Any) -> None:
         raise AssertionError(f"{name}: ⟨A u, v⟩ = {left:.8g}, but ⟨u, A* v⟩ = {right:.8g}")
 
 
+def _rounding(like: Any) -> float:
+    return 100 * float(np.finfo(like.dtype).eps)
+
+
+def _filled(name: str, fill: Callable[[Any], None], like: Any, xp: Any, source: Any) -> Any:
+    """What `fill` writes, which must neither depend on what `out` held nor change its `source`."""
+    before, out = source.copy(), xp.zeros_like(like)
+    fill(out)
+    if _norm(source - before) > 0:
+        raise AssertionError(f"{name} changes its input")
+    used = like * max(_norm(out) / _norm(like), 1e-30)
+    fill(used)
+    if _norm(out) > 0 and not _norm(used - out) <= _rounding(like) * _norm(out):
+        raise AssertionError(f"{name} must overwrite all of `out`, but what it held shows in the result")
+    return out
+
+
 def check_propagator(
     propagator: Propagator,
     probe_shape: tuple[int, int],
@@ -36,9 +54,8 @@ def check_propagator(
     """Check that `adjoint` is the adjoint of `forward`. `xp` is NumPy or CuPy."""
     rng = np.random.default_rng(0)
     u, v = (_noise(rng, (2, 2, *shape), dtype, xp) for shape in (probe_shape, detector_shape))
-    image, back = xp.zeros_like(v), xp.zeros_like(u)
-    propagator.forward(u, image)
-    propagator.adjoint(v, back)
+    image = _filled("the propagator's forward", lambda out: propagator.forward(u, out), v, xp, u)
+    back = _filled("the propagator's adjoint", lambda out: propagator.adjoint(v, out), u, xp, v)
     if not _norm(image) > 0:
         raise AssertionError("the propagator leaves `out` empty")
     _require_adjoint("the propagator", u, image, v, back)
@@ -54,9 +71,7 @@ def check_shifter(
     v = _noise(rng, (3, *patch_shape), dtype, xp)
 
     def patches(at: np.ndarray, order: tuple[int, int]) -> Any:
-        out = xp.zeros_like(v)
-        shifter.forward(obj, at, out, order)
-        return out
+        return _filled("the shifter's forward", lambda out: shifter.forward(obj, at, out, order), v, xp, obj)
 
     if not _norm(patches(positions, (0, 0))) > 0:
         raise AssertionError("the shifter leaves `out` empty")
@@ -64,6 +79,13 @@ def check_shifter(
         back = xp.zeros_like(obj)
         shifter.adjoint(v, positions, back, order)
         _require_adjoint(f"the shifter at order {order}", obj, patches(positions, order), v, back)
+        scale = max(_norm(back) / _norm(obj), 1.0)
+        added = scale * obj
+        shifter.adjoint(v, positions, added, order)
+        if not _norm(added - scale * obj - back) <= _rounding(obj) * scale * _norm(obj):
+            raise AssertionError(
+                f"the shifter's adjoint at order {order} must add to `obj`, not overwrite it"
+            )
     rounding = 30 * np.finfo(dtype).eps * _norm(v)
     for order in _ORDERS[:3]:
         for step in ((1, 0), (0, 1)):

@@ -34,6 +34,7 @@ class FresnelPropagator:
         *,
         lengths: tuple[int, int] | None = None,
     ) -> None:
+        self.probe_shape = probe_shape
         self._shapes = (tuple(probe_shape), tuple(detector_shape))
         self._transfers = []
         for axis, (probe, detector) in enumerate(zip(probe_shape, detector_shape, strict=True)):

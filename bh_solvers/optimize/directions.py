@@ -25,16 +25,23 @@ def conjugate(problem: Problem, here: Expansion, previous: Vector | None, iterat
     """BH-CG: s = −M ∇f + β s_old, with Daniel's β = H(M ∇f, s_old) / H(s_old, s_old)."""
     if previous is None:
         return steepest(problem, here, None, iteration)
-    return _conjugated(problem, here, -1.0, here.precondition(here.gradient()), previous)
+    return _made_conjugate(problem, here, -1.0, here.precondition(here.gradient()), previous)
 
 
-def _conjugated(problem: Problem, here: Expansion, sign: float, u: Vector, previous: Vector) -> Search:
-    along_u, across, along_previous = here.hessian_pair(u, previous)
-    beta = across / along_previous if along_previous else 0.0
-    if abs(along_u - beta * across) < _PARALLEL * abs(along_u):
+def daniel_beta(h_uv: float, h_vv: float) -> float:
+    """The β for which u − β v is conjugate to v."""
+    return h_uv / h_vv if h_vv else 0.0
+
+
+def _made_conjugate(problem: Problem, here: Expansion, sign: float, u: Vector, previous: Vector) -> Search:
+    """sign · (u − β s_old). An expansion need not inherit from the protocol, and so may lack the shortcut."""
+    shortcut = getattr(here, "hessian_pair_with_last_step", None)
+    h_uu, h_uv, h_vv = (shortcut and shortcut(u)) or here.hessian_pair(u, previous)
+    beta = daniel_beta(h_uv, h_vv)
+    if abs(h_uu - beta * h_uv) < _PARALLEL * abs(h_uu):
         beta = 0.0
     direction = problem.combine(sign, u, -sign * beta, previous)
-    return Search(direction, problem.dot(here.gradient(), direction), along_u - beta * across)
+    return Search(direction, problem.dot(here.gradient(), direction), h_uu - beta * h_uv)
 
 
 def newton(problem: Problem, here: Expansion, previous: Vector | None, iteration: int) -> Search:
@@ -49,7 +56,7 @@ def conjugate_newton(problem: Problem, here: Expansion, previous: Vector | None,
     if iteration < _WARM_UP:
         return conjugate(problem, here, previous, iteration)
     search = _inner_cg(problem, here, _INNER)
-    return search if previous is None else _conjugated(problem, here, 1.0, search.direction, previous)
+    return search if previous is None else _made_conjugate(problem, here, 1.0, search.direction, previous)
 
 
 def _inner_cg(problem: Problem, here: Expansion, count: int) -> Search:

@@ -7,6 +7,8 @@ import numpy as np
 
 Vector = Any
 """A point or a direction: an array, or anything that the problem's `dot` and `combine` accept."""
+Forms = tuple[float, float, float]
+"""The bilinear Hessian at (u, u), (u, v) and (v, v)."""
 
 
 class Expansion(Protocol):
@@ -26,9 +28,13 @@ class Expansion(Protocol):
         """H(u), with ⟨H(u), v⟩ = hessian(u, v). Only BH-QN needs it."""
         raise NotImplementedError(f"BH-QN needs {type(self).__name__}.hessian_operator")
 
-    def hessian_pair(self, u: Vector, v: Vector) -> tuple[float, float, float]:
+    def hessian_pair(self, u: Vector, v: Vector) -> Forms:
         """The bilinear Hessian at (u, u), (u, v) and (v, v). Override it where the three share work."""
         return self.hessian(u, u), self.hessian(u, v), self.hessian(v, v)
+
+    def hessian_pair_with_last_step(self, u: Vector) -> Forms | None:
+        """`hessian_pair` with the direction that led here as v, if that step has left a cheaper way to it."""
+        return None
 
     def precondition(self, gradient: Vector) -> Vector:
         """A symmetric, positive semi-definite guess at the Hessian's inverse, applied to `gradient`."""
@@ -50,5 +56,9 @@ class Problem(Protocol):
         return a * u + b * v
 
     def advance(self, here: Expansion, direction: Vector, length: float) -> Expansion:
-        """The expansion one step on. Override it to carry work over from `here`."""
-        return self.expand(self.combine(1.0, here.point, length, direction))
+        """The expansion one step on."""
+        return self.arrive(here, direction, length, self.combine(1.0, here.point, length, direction))
+
+    def arrive(self, here: Expansion, direction: Vector | None, length: float, point: Vector) -> Expansion:
+        """The expansion at `point`, where that step from `here` ends. Override it to carry work over."""
+        return self.expand(point)

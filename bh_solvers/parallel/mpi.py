@@ -40,11 +40,11 @@ class _OtherRankFailed(BaseException):
 class Ranks:
     """A `Communicator` on mpi4py. Only the main thread may call it."""
 
-    def __init__(self, mpi: Any) -> None:
+    def __init__(self, mpi: Any, comm: Any) -> None:
         from mpi4py.util import pkl5
 
-        self._mpi, self._world = mpi, mpi.COMM_WORLD
-        self._objects = pkl5.Intracomm(mpi.COMM_WORLD)  # pickles of any size
+        self._mpi, self._world = mpi, comm
+        self._objects = pkl5.Intracomm(comm)  # pickles of any size
         self.rank: int = self._world.rank
         self.size: int = self._world.size
         self._mid_exchange = False
@@ -93,6 +93,20 @@ class Ranks:
             self._abort(interrupt)
         assert first is not None
         raise error if first.rank == self.rank else SystemExit(first.status)
+
+    def _share(self, error: BaseException) -> NoReturn:
+        """Raise an error on every rank: its own, or the first that another had."""
+        if self._mid_exchange:
+            self._abort(error)
+        failed = not isinstance(error, _OtherRankFailed)
+        first = self._roll_call(_status(error)) if failed else error
+        assert isinstance(first, _OtherRankFailed)
+        message = self._objects.bcast(str(error) or type(error).__name__, first.rank)
+        if failed:
+            raise error
+        raise (
+            InputError(message) if first.status == 2 else RuntimeError(f"rank {first.rank} failed: {message}")
+        )
 
     def _abort(self, error: BaseException) -> NoReturn:
         if isinstance(error, InputError):
@@ -146,7 +160,7 @@ def world() -> Communicator:
             f"{copies}, but mpi4py's {MPI.get_vendor()[0]} sees only one, so each would repeat the whole "
             "job. Use the mpiexec of that MPI, or give srun the --mpi=pmi2 or --mpi=pmix that it needs"
         )
-    return Ranks(MPI) if size > 1 else Alone()
+    return Ranks(MPI, MPI.COMM_WORLD) if size > 1 else Alone()
 
 
 @contextmanager
@@ -164,3 +178,31 @@ def together() -> Iterator[Communicator]:
             pass
     except BaseException as error:
         comm._leave(error)
+
+
+def ranks_of(comm: Any) -> Communicator:
+    """A caller's mpi4py communicator, or None for this process alone."""
+    if comm is None:
+        return Alone()
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+        raise InputError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r:.60}")
+    return Ranks(mpi, comm) if comm.size > 1 else Alone()
+
+
+@contextmanager
+def among(comm: Any) -> Iterator[Communicator]:
+    """`ranks_of(comm)`, such that an exception on any rank is one on all. Its own messages stay apart."""
+    if not isinstance(ranks_of(comm), Ranks):
+        yield Alone()
+        return
+    private = comm.Dup()
+    ranks = Ranks(sys.modules["mpi4py.MPI"], private)
+    try:
+        yield ranks
+        with ranks.exchange():
+            pass
+    except BaseException as error:
+        ranks._share(error)
+    finally:
+        private.Free()

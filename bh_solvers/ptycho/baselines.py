@@ -7,6 +7,7 @@ import numpy as np
 
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.problem import Model, ModelExpansion
+from bh_solvers.model.stage import unknowns_of
 from bh_solvers.model.sweep import Chunk
 from bh_solvers.optimize import State
 
@@ -28,13 +29,14 @@ def lsqml(
     """Odstrčil, Menzel and Guizar-Sicairos (2018): two propagations per frame and iteration.
 
     The gradients are divided by the illumination. Object and probe each get the step that best explains the
-    exit waves' update by least squares. The positions and the background, which that fit does not
-    see, get their own Gauss-Newton steps.
+    exit waves' update by least squares. The positions and what lies beyond the sample, which that fit does
+    not see, get their own Gauss-Newton steps.
     """
     while True:
         here: Any = state.here
         ascent = here.precondition(here.gradient())
-        own = {"positions": position_step, "stray": 1.0}
+        beyond = unknowns_of(model.stages[here.waves.at_detector - 1 :])
+        own = {"positions": position_step} | dict.fromkeys(beyond, 1.0)
         parts = [
             {"object": ascent["object"]},
             {n: x for n, x in ascent.items() if n not in ("object", *own)},
@@ -49,14 +51,14 @@ def lsqml(
 
 def _exit_wave_products(model: Model, here: ModelExpansion, parts: list[Blocks]) -> np.ndarray:
     """The inner products of the two directions' changes to the exit waves."""
-    waves, directions = here.waves, [here.waves.prepared(part) for part in parts]
+    waves, directions = here.waves, [here.waves.on_device(part) for part in parts]
 
     def task(chunk: Chunk) -> None:
-        probes, changes = waves.probes(chunk), [waves.at_sample(chunk, name) for name in ("exit", "second")]
-        for u, out in zip(directions, changes, strict=True):
-            waves.stage.tangent(chunk.frames, probes, u["object"], waves.d_probes(chunk, u), None, out)
+        path, end = waves.forward(chunk), waves.at_detector - 1
+        roles = zip(directions, ("change", "second"), strict=True)
+        changes = [waves.tangent(chunk, path, u, role, end)[-1] for u, role in roles]
         for column, (i, j) in enumerate(((0, 0), (0, 1), (1, 1))):
-            chunk.sums("products")[0, column] = here.kernels.dot(changes[i], changes[j])
+            chunk.sums("products")[0, column] = chunk.kernels.dot(changes[i], changes[j])
 
     uu, uv, vv = model.sweeper.over_ranks(model.sweeper.run(task, {}, {"products": 3}).sums["products"])
     return np.array([[uu, uv], [uv, vv]])
@@ -70,7 +72,8 @@ def adam(
         point, moments, direction = state.here.point, dict(state.direction or {}), {}
         first, second = (1 - decay ** (state.iteration + 1) for decay in _DECAYS)
         size = float(model.algebra.kernels.dot(point["probe"], point["probe"]) / point["probe"].size) ** 0.5
-        rates = {"object": rate, "weights": rate, "positions": position_rate}
+        rates = {name: rate for name, unknown in model.unknowns.items() if unknown.is_table}
+        rates |= {"object": rate, "positions": position_rate}
         for name, g in state.here.gradient().items():
             mean = moments[name] = _DECAYS[0] * moments.get(name, 0) + (1 - _DECAYS[0]) * g
             square = _DECAYS[1] * moments.get(f"square/{name}", 0) + (1 - _DECAYS[1]) * (

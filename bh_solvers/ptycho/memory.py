@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.model.experiment import Experiment, OwnParts
 from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.operators.propagation import fast_length
 from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.ptycho.card import CardPlan, plan_card
-from bh_solvers.ptycho.layout import object_grid, probe_shape
+from bh_solvers.ptycho.layout import object_grid
+from bh_solvers.ptycho.own_parts import window_for
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
@@ -48,23 +50,30 @@ class Plan:
 
 
 def plan(
-    scan: Scan, settings: Settings, ranks: int = 1, probe: np.ndarray | None = None, ranks_on_card: int = 1
+    scan: Scan,
+    settings: Settings,
+    ranks: int = 1,
+    probe: np.ndarray | None = None,
+    ranks_on_card: int = 1,
+    own: OwnParts | None = None,
 ) -> Plan:
     """Spend the budget on threads, then on the frames, then on their waves. Reads no frame."""
-    window = probe_shape(scan, scan.probe if probe is None else probe)
+    own = own or OwnParts()
+    window = window_for(scan, scan.probe if probe is None else probe, own.propagator, settings.device)
     object_shape, _ = object_grid(scan.positions, window)
     count, detector = math.ceil(scan.frames.shape[0] / ranks), math.prod(scan.frames.shape[1:])
-    modes = settings.probe_modes
+    footprints = [s.footprint(object_shape, window) for s in Experiment(scan, settings, window, own).stages()]
+    modes = settings.probe_modes * math.prod(each.mode_factor for each in footprints)
     budget = settings.memory or int(SHARE_OF_FREE * available_memory() / ranks)
 
-    vector = 8 * (math.prod(object_shape) + (modes + settings.varying_probe) * math.prod(window))
+    vector = 8 * (settings.probe_modes * math.prod(window) + sum(each.unknown_pixels for each in footprints))
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.
     fresnel = 16 if scan.far_field else abs(scan.fresnel)
     fixed = PROGRAM + int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
     vectors = fixed - PROGRAM
     fixed += bytes_held(scan)
     unfused = settings.paper or settings.shift != "sinc"
-    exit_waves = 2 + 7 * unfused + 5 * bool(settings.fit_flux or settings.varying_probe)
+    exit_waves = sum(each.work_waves for each in footprints)
     per_frame = 8 * modes * (exit_waves * math.prod(window) + 3 * detector) + 16 * detector
     least = fixed + per_frame
     if least > budget:

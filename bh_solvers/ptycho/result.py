@@ -1,10 +1,18 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from bh_solvers.settings import Settings
+
+
+def _dataset(dtype: Any, axes: int, path: str | None = None) -> dict[str, Any]:
+    """A field's place in the result file, if that is not its name, its type there and its number of axes."""
+    return {"dtype": dtype, "axes": axes, "path": path}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -21,15 +29,17 @@ class Result:
     background: (rows, columns) float32, in counts.
     eigenprobes, eigenprobe_weights: (N, h, w) and (K, N). Frame k's first mode is
         √flux[k] · probe[0] + Σ eigenprobe_weights[k, n] · eigenprobes[n].
+    fitted: what further stages have fitted, by name.
     notes: what was dropped, masked or corrected on the way, for the user to see.
+    warnings: each reason to doubt the result.
     """
 
-    object: np.ndarray
-    probe: np.ndarray
-    positions: np.ndarray
-    nominal_positions: np.ndarray
-    misfit: np.ndarray
-    seconds: np.ndarray
+    object: np.ndarray = field(metadata=_dataset(np.complex64, 2))
+    probe: np.ndarray = field(metadata=_dataset(np.complex64, 3))
+    positions: np.ndarray = field(metadata=_dataset(np.float64, 2))
+    nominal_positions: np.ndarray = field(metadata=_dataset(np.float64, 2))
+    misfit: np.ndarray = field(metadata=_dataset(np.float64, 1, "history/misfit"))
+    seconds: np.ndarray = field(metadata=_dataset(np.float64, 1, "history/seconds"))
     converged: bool
     detector_shape: tuple[int, int]
     pixel_size_m: float | None
@@ -37,12 +47,35 @@ class Result:
     distance_m: float | None
     far_field: bool
     settings: Settings
-    flux: np.ndarray | None = None
-    background: np.ndarray | None = None
-    eigenprobes: np.ndarray | None = None
-    eigenprobe_weights: np.ndarray | None = None
+    flux: np.ndarray | None = field(default=None, metadata=_dataset(None, 1))
+    background: np.ndarray | None = field(default=None, metadata=_dataset(np.float32, 2))
+    eigenprobes: np.ndarray | None = field(default=None, metadata=_dataset(np.complex64, 3))
+    eigenprobe_weights: np.ndarray | None = field(default=None, metadata=_dataset(None, 2))
+    fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, datasets: Mapping[str, np.ndarray], **others: Any) -> "Result":
+        """From what the stages give. A dataset that has no field goes into `fitted`."""
+        known: dict[str, Any] = {name: array for name, array in datasets.items() if name in DATASETS}
+        return cls(**known, fitted={n: array for n, array in datasets.items() if n not in known}, **others)
+
+    def datasets(self) -> dict[str, np.ndarray]:
+        """The inverse of `of`."""
+        return {n: array for n in DATASETS if (array := getattr(self, n)) is not None} | dict(self.fitted)
+
+    @cached_property
+    def phase(self) -> np.ndarray:
+        """(H, W) float32 in radians: unwrapped, less its plane, and NaN where the object is not lit."""
+        from bh_solvers.analysis.phase import full_phase, view_of
+
+        return full_phase(self, view_of(self), unlit=np.nan)
 
     def __repr__(self) -> str:
         shapes = f"object {self.object.shape}, probe {self.probe.shape}, {len(self.positions)} positions"
         return f"<Result: {shapes}, misfit {self.misfit[-1]:.3g} after {len(self.misfit) - 1} iterations>"
+
+
+DATASETS = {each.name: each for each in fields(Result) if each.metadata}
+"""The fields that are arrays."""

@@ -1,34 +1,26 @@
 """From a scan and settings to a model."""
 
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels import cpu
-from bh_solvers.kernels.device import cuda_kernels
-from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
-from bh_solvers.model.preconditioner import Tuned, paper_scaling
-from bh_solvers.model.problem import Model, Preconditioner
-from bh_solvers.operators import (
-    FourierShifter,
-    FraunhoferPropagator,
-    FresnelPropagator,
-    Propagator,
-    SincShifter,
-)
+from bh_solvers.kernels.device import device_kernels
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.experiment import Experiment, OwnParts
+from bh_solvers.model.noise import NOISE_MODELS
+from bh_solvers.model.preconditioner import Scaling
+from bh_solvers.model.problem import Model
+from bh_solvers.model.stage import Stage, Unknown, unknowns_of
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.card import ranks_on_card, uploaded
 from bh_solvers.ptycho.layout import position_bounds
-from bh_solvers.ptycho.memory import plan
-from bh_solvers.ptycho.start.guesses import filled
+from bh_solvers.ptycho.memory import Plan, plan
 from bh_solvers.scan.scan import Frames, Scan, checked_probe
-from bh_solvers.scan.store import prepare
+from bh_solvers.scan.store import Store, prepare
 from bh_solvers.settings import Settings
-
-
-def device_kernels(device: str) -> Any:
-    return cpu if device == "cpu" else cuda_kernels()
 
 
 class _InFftOrder:
@@ -41,31 +33,33 @@ class _InFftOrder:
         return np.fft.ifftshift(self._frames[frames], (-2, -1))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Setup:
-    """Plans the memory and reads the frames. The host's points hold all frames, the model's this rank's."""
+    """What a model is built from. The host's points hold all frames, the model's this rank's.
 
-    def __init__(self, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator) -> None:
-        self.scan, self.comm = scan, comm
-        self.probe = scan.probe if probe is None else checked_probe(probe)
-        self.settings = settings
-        self._propagators: dict[tuple[int, int], Propagator] = {}
-        kernels = device_kernels(settings.device)
-        sharers = ranks_on_card(comm) if settings.device == "cuda" else 1
-        self.plan = plan(scan, settings, comm.size, self.probe, sharers)
-        self.algebra = Algebra(kernels, Team(self.plan.threads), comm)
-        self.store = prepare(
-            scan, settings.remove_zingers, self.plan.frames_in_memory, self.algebra.team, comm
-        )
+    probe: the guess that was given, if any.
+    """
 
-    def propagator(self, window: tuple[int, ...]) -> Propagator:
-        if self.scan.far_field:
-            return FraunhoferPropagator()
-        key, (_, rows, columns) = (window[0], window[1]), self.store.shape
-        if key not in self._propagators:  # The start asks once per frame, and each has FFT tables to build.
-            self._propagators[key] = FresnelPropagator(key, (rows, columns), self.scan.fresnel)
-        return self._propagators[key]
+    scan: Scan
+    settings: Settings
+    probe: np.ndarray | None
+    comm: Communicator
+    plan: Plan
+    algebra: Algebra
+    store: Store
+    experiment: Experiment
+    stages: Sequence[Stage]
 
-    def model(self, point: Blocks) -> Model:
+    def plain(self) -> "Setup":
+        """For probe, object and positions alone."""
+        return replace(self, stages=self.experiment.plain_stages())
+
+    def among(self, members: Communicator, own: Collection[str]) -> "Setup":
+        """As one of several that share all unknowns but their frames' and their `own`."""
+        return replace(self, algebra=Algebra(self.algebra.kernels, self.algebra.team, members, own))
+
+    def model(self, bounds: tuple[Any, Any]) -> Model:
+        """bounds: the lowest and the highest (row, column) of a position."""
         settings, held = self.settings, self.store.amplitudes
         amplitudes: Frames = _InFftOrder(held) if self.scan.far_field else held
         if self.plan.card and self.plan.card.resident:
@@ -73,46 +67,110 @@ class Setup:
         fixed = {"positions": not settings.refine_positions, "probe": not settings.refine_probe}
         return Model(
             amplitudes=amplitudes,
-            propagator=self.propagator(point["probe"].shape[1:]),
-            shifter=SincShifter() if settings.shift == "sinc" else FourierShifter(),
+            stages=self.stages,
             algebra=self.algebra,
+            noise=NOISE_MODELS[settings.noise],
             fixed=[name for name, stays in fixed.items() if stays],
-            poisson=settings.noise == "poisson",
             exact=settings.paper,
-            bounds=position_bounds(point["object"].shape, point["probe"].shape),
+            bounds={"positions": bounds},
             preconditioner=self._preconditioner(),
             chunk=self.plan.chunk,
             kept_frames=self.plan.kept_frames,
         )
 
-    def _preconditioner(self) -> Preconditioner:
-        if self.settings.paper and self.settings.method != "lsqml":
-            return paper_scaling(float(np.nanmean(self.store.mean)))
-        mean = (
-            self.to_model({"stray": filled(self.store.mean)})["stray"]
-            if self.settings.fit_background
-            else None
-        )
-        boost = not self.scan.far_field and self.settings.method != "lsqml"
-        return Tuned(self.scan.fresnel if boost else None, mean)
+    def model_for(self, point: Blocks) -> Model:
+        """With the positions free to move all over the point's object."""
+        return self.model(position_bounds(point["object"].shape, point["probe"].shape))
+
+    def _preconditioner(self) -> Scaling:
+        settings, mean = self.settings, None
+        if any(unknown.layout == "detector" for unknown in self.unknowns.values()):
+            mean = self.algebra.kernels.xp.asarray(self._turned(self.store.filled_mean, np.fft.ifftshift))
+        if settings.method == "lsqml":
+            return Scaling(None, mean)
+        published_for = float(np.nanmean(self.store.mean)) if settings.paper else None
+        return Scaling(None if self.scan.far_field else self.scan.fresnel, mean, published_for)
+
+    @property
+    def unknowns(self) -> dict[str, Unknown]:
+        return unknowns_of(self.stages)
+
+    def add_missing_unknowns(self, point: Blocks) -> Blocks:
+        """From object, probe and positions to every stage's blocks. Those that the point has are kept."""
+        found: Blocks = {}
+        for stage in self.stages:
+            found |= stage.start(point | found, self.store.filled_mean)
+        return found
+
+    def from_results(self, datasets: Mapping[str, np.ndarray]) -> Blocks:
+        return {name: block for stage in self.stages for name, block in stage.from_results(datasets).items()}
+
+    def results(self, point: Blocks) -> dict[str, np.ndarray]:
+        """A later stage may put an earlier one's dataset into another gauge."""
+        used = self.store.counts > 0
+        return {name: array for stage in self.stages for name, array in stage.results(point, used).items()}
+
+    def layout(self, name: str) -> str:
+        """Of a block, or of one like it that a solver has named "prefix/name"."""
+        return self.unknowns[name.rpartition("/")[2]].layout
+
+    def renamed(self, blocks: Blocks) -> Blocks:
+        """With today's names for those of an earlier release."""
+        names = {unknown.former_name: name for name, unknown in self.unknowns.items()}
+        parts = ((*name.rpartition("/"), block) for name, block in blocks.items())
+        return {prefix + slash + names.get(name, name): block for prefix, slash, name, block in parts}
 
     def to_model(self, blocks: Blocks) -> Blocks:
         """From the host to this rank's share on the device."""
-        xp = self.algebra.kernels.xp
-        blocks = {n: np.ascontiguousarray(x) for n, x in self._turned(blocks, np.fft.ifftshift).items()}
-        return {n: x[self.store.own] if _per_frame(n) else xp.asarray(x) for n, x in blocks.items()}
+        found = {}
+        for name, block in blocks.items():
+            layout = self.layout(name)
+            block = np.ascontiguousarray(
+                self._turned(block, np.fft.ifftshift) if layout == "detector" else block
+            )
+            if layout in ("image", "detector"):
+                block = self.algebra.kernels.xp.asarray(block)
+            found[name] = block[self.store.own] if layout == "per_frame" else block
+        return found
 
-    def to_host(self, blocks: Blocks) -> Blocks:
-        """The inverse of `to_model`. Every rank must call it."""
-        to_host = self.algebra.kernels.to_host
-        whole = {
-            n: np.concatenate(self.comm.gather(x)) if _per_frame(n) else to_host(x) for n, x in blocks.items()
+    def gathered(self, blocks: Blocks) -> Blocks:
+        """With the rows of all ranks' frames. Every rank must call it."""
+        tables = [name for name in blocks if self.layout(name) == "per_frame"]
+        parts = self.comm.gather([blocks[name] for name in tables])
+        return blocks | {name: np.concatenate(rows) for name, *rows in zip(tables, *parts, strict=True)}
+
+    def on_host(self, blocks: Blocks) -> Blocks:
+        """After `gathered`, the inverse of `to_model`."""
+        found = {
+            n: x if isinstance(x, np.ndarray) else self.algebra.kernels.to_host(x) for n, x in blocks.items()
         }
-        return self._turned(whole, np.fft.fftshift)
+        return {
+            n: self._turned(x, np.fft.fftshift) if self.layout(n) == "detector" else x
+            for n, x in found.items()
+        }
 
-    def _turned(self, blocks: Blocks, shift: Any) -> Blocks:
-        return {n: shift(x) if self.scan.far_field and n.endswith("stray") else x for n, x in blocks.items()}
+    def _turned(self, image: np.ndarray, shift: Any) -> np.ndarray:
+        return shift(image, (-2, -1)) if self.scan.far_field else image
 
 
-def _per_frame(name: str) -> bool:
-    return name.endswith(PER_FRAME)
+def set_up(
+    scan: Scan,
+    settings: Settings,
+    probe: np.ndarray | None,
+    comm: Communicator,
+    own: OwnParts | None = None,
+    *,
+    on_card: int | None = None,
+) -> Setup:
+    """Plan the memory and read the frames. on_card: the runs that share the GPU, if not just these ranks."""
+    probe, own = scan.probe if probe is None else checked_probe(probe), own or OwnParts()
+    kernels = device_kernels(settings.device)
+    sharers = on_card or (ranks_on_card(comm) if settings.device == "cuda" else 1)
+    planned = plan(scan, settings, comm.size, probe, sharers, own)
+    algebra = Algebra(kernels, Team(planned.threads), comm)
+    store = prepare(scan, settings.remove_zingers, planned.frames_in_memory, algebra.team, comm)
+    experiment = Experiment(scan, settings, planned.probe_shape, own)
+    return Setup(
+        scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,
+        experiment=experiment, stages=experiment.stages(),
+    )  # fmt: skip

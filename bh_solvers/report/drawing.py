@@ -1,14 +1,15 @@
 """What all our pictures share: the style, panels with colour bars, the scale bar, and saving.
 
-with picture(path, width=12, height=8) as figure:
+with picture(width=12, height=8) as figure:
     axes = figure.subplots()
     show(axes, phase, "Phase", unit="rad")
     scale_bar(axes, pixel_size_m)
 """
 
 import math
+import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from matplotlib.rcsetup import cycler
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from bh_solvers.io.outputs.atomic import replacing
+from bh_solvers.io.outputs.claims import PICTURE_DPI, SOFTWARE
 
 INK, FAINT, UNLIT = "#22262b", "#6b7480", "#dfe8f2"
 BLUE, ORANGE = "#1f6fb2", "#d9671e"
@@ -49,17 +51,40 @@ _STYLE = {
 
 
 @contextmanager
-def picture(path: Path, width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
-    """A figure of this size in inches, saved atomically as PNG. The user's matplotlibrc plays no part.
+def _styled() -> Iterator[None]:
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+@contextmanager
+def picture(width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
+    """A figure of this size in inches, to draw on in the block. The user's matplotlibrc plays no part.
 
     Text is never read as mathematics, so a log axis needs `plain_log_axis`.
     """
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((width, height), dpi=110, layout=layout)
-        yield figure
-        with replacing(path) as temporary:
-            figure.savefig(temporary, format="png", pil_kwargs={"compress_level": 3})
+    with _styled():
+        yield Figure((width, height), dpi=PICTURE_DPI, layout=layout)
+
+
+def save_picture(figure: Figure, path: Path) -> None:
+    with _styled(), replacing(path) as temporary:
+        figure.savefig(
+            temporary, format="png", metadata={"Software": SOFTWARE}, pil_kwargs={"compress_level": 3}
+        )
+
+
+def warning_lines(texts: Sequence[str], width: int, most: int = 6) -> list[str]:
+    """Wrapped to so many characters."""
+    shown = [f"Warning: {text}".encode(errors="replace").decode() for text in texts[:most]]
+    shown += [f"And {len(texts) - most} more in the file's /warnings."] * (len(texts) > most)
+    return [line for text in shown for line in textwrap.wrap(text, width)]
+
+
+def warn_below(figure: Figure, texts: Sequence[str]) -> None:
+    if texts:
+        lines = warning_lines(texts, int(13.5 * figure.get_figwidth()))
+        figure.supxlabel("\n".join(lines), x=0.01, ha="left", color=ORANGE, size=9.5)
 
 
 def show(

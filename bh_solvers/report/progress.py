@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from bh_solvers.parallel.launcher import launch
+from bh_solvers.quantities import format_duration
 
 Update = Callable[[int, str], None]
 """Takes the count of steps done and a few words on the latest."""
@@ -82,11 +83,3 @@ def _bar(unit: str, total: int | None, done: int) -> Iterator[Update]:
     with progress.Progress(*columns, refresh_per_second=4) as bar:
         task = bar.add_task(unit, total=total, completed=done, detail="")
         yield lambda done, detail: bar.update(task, completed=done, detail=detail)
-
-
-def format_duration(seconds: float) -> str:
-    if seconds < 1:
-        return f"{seconds * 1e3:.0f} ms"
-    if seconds < 120:
-        return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -3,30 +3,34 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bh_solvers.analysis.phase import SIDE, ObjectView, binned, seen_part
+from bh_solvers.analysis.phase import SIDE, ObjectView, seen_part
 from bh_solvers.ptycho.result import Result
 from bh_solvers.report import drawing
 from bh_solvers.report.summary import outcome
+from bh_solvers.scan.binning import binned
 
 Panel = Callable[[Axes], object]
 
 # In inches. A fixed layout draws in half the time of one that Matplotlib works out.
 _WIDTH, _HEADER, _LARGE, _SMALL, _ROW = 13.2, 1.15, 5.45, 2.3, 3.15
+_LINE = 0.17
 _COLUMNS = 4
 _MOST_MODES, _MOST_EIGENPROBES, _MOST_ARROWS = 6, 3, 600
 
 
-def draw_result(result: Result, view: ObjectView, path: Path, title: str) -> None:
+def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
     panels = _panels(result)
+    doubts = drawing.warning_lines(result.warnings, 165)
+    header = _HEADER + _LINE * len(doubts)
     large = _LARGE * min(max(view.lit.shape[0] / view.lit.shape[1], 0.4), 1)
-    height = _HEADER + large + 0.15 + _ROW * math.ceil(len(panels) / _COLUMNS) + 0.25
-    with drawing.picture(path, _WIDTH, height, layout="none") as figure:
+    height = header + large + 0.15 + _ROW * math.ceil(len(panels) / _COLUMNS) + 0.25
+    with drawing.picture(_WIDTH, height, layout="none") as figure:
 
         def place(left: float, top: float, width: float, tall: float) -> Axes:
             return figure.add_axes((left / _WIDTH, 1 - (top + tall) / height, width / _WIDTH, tall / height))
@@ -34,15 +38,19 @@ def draw_result(result: Result, view: ObjectView, path: Path, title: str) -> Non
         title = title.encode(errors="replace").decode()
         figure.text(0.3 / _WIDTH, 1 - 0.4 / height, title, size=15, weight="bold")
         figure.text(0.3 / _WIDTH, 1 - 0.66 / height, outcome(result), size=10.5, color=drawing.FAINT)
+        figure.text(
+            0.3 / _WIDTH, 1 - 0.77 / height, "\n".join(doubts), size=10, color=drawing.ORANGE, va="top"
+        )
         images = [(view.phase, "Phase, rad (ramp removed)"), (view.amplitude, "Amplitude")]
         for column, (image, name) in enumerate(images):
-            axes = place(0.3 + 6.45 * column, _HEADER, _LARGE, large)
+            axes = place(0.3 + 6.45 * column, header, _LARGE, large)
             drawing.show(axes, np.where(view.lit, image, np.nan), name)
             drawing.scale_bar(axes, result.pixel_size_m, view.binning)
         for index, (panel, is_plot) in enumerate(panels):
             row, column = divmod(index, _COLUMNS)
             left = 0.3 + 3.225 * column + 0.6 * is_plot  # a plot's labels are on the left, a colour bar's not
-            panel(place(left, _HEADER + large + 0.6 + _ROW * row, _SMALL, _SMALL))
+            panel(place(left, header + large + 0.6 + _ROW * row, _SMALL, _SMALL))
+    return figure
 
 
 def _panels(result: Result) -> list[tuple[Panel, bool]]:

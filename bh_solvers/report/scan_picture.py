@@ -1,20 +1,21 @@
 """The picture of `inspect`: a frame, the positions, and the sample's motion against the positions' steps."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from bh_solvers.analysis.phase import SIDE, binned
+from bh_solvers.analysis.phase import SIDE
 from bh_solvers.report import drawing, summary
+from bh_solvers.scan.binning import binned
 from bh_solvers.scan.geometry_check import GeometryCheck
 from bh_solvers.scan.scan import Scan, counts_of
 
 
-def draw_scan(scan: Scan, check: GeometryCheck | None, path: Path, title: str) -> None:
+def scan_figure(scan: Scan, check: GeometryCheck | None, title: str) -> Figure:
     registered = check is not None and len(check.measured) > 0
-    with drawing.picture(path, 10.4, 9.4 if registered else 4.9) as figure:
+    with drawing.picture(10.4, 9.4 if registered else 4.9) as figure:
         title = title.encode(errors="replace").decode()
         figure.suptitle(f"{title}: {summary.scan_line(scan)}", x=0.01, ha="left", size=13, weight="bold")
         axes = figure.subplots(1 + registered, 2, squeeze=False)
@@ -23,6 +24,7 @@ def draw_scan(scan: Scan, check: GeometryCheck | None, path: Path, title: str) -
         if check is not None and registered:
             for axis in (0, 1):
                 _motion(axes[1, axis], check, axis)
+    return figure
 
 
 def _frame(axes: Axes, scan: Scan) -> None:

@@ -1,8 +1,9 @@
 """Scans and results in a few words."""
 
+from typing import Any
+
 from bh_solvers.ptycho.result import Result
-from bh_solvers.quantities import format_length
-from bh_solvers.report.progress import format_duration
+from bh_solvers.quantities import format_duration, format_length
 from bh_solvers.scan.scan import Scan
 
 
@@ -21,3 +22,17 @@ def outcome(result: Result) -> str:
         f"Misfit from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g} in {steps}, "
         f"{format_duration(result.seconds[-1])}{', converged' if result.converged else ending}"
     )
+
+
+def resolution_line(found: Any) -> str:
+    """Of a `RingCorrelation`."""
+    if found.half_period is None:
+        return "No resolution: the two halves do not agree. Check that `reconstruct` gives a sound image."
+    pixels = f"{found.half_period:.2f} px"
+    length = (
+        pixels
+        if found.pixel_size_m is None
+        else f"{format_length(found.half_period * found.pixel_size_m)} ({pixels})"
+    )
+    limit = ", limited by the pixel: the halves agree at every frequency" if found.cutoff == 0.5 else ""
+    return f"Half-bit resolution: {length} as a half period{limit}."

@@ -1,4 +1,4 @@
-"""To larger pixels and back, for starts that are solved on fewer pixels."""
+"""To larger pixels and back."""
 
 import numpy as np
 
@@ -8,11 +8,17 @@ from bh_solvers.scan.scan import Frames
 _FILTER_RIM = 5
 
 
-def binned(counts: np.ndarray, factor: int) -> np.ndarray:
-    """The mean of each block of pixels, NaN if one of them is. Leftover rows and columns are dropped."""
-    h, w = (n - n % factor for n in counts.shape[-2:])
-    rows = sum((counts[..., i:h:factor, :] for i in range(1, factor)), counts[..., :h:factor, :])
-    return sum((rows[..., i:w:factor] for i in range(1, factor)), rows[..., :w:factor]) / factor**2
+def block_sums(images: np.ndarray, factor: int | tuple[int, int]) -> np.ndarray:
+    """Over blocks of (rows, columns) of the last two axes. Leftover rows and columns are dropped."""
+    down, across = factor if isinstance(factor, tuple) else (factor, factor)
+    h, w = images.shape[-2] // down * down, images.shape[-1] // across * across
+    rows = sum((images[..., i:h:down, :] for i in range(1, down)), images[..., :h:down, :])
+    return sum((rows[..., i:w:across] for i in range(1, across)), rows[..., :w:across])
+
+
+def binned(images: np.ndarray, factor: int | tuple[int, int]) -> np.ndarray:
+    """The mean of each block, NaN if one of its pixels is."""
+    return block_sums(images, factor) / (factor[0] * factor[1] if isinstance(factor, tuple) else factor**2)
 
 
 class BinnedFrames:

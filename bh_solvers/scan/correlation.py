@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from bh_solvers.analysis.matching import taper
+from bh_solvers.scan.binning import block_sums
 from bh_solvers.scan.scan import Frames
+from bh_solvers.scan.tapering import taper
 
 _SIDE = 256
 """Frames are binned to about this many pixels a side."""
@@ -15,6 +16,8 @@ _MEAN_OF = 32
 _CACHE_BYTES = 32 << 20
 _LIT = 0.15
 """The amplitude, relative to the beam's bright part, at which a pixel has half its weight."""
+_BEAM_BLUR = 2.0
+"""Binned pixels, so that the beam's own fringes do not shape the weight."""
 _BAND = 0.3
 """Cycles per binned pixel, beyond which noise takes over."""
 _SIGNIFICANT = 6.0
@@ -44,7 +47,7 @@ class Correlator:
             beam = _mean([self._binned(k) for k in spread(sample, _MEAN_OF)])
         bright = np.percentile(np.nan_to_num(beam), 99.5) or 1
         beam = np.nan_to_num(beam / bright)
-        lit = _smooth(beam) ** 2
+        lit = ndimage.gaussian_filter(beam, _BEAM_BLUR, mode="nearest") ** 2
         weight = lit / (lit + _LIT**2)
         self._window = tuple(_extent((weight > 0.15).any(axis)) for axis in (1, 0))
         self._beam = beam[self._window]
@@ -120,26 +123,12 @@ def spread(items: Sequence[int], count: int) -> list[int]:
     return [int(items[i]) for i in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def block_sums(image: np.ndarray, size: int) -> np.ndarray:
-    """Sums over blocks of size × size pixels; what is left over at the far edges is dropped."""
-    height, width = (n // size for n in image.shape)
-    rows = image[: height * size, : width * size].reshape(height, size, -1).sum(1)
-    return sum((rows[:, i::size] for i in range(1, size)), rows[:, ::size])
-
-
 def _mean(frames: list[np.ndarray]) -> np.ndarray:
     total, count = np.zeros_like(frames[0]), np.zeros_like(frames[0])
     for frame in frames:
         total += np.fmax(frame, 0)
         count += frame >= 0
     return total / np.maximum(count, 1)
-
-
-def _smooth(image: np.ndarray) -> np.ndarray:
-    for _ in range(4):
-        padded = np.pad(image, ((2, 2), (0, 0)), "edge")
-        image = np.transpose(sum(padded[i : i + len(image)] for i in range(5)) / 5)
-    return image
 
 
 def _extent(lit: np.ndarray) -> slice:

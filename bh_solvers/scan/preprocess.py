@@ -145,3 +145,17 @@ def _graininess(amplitude: np.ndarray) -> float:
         # The few maxima may be the zingers themselves. Assume that the detector counts photons.
         return 0.4
     return float(np.partition(excess, len(excess) // 2)[len(excess) // 2])
+
+
+def filled(image: np.ndarray) -> np.ndarray:
+    """The image with each NaN replaced by the mean of the smallest block around it that has good pixels."""
+    bad = np.isnan(image)
+    if not bad.any():
+        return image
+    blocks = np.pad(image, [(0, n % 2) for n in image.shape], constant_values=np.nan)
+    quarters = np.stack([blocks[i::2, j::2] for i in (0, 1) for j in (0, 1)])
+    good = (~np.isnan(quarters)).sum(0)
+    coarse = filled(
+        np.where(good > 0, np.nansum(quarters, 0) / np.maximum(good, 1), np.nan).astype(image.dtype)
+    )
+    return np.where(bad, coarse.repeat(2, 0).repeat(2, 1)[: image.shape[0], : image.shape[1]], image)

@@ -118,24 +118,17 @@ def _least_squares(
     pairs: np.ndarray, misses: np.ndarray, weights: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     """Minimise Σ weight |x[j] − x[i] − miss|² by conjugate gradients. Each connected group keeps its mean."""
+    from scipy import sparse
+    from scipy.sparse.linalg import cg
 
-    def gather(values: np.ndarray) -> np.ndarray:
-        sums = [
-            np.bincount(pairs[:, 1], v, len(start)) - np.bincount(pairs[:, 0], v, len(start))
-            for v in weights * values.T
-        ]
-        return np.column_stack(sums)
-
-    x = start.copy()
-    direction = residual = gather(misses - _across(x, pairs))
-    size = np.sum(residual**2)
-    for _ in range(300):
-        if size < 1e-8 * len(x):
-            break
-        product = gather(_across(direction, pairs))
-        step = size / np.sum(direction * product)
-        x += step * direction
-        residual = residual - step * product
-        size, previous = np.sum(residual**2), size
-        direction = residual + size / previous * direction
-    return x
+    rows = np.repeat(np.arange(len(pairs)), 2)
+    across = sparse.csr_array(
+        (np.tile([-1.0, 1.0], len(pairs)), (rows, pairs.ravel())), (len(pairs), len(start))
+    )
+    normal, pulls = across.T @ (across * weights[:, None]), across.T @ (weights[:, None] * misses)
+    tolerance = 1e-4 * len(start) ** 0.5  # pixels, over all frames
+    solved = (
+        cg(normal, b, x, rtol=0, atol=tolerance, maxiter=300)[0]
+        for b, x in zip(pulls.T, start.T, strict=True)
+    )
+    return np.column_stack(list(solved))

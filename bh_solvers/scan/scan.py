@@ -9,7 +9,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import CardFrames, is_on_card
-from bh_solvers.quantities import LONGEST_M, SHORTEST_M
+from bh_solvers.quantities import LONGEST_M, SHORTEST_M, format_length
 
 SMALLEST_FRAME = 4
 LARGEST_FRAME = 16384
@@ -27,7 +27,7 @@ class Frames(Protocol):
     def __getitem__(self, frames: slice, /) -> Any: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scan:
     """Intensities and what is known of how they were measured. See docs/conventions.md for signs and axes.
 
@@ -75,6 +75,19 @@ class Scan:
             checked[name] = _checked_length(getattr(self, name), name, self.far_field)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        lengths = {name: getattr(self, f"{name}_m") for name in ("pixel_size", "wavelength", "distance")}
+        lines = [
+            "<Scan: {} frames of {} × {}, ".format(*self.frames.shape)
+            + ("far field" if self.far_field else "near field"),
+            "positions over {:.4g} × {:.4g} pixels".format(*np.ptp(self.positions, axis=0)),
+            ", ".join(f"{name.replace('_', ' ')} {format_length(x)}" for name, x in lengths.items() if x),
+            ", ".join(
+                f"with a {n}" for n in ("mask", "flat", "dark", "probe") if getattr(self, n) is not None
+            ),
+        ]
+        return "\n  ".join(filter(None, lines)) + ">"
 
     @property
     def fresnel(self) -> float:

@@ -4,6 +4,7 @@ import os
 import tempfile
 import weakref
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.kernels.cpu.scratch import empty
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.parallel.threads import Team
-from bh_solvers.scan.preprocess import Amplitudes, blank_frames
+from bh_solvers.scan.preprocess import Amplitudes, blank_frames, filled
 from bh_solvers.scan.scan import Scan
 
 _PIXELS_AT_ONCE = 1 << 19
@@ -63,6 +64,11 @@ class Store:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.source.shape
+
+    @cached_property
+    def filled_mean(self) -> np.ndarray:
+        """Without NaN."""
+        return filled(self.mean)
 
     def __getitem__(self, frames: slice, /) -> np.ndarray:
         start, stop, step = frames.indices(self.shape[0])

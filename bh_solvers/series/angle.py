@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.ptycho.convergence import MOST_ITERATIONS
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.run import Run
 from bh_solvers.scan.scan import Scan, counts_of
@@ -62,16 +61,13 @@ def _run(
     probe: np.ndarray | None = None,
     start: Result | None = None,
 ) -> Result | None:
-    own_rule = settings.iterations is None and settings.method.startswith("bh-") and not settings.paper
-    settings = replace(settings, iterations=MOST_ITERATIONS) if own_rule else settings
-    run, misfits = Run(scan, settings, probe=probe, start=start), []
-    for progress in run:
-        misfits.append(progress.misfit)
-        if halted():
-            return None
-        if own_rule and has_settled(misfits, scan, least=20, window=10, gain=0.2):
-            return replace(run.result(), converged=True)
-    return run.result()
+    own_rule = settings.method.startswith("bh-") and not settings.paper
+
+    def rule(misfits: list[float]) -> bool:
+        return has_settled(misfits[1:], scan, least=20, window=10, gain=0.2)
+
+    run = Run(scan, settings, probe=probe, start=start, has_settled=rule if own_rule else None)
+    return None if any(halted() for _ in run) else run.result()
 
 
 def has_settled(misfits: Sequence[float], scan: Scan, *, least: int, window: int, gain: float) -> bool:

@@ -4,24 +4,22 @@ Each angle is one member of `parallel.lockstep`, with the usual model, to which 
 """
 
 import functools
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from bh_solvers.errors import InputError
-from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
-from bh_solvers.optimize import State, steps
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.stages.probe import orthogonal_modes
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.parallel.lockstep import in_lockstep
-from bh_solvers.ptycho.gauge import orthogonal_modes
+from bh_solvers.ptycho.loop import Loop, Progress
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.first_point import first_point
 from bh_solvers.series.angle import for_size, has_settled
 
-_OWN = (*PER_FRAME, "object")
 _MOST_ITERATIONS = 200
 
 
@@ -32,11 +30,6 @@ class SharedProbe:
     probe: np.ndarray
     misfits: dict[int, float]
     iterations: int
-
-
-class _Step(NamedTuple):
-    iteration: int
-    misfit: float
 
 
 def spread_angles(degrees: np.ndarray, count: int) -> list[list[int]]:
@@ -62,8 +55,8 @@ def fit_shared_probe(
     """
 
     def between(items: list) -> None:
-        if isinstance(items[0], _Step):
-            progress(*items[0])
+        if isinstance(items[0], Progress):
+            progress(items[0].iteration, items[0].misfit)
 
     jobs = {index: functools.partial(_fit, index, setup, iterations) for index, setup in setups.items()}
     ends = in_lockstep(jobs, comm, threads, between)
@@ -72,34 +65,37 @@ def fit_shared_probe(
     )
 
 
+class _AngleRun(Loop):
+    """One angle's part of the fit."""
+
+    def __init__(self, setup: Setup, iterations: int | None, angles: Communicator) -> None:
+        began, self._scan = time.perf_counter(), setup.scan
+        point, setup = _common_start(setup, angles), setup.among(angles, ["object"])
+        counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
+        settings = replace(setup.settings, method="bh-cg", iterations=iterations)
+        super().__init__(settings, counts, for_size(_MOST_ITERATIONS, setup.scan))
+        self.begin(setup.model_for(point), setup.to_model(point), began)
+
+    def _has_settled(self) -> bool:
+        return has_settled(self.misfits[1:], self._scan, least=60, window=20, gain=0.05)
+
+
 def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator) -> SharedProbe:
-    """One angle's part. Only the first returns the probe, which all hold."""
-    point, settings = _common_start(setup, angles), setup.settings
-    setup.algebra = Algebra(setup.algebra.kernels, setup.algebra.team, angles, _OWN)
-    model = setup.model(point)
-    counts = float(setup.store.counts.sum())
-    all_counts = float(angles.sum(np.array([counts]))[0])
-    here = model.expand(setup.to_model(point))
-    if not np.isfinite(here.value):
-        raise InputError("the frames hold values too large to compute with")
-    states = steps(model, State(here), "bh-cg", guard=not settings.paper)
-    misfits: list[float] = []
-    while len(misfits) < (for_size(_MOST_ITERATIONS, setup.scan) if iterations is None else iterations):
-        here = next(states).here  # type: ignore[assignment]
-        misfits.append(here.squared_residual / all_counts)
-        angles.gather(_Step(len(misfits), misfits[-1]))
-        if iterations is None and has_settled(misfits, setup.scan, least=60, window=20, gain=0.05):
-            break
-    probe = np.empty(0) if angles.rank else orthogonal_modes(on_host(here.point["probe"]))
-    return SharedProbe(probe, {index: float(here.frame_residuals.sum()) / counts}, len(misfits))
+    """Only the first angle returns the probe, which all hold."""
+    run = _AngleRun(setup, iterations, angles)
+    for progress in run:
+        angles.gather(progress)
+    probe = np.empty(0) if angles.rank else orthogonal_modes(on_host(run.point["probe"]))
+    misfit = float(run.frames.frame_residuals.sum() / setup.store.counts.sum())
+    return SharedProbe(probe, {index: misfit}, len(run.history) - 1)
 
 
 def _common_start(setup: Setup, angles: Communicator) -> Blocks:
     """The first angle's start, and for the others an object that suits its probe, whatever their flux."""
     point = first_point(setup, None)[0] if angles.rank == 0 else {}
-    common = angles.gather({name: block for name, block in point.items() if name not in _OWN})[0]
+    shared = {n: block for n, block in point.items() if n != "object" and setup.layout(n) != "per_frame"}
+    common = angles.gather(shared)[0]
     if angles.rank > 0:
-        settings = setup.settings
-        setup.probe, setup.settings = common["probe"], replace(settings, refine_probe=False)
-        point, setup.settings = first_point(setup, None)[0], settings
+        held = replace(setup, probe=common["probe"], settings=replace(setup.settings, refine_probe=False))
+        point = first_point(held, None)[0]
     return point | common

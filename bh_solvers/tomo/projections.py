@@ -7,7 +7,9 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.analysis.unwrapping import unwrapped
 from bh_solvers.errors import InputError
+from bh_solvers.scan.illumination import brightest_frame, illumination
 from bh_solvers.tomo.air import Air, find_air
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import slice_bytes
@@ -19,7 +21,7 @@ _SMALLEST = 8  # columns
 
 
 class Series(Protocol):
-    """2D solutions by angle. See `io.series_file.SeriesFile`, which is one."""
+    """2D solutions by angle. See `io.outputs.series_file.Series`, which is one."""
 
     @property
     def done(self) -> Sequence[int]: ...
@@ -74,8 +76,6 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
 
     angles_deg has one angle for each of the series' inputs, done or not.
     """
-    from skimage.restoration import unwrap_phase
-
     indices = np.array(series.done, int)
     check_angles(angles_deg[indices])
     beam, corner = _beam(series)
@@ -98,7 +98,7 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
         # so they are filled from above or below.
         nearest = tuple(ndimage.distance_transform_edt(lit == 0, (0.05, 1), return_indices=True)[1])
         transmission = transmission[nearest]
-        lag = -unwrap_phase(np.angle(transmission), rng=0).astype(np.float32)
+        lag = -unwrapped(np.angle(transmission)).astype(np.float32)
         air = find_air(lag, lit)
         for stack, image in zip(channels, (lag, -np.log(abs(transmission))), strict=True):
             stack[slot] = (image - air.background(image))[nearest] * ((lit > 0) | (air.weight[nearest] == 0))
@@ -149,11 +149,8 @@ def _dose(beam: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """
     corners = np.rint(positions[np.isfinite(positions).all(axis=1)]).astype(int)
     first = corners.min(axis=0)
-    dose, brightest = np.zeros((2, *(np.ptp(corners, axis=0) + beam.shape)), np.float32)
-    for row, column in corners - first:
-        window = np.s_[row : row + beam.shape[0], column : column + beam.shape[1]]
-        dose[window] += beam
-        np.maximum(brightest[window], beam, out=brightest[window])
+    shape, beam = tuple(np.ptp(corners, axis=0) + beam.shape), beam.astype(np.float32)
+    dose, brightest = (light(beam, corners - first, shape) for light in (illumination, brightest_frame))
     if dose.sum() > 1.5 * brightest.sum():
         dose -= brightest
     dose /= np.average(dose, weights=dose)

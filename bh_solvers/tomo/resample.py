@@ -4,6 +4,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage
 
+from bh_solvers.scan import binning
 from bh_solvers.tomo.workspace import Stack, Workspace
 
 _LOBES = 4  # of the Lanczos kernel
@@ -44,11 +45,10 @@ def sinograms(stack: Stack, centres: np.ndarray, heights: np.ndarray, width: int
 
 def binned(stack: Stack, factors: np.ndarray, space: Workspace) -> Stack:
     """Means of blocks of (rows, columns); pixel p becomes pixel (p + 0.5) / factors - 0.5."""
-    (rows, columns), (down, across) = np.array(stack.shape[1:]) // factors, factors
+    rows, columns = np.array(stack.shape[1:]) // factors
     out = space.stack((stack.shape[0], rows, columns))
     for index in range(stack.shape[0]):
-        image = stack[index][: rows * down, : columns * across]
-        out[index] = image.reshape(rows, down, columns, across).mean(axis=(1, 3))
+        out[index] = binning.binned(stack[index], (int(factors[0]), int(factors[1])))
     return out
 
 

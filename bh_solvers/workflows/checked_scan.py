@@ -9,6 +9,9 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.quantities import format_length
 from bh_solvers.scan.geometry_check import GeometryCheck, check_geometry
+from bh_solvers.scan.scan import Scan
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.request import Request
 
 Geometry = dict[str, Any]
 """The keywords of `load`."""
@@ -40,12 +43,10 @@ def judge(examined: Examined, geometry: Geometry) -> Verdict:
     if not check.disagrees:
         return Verdict(check, "", {}, "")
     assert examined.magnification and examined.distance_m
-    faults, fix, caveat = [], {}, ""
+    fix, caveat = {}, ""
     if check.wrong_axes:
-        faults.append(f"along the axes {check.axes} where the positions say y,x")
         fix["position_axes"] = check.position_axes(geometry.get("position_axes"))
     if check.wrong_scale:
-        faults.append(f"{check.scale:.3g} times as far as the positions say")
         focus = check.focus_distance_m(examined.magnification, examined.distance_m)
         fix["focus_distance"] = _typed(focus or 0)
         thousands = math.log(check.scale, 1000)
@@ -59,16 +60,31 @@ def judge(examined: Examined, geometry: Geometry) -> Verdict:
             f" A sample {'upstream' if across < 0 else 'downstream'} of the focus moves in the same way, and "
             f"has the opposite phase: if so, keep the axes and give --focus-distance {_typed(across)}."
         )
-    return Verdict(check, f"the sample moves in the frames {', and '.join(faults)}", fix, caveat)
+    return Verdict(check, _fault(check), fix, caveat)
 
 
-def checked_scan(
-    examine: Callable[..., Examined], geometry: Geometry, *, check: bool, auto: bool
-) -> tuple[Examined, Geometry]:
-    """A scan whose frames do not contradict its geometry, and the keywords that load it so.
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A scan, the keywords that load it so, and how its frames contradict them if the job is not strict."""
 
-    examine(**geometry) reads the scan. With `auto`, the correction is among the scan's notes.
-    """
+    examined: Examined
+    geometry: Geometry
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def scan(self) -> Scan:
+        return self.examined.scan
+
+
+def geometry_warnings(scan: Scan) -> tuple[str, ...]:
+    """For a scan that is read already."""
+    check = check_geometry(scan)
+    return (_warning(_fault(check)),) if check.disagrees else ()
+
+
+def checked_scan(examine: Callable[..., Examined], request: Request, job: Job) -> Checked:
+    """examine(**geometry) reads the scan. What `auto_geometry` corrects is among the scan's notes."""
+    geometry, check, auto = request.geometry, request.check_geometry, request.auto_geometry
     examined = examine(**geometry)
     verdict = judge(examined, geometry) if check or auto else None
     if verdict is None or not verdict.fault:
@@ -79,13 +95,15 @@ def checked_scan(
                 else ""
             )
             raise InputError(examined.doubt.rstrip(".") + extra)
-        return examined, geometry
+        return Checked(examined, geometry)
     if not (auto and verdict.fix):
         if examined.doubt:
             suggestion = f". The frames suggest {flags(verdict.fix)}, which --auto-geometry applies."
             raise InputError(
                 examined.doubt.rstrip(".") + (suggestion + verdict.caveat if verdict.fix else "")
             )
+        if not job.strict:
+            return Checked(examined, geometry, (_warning(verdict.fault),))
         raise InputError(f"{verdict.fault}. {verdict.advice} To go on as it is, add --no-check-geometry.")
 
     geometry = geometry | verdict.fix
@@ -96,7 +114,22 @@ def checked_scan(
             "`bh-ptycho inspect` shows what the frames say."
         )
     note = f"--auto-geometry applied {flags(verdict.fix)}: {verdict.fault}.{verdict.caveat}"
-    return replace(examined, scan=replace(examined.scan, notes=(*examined.scan.notes, note))), geometry
+    return Checked(
+        replace(examined, scan=replace(examined.scan, notes=(*examined.scan.notes, note))), geometry
+    )
+
+
+def _fault(check: GeometryCheck) -> str:
+    faults = [f"along the axes {check.axes} where the positions say y,x"] * check.wrong_axes
+    faults += [f"{check.scale:.3g} times as far as the positions say"] * check.wrong_scale
+    return f"the sample moves in the frames {', and '.join(faults)}"
+
+
+def _warning(fault: str) -> str:
+    return (
+        f"the geometry is wrong, and so the image will be: {fault}. Check the positions' axes and unit "
+        "and the magnification, or read the file with auto_geometry=True"
+    )
 
 
 def flags(geometry: Geometry) -> str:

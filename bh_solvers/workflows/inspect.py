@@ -16,34 +16,31 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output
+from bh_solvers.io.outputs.claims import check_kinds
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.result_file import load_result
-from bh_solvers.quantities import format_bytes, format_length
+from bh_solvers.quantities import format_bytes, format_duration, format_length
 from bh_solvers.report import summary
-from bh_solvers.report.progress import Display, format_duration
+from bh_solvers.report.progress import Display
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import Geometry, Verdict, flags, judge
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.request import Request
 
 Rows = Iterator[tuple[str, str]]
 _LABEL = 18
 
 
-def inspect_file(
-    path: Path,
-    geometry: Geometry,
-    settings: Settings,
-    picture: Path | None,
-    inputs: list[Path],
-    *,
-    check: bool,
-    auto: bool,
-) -> None:
+def inspect_file(path: Path, request: Request, job: Job) -> None:
+    """The request's output is the picture."""
+    geometry, picture, settings = request.geometry, request.output, request.settings()[0]
+    check, auto, inputs = request.check_geometry, request.auto_geometry, [*request.inputs(path), *job.inputs]
     if version := writer_of(path, "result"):
         _print(f"{path}: a result of bh-solvers {version}", _result_rows(path))
         return
     if picture is not None:
-        check_output(picture, inputs)
+        _check_picture(picture, inputs, request.overwrite)
     examined = examine(path, **geometry)
     inputs = [*inputs, *examined.files]
     if picture is not None:
@@ -70,10 +67,11 @@ def inspect_file(
     if problems:
         _print("\n`reconstruct` would stop", (("-", problem) for problem in problems), label=2)
 
-    from bh_solvers.report.scan_picture import draw_scan
+    from bh_solvers.report.drawing import save_picture
+    from bh_solvers.report.scan_picture import scan_figure
 
-    picture = picture or _default_picture(path, inputs)
-    draw_scan(examined.scan, verdict.check if verdict else None, picture, path.name)
+    picture = picture or _default_picture(path, inputs, request.overwrite)
+    save_picture(scan_figure(examined.scan, verdict.check if verdict else None, path.name), picture)
     Display().say(f"\nWrote {picture}.")
 
 
@@ -176,7 +174,13 @@ def _result_rows(path: Path) -> Rows:
         yield "note", note
 
 
-def _default_picture(path: Path, inputs: list[Path]) -> Path:
+def _check_picture(picture: Path, inputs: list[Path], overwrite: bool) -> None:
+    check_output(picture, inputs)
+    if not overwrite:
+        check_kinds({picture: "picture"})
+
+
+def _default_picture(path: Path, inputs: list[Path], overwrite: bool) -> Path:
     """In the current folder, unless that is among raw data or cannot be written: then in a temporary one."""
     source, here = path.resolve(), Path.cwd()
     picture = Path(f"{source.stem}.inspect.png")
@@ -185,6 +189,6 @@ def _default_picture(path: Path, inputs: list[Path]) -> Path:
     beside = here in (source.parent, path.absolute().parent.resolve())
     if not (here.is_relative_to(source) or (beside and (protected or not os.access(source, os.W_OK)))):
         with suppress(InputError):
-            check_output(picture, inputs)
+            _check_picture(picture, inputs, overwrite)
             return picture
     return Path(tempfile.mkdtemp(prefix="bh-ptycho-")) / picture

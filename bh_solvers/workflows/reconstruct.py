@@ -1,94 +1,199 @@
-"""The work of `bh-ptycho reconstruct`: check everything, run, and save whatever happens."""
+"""From one scan to its result: check everything, run, and save whatever happens."""
 
-import signal
+import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.loading import examine, read_probe
+from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_outputs
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
-from bh_solvers.io.outputs.result_file import load_result
-from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.io.outputs.names import beside
+from bh_solvers.io.outputs.result_file import load_result, save_result
+from bh_solvers.model.experiment import OwnParts
+from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.ptycho.memory import plan
+from bh_solvers.ptycho.own_parts import check_own_operators
 from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.run import Run
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.run import Run, Snapshot
+from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.report import summary
-from bh_solvers.report.progress import Display
+from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.checked_scan import Geometry, checked_scan
-from bh_solvers.workflows.long_run import Checkpoints, drive, on_first_rank, stop_signals
-from bh_solvers.workflows.outputs import Outputs
+from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
+from bh_solvers.workflows.checkpoints import Checkpoints, drive, shown
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.request import Request
+from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 
 
-def reconstruct_file(
-    *,
-    path: Path,
-    geometry: Geometry,
-    check_geometry: bool,
-    auto_geometry: bool,
-    settings: Settings,
-    probe: Path | None,
-    start: Path | None,
-    resume: bool,
-    checkpoint_every: float,
-    inputs: list[Path],
-    outputs: Outputs,
-    comm: Communicator,
-) -> int:
-    """Returns the signal that stopped the run, or 0."""
-    settings = with_node_share(settings, comm) if comm.size > 1 else settings
-    display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(outputs.result)
-    on_first_rank(comm, partial(_check_writable, outputs, inputs))
-    first_probe = None if probe is None else read_probe(probe)
-    first_result = None if start is None else load_result(start)
+@dataclass(frozen=True, kw_only=True)
+class ScanRequest(Request):
+    """start: an earlier `Result`, or its file. The caller's own parts are for Python alone."""
 
-    examined = examine(path, **geometry)
-    on_first_rank(comm, partial(_check_writable, outputs, examined.files))
-    if not (auto_geometry or examined.doubt):
-        plan(examined.scan, settings, comm.size, first_probe)  # what cannot fit is refused before it is read
-    examined, _ = checked_scan(
-        lambda **asked: examined if asked == geometry else examine(path, **asked),
-        geometry,
-        check=check_geometry,
-        auto=auto_geometry,
-    )
-    scan = examined.scan
-    plan(scan, settings, comm.size, first_probe)
-    display.say(f"{path}: {summary.scan_line(scan)}")
-    starts = (first_result.object, first_result.probe, first_result.positions) if first_result else ()
-    identity = scan_identity(scan, comm) | settings_identity(settings)
-    identity["start (--probe, --start)"] = digest(first_probe, *starts)
-    checkpoints = Checkpoints(checkpoint, identity, checkpoint_every, display, comm)
-    earlier = checkpoints.earlier(resume, settings.iterations)
-    state = None if earlier is None else dict(earlier.state)
-    run = Run(scan, settings, probe=first_probe, start=first_result, state=state, comm=comm)
-    del earlier, state, first_result, starts  # each holds an object or more
+    start: Any = None
+    tiff: bool = False
+    propagator: Propagator | None = None
+    shifter: Shifter | None = None
+    stages: Sequence[Any] = ()
+
+    @property
+    def own(self) -> OwnParts:
+        return OwnParts(self.propagator, self.shifter, tuple(self.stages))
+
+    @property
+    def written(self) -> dict[Path, str]:
+        """The files that the result becomes."""
+        if self.output is None:
+            return {}
+        tiffs = [beside(self.output, f"_{name}.tif") for name in ("phase", "amplitude") if self.tiff]
+        if self.picture and beside(self.output, ".png") == self.output:
+            raise InputError(f"two outputs would both be written to {self.output}: choose another name")
+        pictures = [beside(self.output, ".png")] * self.picture
+        return {self.output: "result"} | dict.fromkeys(pictures, "picture") | dict.fromkeys(tiffs, "TIFF")
+
+    @property
+    def outputs(self) -> dict[Path, str]:
+        return self.written | {checkpoint_path(self.output): "checkpoint"} if self.output else {}
+
+
+@dataclass(frozen=True, eq=False)
+class Begin:
+    """What a run begins with: its start, and the settings that keep all that the start holds."""
+
+    probe: np.ndarray | None
+    start: Result | None
+    settings: Settings
+    notes: list[str]
+
+    @classmethod
+    def of(cls, scan: Scan, request: ScanRequest, job: Job) -> "Begin":
+        """What cannot fit or run is refused here, before the frames are read."""
+        probe, start = request.given_probe(), request.start
+        start = load_result(start) if isinstance(start, str | os.PathLike) else start
+        if not isinstance(start, Result | None):
+            raise InputError(f"start must be a Result or its file, not a {type(start).__name__}")
+        guess = start.probe if start else scan.probe if probe is None else probe
+        settings, notes = request.settings(effects_of(guess, start))
+        settings = with_node_share(settings, job.comm) if job.comm.size > 1 else settings
+        check_own_operators(request.own, scan, guess, settings.device)
+        plan(scan, settings, job.comm.size, guess, own=request.own)
+        return cls(probe, start, settings, notes)
+
+    def run(self, scan: Scan, request: ScanRequest, job: Job, **more: Any) -> Run:
+        return Run(
+            scan, self.settings, probe=self.probe, start=self.start, comm=job.comm, own=request.own,
+            notes=self.notes, **more,
+        )  # fmt: skip
+
+
+def begin_run(scan: Scan, request: ScanRequest, job: Job) -> Run:
+    """A run for the caller to drive."""
+    begin = Begin.of(scan, request, job)
+    return begin.run(scan, request, job, warnings=geometry_warnings(scan) if request.check_geometry else ())
+
+
+def reconstruct_scan(scan: Scan, request: ScanRequest, job: Job) -> Result:
+    """Every rank must call it, and gets the result. With an output it raises `Stopped` on a signal."""
+    if request.output is None:
+        if request.resume:
+            raise InputError("resume needs the output whose checkpoint to go on from")
+        run = begin_run(scan, request, job)
+        for _ in shown(run, job.display):
+            pass
+        return run.result()
+    with job.claiming(request.outputs, request.inputs(request.start), overwrite=request.overwrite):
+        warnings = geometry_warnings(scan) if request.check_geometry else ()
+        return _saved_run(scan, request.output.name, warnings, request, job)
+
+
+def reconstruct_file(path: Path, request: ScanRequest, job: Job) -> Result:
+    """`reconstruct_scan` for the scan in a file or folder, which must have an output."""
+    assert request.output
+    job.on_first_rank(_check_among_frames, request, request.inputs(path, request.start))
+    examined = examine(path, **request.geometry)
+    job.on_first_rank(_check_among_frames, request, examined.files)
+    with job.claiming(request.outputs, (), overwrite=request.overwrite):
+        if not (request.auto_geometry or examined.doubt):
+            plan(examined.scan, request.settings()[0], job.comm.size)  # before the check reads any frame
+        checked = checked_scan(
+            lambda **asked: examined if asked == request.geometry else examine(path, **asked), request, job
+        )
+        job.display.say(f"{path}: {summary.scan_line(checked.scan)}")
+        return _saved_run(checked.scan, path.name, checked.warnings, request, job)
+
+
+def write_result(result: Result, request: ScanRequest, title: str) -> None:
+    """The result file comes first. What only the others need is imported here, after the run."""
+    assert request.output
+    save_result(result, request.output)
+    if not (request.picture or request.tiff):
+        return
+    from bh_solvers.analysis.phase import full_phase, view_of
+
+    view = view_of(result)
+    if request.tiff:
+        from bh_solvers.io.outputs.tiff_export import save_tiff
+
+        save_tiff(full_phase(result, view), result.pixel_size_m, beside(request.output, "_phase.tif"))
+        save_tiff(np.abs(result.object), result.pixel_size_m, beside(request.output, "_amplitude.tif"))
+    if request.picture:
+        from bh_solvers.report.drawing import save_picture
+        from bh_solvers.report.result_picture import result_figure
+
+        save_picture(result_figure(result, view, title), beside(request.output, ".png"))
+
+
+def _check_among_frames(request: ScanRequest, inputs: Sequence[Path]) -> None:
+    """A folder of frames may hold earlier outputs too. The reader names the files in it that are inputs."""
+    assert request.output
+    folders = [item for item in inputs if item.is_dir()]
+    check_outputs(request.outputs, set(inputs) - set(folders))
+    if request.tiff and any(map(request.output.parent.samefile, folders)):
+        raise InputError(f"--tiff would add images to the frames in {request.output.parent}: write elsewhere")
+
+
+def _saved_run(scan: Scan, title: str, warnings: Sequence[str], request: ScanRequest, job: Job) -> Result:
+    assert request.output
+    begin = Begin.of(scan, request, job)
+    starts = (begin.start.object, begin.start.probe, begin.start.positions) if begin.start else ()
+    identity = scan_identity(scan, job.comm) | settings_identity(begin.settings)
+    identity["start (--probe, --start)"] = digest(begin.probe, *starts)
+    checkpoints = Checkpoints(checkpoint_path(request.output), identity, request.checkpoint_every, job)
+    earlier = checkpoints.earlier(request.resume, begin.settings.iterations)
+    run = begin.run(scan, request, job, state=earlier and earlier.state, warnings=warnings)
+    del earlier, begin, starts  # each holds an object or more
     for line in run.notes:
-        display.say(line)
+        job.display.say(line)
 
     with stop_signals() as stop:
-        stopped_by = drive(run, checkpoints, stop, settings.iterations)
-        checkpoints.save(run)
-        result = run.result()
+        signal = drive(
+            run, checkpoints, stop, partial(_rescue, request.output) if job.comm.rank == 0 else None
+        )
+        result = _ended(run.snapshot(), signal)
         del run  # the picture takes its memory
-        if stopped_by:
-            note = f"Stopped by {signal.Signals(stopped_by).name} after iteration {checkpoints.iteration}."
-            result = replace(result, notes=(*result.notes, note))
-        with checkpoints.as_fallback():
-            on_first_rank(comm, partial(outputs.write, result, path.name))
-    display.say(f"{summary.outcome(result)}.")
-    display.say(f"Wrote {', '.join(map(str, outputs.paths))}.")
-    if stopped_by:
-        display.say(f"{note} Repeat the command with --resume to go on.")
-    return stopped_by
+        with checkpoints.as_fallback(len(result.misfit) - 1):
+            job.on_first_rank(write_result, result, request, title)
+    job.report(f"{summary.outcome(result)}.", result.warnings, request.written)
+    if signal:
+        raise Stopped(signal)
+    return result
 
 
-def _check_writable(outputs: Outputs, inputs: Sequence[Path]) -> None:
-    """A folder of frames may hold earlier outputs too. The reader names the files in it that are inputs."""
-    folders = [item for item in inputs if item.is_dir()]
-    check_outputs([*outputs.paths, checkpoint_path(outputs.result)], set(inputs) - set(folders))
-    if outputs.tiff and any(map(outputs.result.parent.samefile, folders)):
-        raise InputError(f"--tiff would add images to the frames in {outputs.result.parent}: write elsewhere")
+def _rescue(output: Path, snapshot: Snapshot, signal: int) -> None:
+    save_result(_ended(snapshot, signal), output)
+
+
+def _ended(snapshot: Snapshot, signal: int) -> Result:
+    result = snapshot.result()
+    if not signal:
+        return result
+    note = f"{stopped_by(signal)} after iteration {snapshot.iteration}."
+    warning = f"{note} Repeat the command with --resume to go on."
+    return replace(result, notes=(*result.notes, note), warnings=(*result.warnings, warning))

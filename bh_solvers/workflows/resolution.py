@@ -1,78 +1,68 @@
-"""The work of `bh-ptycho frc`: reconstruct each half of a scan, and compare the two."""
+"""The resolution of a scan: reconstruct each half of it, and compare the two."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from bh_solvers.analysis import resolution as frc
-from bh_solvers.analysis.phase import view_of
-from bh_solvers.io.loading import examine, read_probe
+from bh_solvers.analysis import resolution
+from bh_solvers.analysis.resolution import RingCorrelation
+from bh_solvers.errors import InputError
+from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output, check_outputs
-from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.run import Run
-from bh_solvers.report import resolution_picture as frc_report
-from bh_solvers.report.progress import Display
-from bh_solvers.report.summary import outcome
+from bh_solvers.io.outputs.resolution_file import save_ring_correlation
+from bh_solvers.report import summary
 from bh_solvers.scan.scan import Scan
-from bh_solvers.settings import Settings
-from bh_solvers.workflows.checked_scan import Geometry, checked_scan
-from bh_solvers.workflows.long_run import on_first_rank
+from bh_solvers.workflows.checked_scan import checked_scan
+from bh_solvers.workflows.checkpoints import shown
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.reconstruct import ScanRequest, begin_run
 
 
-def measure_resolution(
-    path: Path,
-    output: Path,
-    *,
-    geometry: Geometry,
-    check_geometry: bool,
-    auto_geometry: bool,
-    settings: Settings,
-    probe: Path | None,
-    inputs: list[Path],
-    comm: Communicator,
-) -> None:
-    """Every rank must call it. The first compares the halves, and writes."""
-    settings = with_node_share(settings, comm) if comm.size > 1 else settings
-    on_first_rank(comm, partial(check_output, output))
-    picture = output if output.suffix.lower() == ".png" else output.with_suffix(".png")
-    outputs = list(dict.fromkeys([output, picture]))
-    on_first_rank(comm, partial(check_outputs, outputs, inputs))
-    examined, _ = checked_scan(partial(examine, path), geometry, check=check_geometry, auto=auto_geometry)
-    on_first_rank(comm, partial(check_outputs, outputs, examined.files))
-    first_probe = None if probe is None else read_probe(probe)
-    first, second = (frc.part_of(examined.scan, frames) for frames in frc.split(examined.scan.positions))
-
-    display, results = Display(silent=comm.rank > 0), []
-    for note in examined.scan.notes:
-        display.say(note)
+def measure_resolution(scan: Scan, request: ScanRequest, job: Job) -> RingCorrelation:
+    """Every rank must call it."""
+    if request.start is not None:
+        raise InputError(
+            "both halves would inherit a start's object, and agree for that reason: give probe= only"
+        )
+    first, second = (resolution.part_of(scan, frames) for frames in resolution.split(scan.positions))
+    results = []
+    for note in scan.notes:
+        job.display.say(note)
     for number, half in enumerate((first, second), 1):
-        display.say(f"Half {number} of 2: {len(half.positions)} frames")
-        results.append(_reconstruct(half, settings, first_probe, comm, display))
-        display.say(outcome(results[-1]))
-    if comm.rank > 0:
-        return
+        job.display.say(f"Half {number} of 2: {len(half.positions)} frames")
+        run = begin_run(half, replace(request, check_geometry=False), job)
+        for note in run.notes[len(half.notes) :]:
+            job.display.say(note)
+        for _ in shown(run, job.display):
+            pass
+        results.append(run.result())
+        del run
+        job.display.say(summary.outcome(results[-1]))
+    found = resolution.compare(results[0], results[1], (first, second))
+    return replace(found, warnings=tuple(dict.fromkeys(text for half in results for text in half.warnings)))
 
-    view = view_of(results[0])
-    found = frc_report.compare(view, results[0], results[1], (first, second))
-    pixel_size_m = examined.scan.pixel_size_m
-    display.say(frc_report.verdict(found, pixel_size_m))
-    display.say(f"Mean correlation over all rings: {found.correlation.mean():.3f}")
+
+def measure_file(path: Path, request: ScanRequest, job: Job) -> RingCorrelation:
+    """An output named as a picture gets the picture alone."""
+    output = request.output
+    assert output
+    job.on_first_rank(check_output, output)
+    picture = output if output.suffix.lower() == ".png" else output.with_suffix(".png")
+    outputs = {output: "ring correlation"} | {picture: "picture"}
+    with job.claiming(outputs, request.inputs(path), overwrite=request.overwrite):
+        checked = checked_scan(partial(examine, path), request, job)
+        job.on_first_rank(check_outputs, outputs, checked.examined.files)
+        found = measure_resolution(checked.scan, request, job)
+        job.on_first_rank(_write, found, output, picture, path.name)
+    mean = f"Mean correlation over all rings: {found.correlation.mean():.3f}"
+    job.report(f"{summary.resolution_line(found)}\n{mean}", found.warnings, outputs)
+    return found
+
+
+def _write(found: RingCorrelation, output: Path, picture: Path, title: str) -> None:
+    from bh_solvers.report.drawing import save_picture
+    from bh_solvers.report.resolution_picture import resolution_figure
+
     if output != picture:
-        frc_report.save(found, pixel_size_m, output)
-    frc_report.draw(view, found, pixel_size_m, path.name, picture)
-    display.say(f"Wrote {' and '.join(map(str, outputs))}.")
-
-
-def _reconstruct(
-    half: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator, display: Display
-) -> Result:
-    run = Run(half, settings, probe=probe, comm=comm)
-    for note in run.notes[len(half.notes) :]:
-        display.say(note)
-    with display.task("iteration", settings.iterations) as update:
-        for progress in run:
-            update(progress.iteration, f"misfit {progress.misfit:.4g}")
-    return run.result()
+        save_ring_correlation(found, output)
+    save_picture(resolution_figure(found, title), picture)

@@ -21,7 +21,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_drawing(monkeypatch):
-    monkeypatch.setattr(scan_picture, "draw_scan", lambda scan, check, path, title: path.touch())
+    monkeypatch.setattr(scan_picture, "scan_figure", lambda scan, check, title: None)
+    monkeypatch.setattr("bh_solvers.report.drawing.save_picture", lambda figure, path: path.touch())
 
 
 def test_p25_without_a_focus_distance_is_reported_with_the_option(shared, capsys):

@@ -77,7 +77,7 @@ def test_the_example_comes_far_closer_to_the_truth_than_tomo(made):
     assert compare(read(made / "joint.h5", "beta"), truth["beta"], MARGINS)[1] == pytest.approx(1, abs=0.25)
     assert imread(made / "joint.png")[..., :3].std() > 0.1
     with h5py.File(made / "joint.h5") as file:
-        assert file.attrs["converged"] and not len(file["notes"])
+        assert file.attrs["converged"] and not len(file["warnings"])
 
 
 def test_the_jitter_is_found(made):
@@ -106,7 +106,7 @@ def test_a_signal_saves_the_run_and_resume_ends_on_the_same_bits(made, six, monk
 
     monkeypatch.setattr(JointRun, "_step", step)
     assert run(from_begin(made, 6, "--checkpoint-every", "0s")) == 128 + signal.SIGTERM
-    assert b"stopped by SIGTERM after iteration 4" in read("out.h5", "notes")[0]
+    assert b"Stopped by SIGTERM after iteration 4" in read("out.h5", "warnings")[0]
     assert len({file.name.split("-")[0] for file in Path("out.h5.checkpoint.slabs").iterdir()}) == 1
     assert run(from_begin(made, 6, "--resume", "--smoothing", 2)) == 2
     assert "--smoothing was 1.0" in capsys.readouterr().err
@@ -147,7 +147,7 @@ def test_a_start_that_cuts_the_sample_gets_a_warning(made):
     assert run(["tomo", str(made / "series.h5"), "-o", "cut.h5", "--size", "24", "--axis", "43"]) == 0
     start = ["--start", "cut.h5", "--probe", made / "joint.h5", "--no-refine-probe"]
     assert run(command(made, *start, "--iterations", 0)) == 0
-    assert b"reaches the edge of cut.h5" in read("out.h5", "notes")[0]
+    assert b"reaches the edge of cut.h5" in read("out.h5", "warnings")[0]
 
 
 def test_its_own_start_copes_with_a_drifting_flux_and_a_broken_scan(made, tmp_path):
@@ -158,7 +158,7 @@ def test_its_own_start_copes_with_a_drifting_flux_and_a_broken_scan(made, tmp_pa
     Path("scan_7.cxi").write_bytes(b"not a scan")
     known_probe = "--probe", made / "joint.h5", "--no-refine-probe"
     assert run(command(tmp_path, "--iterations", 20, "--rows", 48, "--size", 48, *known_probe)) == 1
-    assert b"scan_7.cxi" in read("out.h5", "notes")[0]
+    assert b"scan_7.cxi" in read("out.h5", "warnings")[0]
     assert error(made, "out.h5") < 0.7 * error(made, made / "tomo.h5")
     assert sorted(map(str, Path().glob("out*"))) == ["out.h5", "out.h5.checkpoint", "out.h5.checkpoint.slabs"]
 

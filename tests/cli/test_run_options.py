@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bh_solvers.cli.run_options import checkpoint_option, input_files, run_options
+from bh_solvers.cli.run_options import checkpoint_option, run_options
 from bh_solvers.cli.scan_options import scan_options
 from bh_solvers.errors import InputError
 from bh_solvers.settings import Settings
+from bh_solvers.workflows.request import Request
 
 TOML = """iterations = 7
 probe_modes = 2
@@ -28,7 +29,8 @@ flat = "::/flat"
 @run_options
 @checkpoint_option
 def command(**options):
-    return options | {"inputs": input_files()}
+    request = Request.of(**options)
+    return options | {"settings": request.settings()[0], "inputs": request.inputs()}
 
 
 def parsed(*arguments):
@@ -82,12 +84,12 @@ def test_every_file_that_an_option_names_is_an_input(tmp_path):
     for name in names:
         name.write_text(TOML)
     options = parsed("--settings", names[0], "--probe", names[2], "--dark", f"{names[3]}::/data")
-    assert set(options["inputs"]) == set(names)
+    assert set(options["inputs"]) == set(names[1:])
 
 
 def test_a_time_needs_its_unit():
     assert parsed("--checkpoint-every", "1.5 min")["checkpoint_every"] == 90
-    with pytest.raises(click.BadParameter, match="with a unit"):
+    with pytest.raises(InputError, match="with a unit"):
         parsed("--checkpoint-every", "10")
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from bh_solvers.cli.main import run
 from bh_solvers.io.outputs.cxi_writer import save_cxi
-from bh_solvers.io.outputs.series_file import open_series
+from bh_solvers.io.outputs.series_file import load_series
 from bh_solvers.simulation.rotation import simulate_series
 from bh_solvers.workflows.series import angles as series_angles
 from tests.full_disk import disk_full_after
@@ -30,7 +30,7 @@ def write_inputs():
 
 
 def content():
-    with open_series("out.h5") as series:
+    with load_series("out.h5") as series:
         return {
             series.names[i]: (series.object(i).tobytes(), series.positions(i).tobytes()) for i in series.done
         }
@@ -120,7 +120,7 @@ def test_a_bad_angle_fails_alone_and_only_it_is_done_after_its_repair(fault, sol
     command = [*COMMAND, "--probe-angles", "5"]
     assert run(command) == 1
     assert NAMES[2] in capsys.readouterr().err
-    with open_series("out.h5") as series:
+    with load_series("out.h5") as series:
         assert series.done == [0, 1, 3, 4] and series.reasons[2]
         assert NAMES[2] not in " ".join(series.notes) and series.misfit(0)[-1] < 2e-3
     save_cxi(scan, NAMES[2])
@@ -160,7 +160,7 @@ def test_a_full_disk_ends_the_job_at_once(solved, capsys):
 def test_a_given_probe_can_be_held(folder):
     np.save("probe.npy", SERIES.probe)
     assert run([*COMMAND, "--probe", "probe.npy", "--no-refine-probe"]) == 0
-    with open_series("out.h5") as series:
+    with load_series("out.h5") as series:
         np.testing.assert_array_equal(series.probe, SERIES.probe.astype(np.complex64))
 
 
@@ -175,7 +175,7 @@ def test_a_given_probe_can_be_held(folder):
 )
 def test_the_solvers_flags_reach_every_angle(flags):
     assert run([*COMMAND, "--probe-iterations", "4", "--iterations", "4", *flags.split()]) == 0
-    with open_series("out.h5") as series:
+    with load_series("out.h5") as series:
         assert len(series.probe) == 1 + ("modes" in flags)
         assert all(len(m) == 5 and m[-1] < m[0] for m in map(series.misfit, range(5)))
 

@@ -36,15 +36,16 @@ def made(tmp_path_factory):
 
 @pytest.fixture
 def no_picture(monkeypatch):
-    monkeypatch.setattr("bh_solvers.report.volume_picture.draw_volume", lambda *arguments: None)
+    for name in ("volume_picture.volume_figure", "drawing.save_picture"):
+        monkeypatch.setattr(f"bh_solvers.report.{name}", lambda *arguments: None)
 
 
 def test_delta_and_beta_come_out_in_physical_units(made):
     folder, _, truth = made
     with h5py.File(folder / "$v$.h5") as file:
-        assert (file.attrs["pixel_size_m"], file.attrs["format_version"]) == (PIXEL, 1)
+        assert (file.attrs["pixel_size_m"], file.attrs["format_version"]) == (PIXEL, 2)
         assert (file["delta"].dtype, file["beta"].dtype, file["delta"].shape) == ("f4", "f4", (N, N, N))
-        assert "scan_7.cxi" in file["notes"].asstr()[0]
+        assert "scan_7.cxi" in file["warnings"].asstr()[0]
         for name, ratio in (("delta", 1), ("beta", DELTA_BETA)):
             error, scale, shift = compare(ratio * file[name][()], truth, (8, 8, 8))
             assert error < 0.12

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, kernels_for, plain
 from bh_solvers.kernels.device import cuda_kernels
-from bh_solvers.model.stages.sample import ExitStage, FusedExitStage
+from bh_solvers.model.exit_waves import ExitWaves, FusedExitWaves
 from bh_solvers.operators import (
     FourierShifter,
     FraunhoferPropagator,
@@ -116,7 +116,7 @@ def test_exit_stage(fused, seed, count, modes, shape, own_probes, moving):
     }
     for name, arguments in calls.items():
         compare(
-            fused.xp, method(FusedExitStage, fused, name), method(ExitStage, plain, name), obj, *arguments
+            fused.xp, method(FusedExitWaves, fused, name), method(ExitWaves, plain, name), obj, *arguments
         )
 
 

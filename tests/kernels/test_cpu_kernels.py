@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, plain
-from bh_solvers.model.stages.sample import ExitStage, FusedExitStage
+from bh_solvers.model.exit_waves import ExitWaves, FusedExitWaves
 from bh_solvers.operators import SincShifter
 
 sides, seeds, few = st.integers(8, 45), st.integers(0, 2**16), st.integers(1, 3)
@@ -68,9 +68,9 @@ def test_fused_exit_waves_with_tangent_and_adjoint(h, w, modes, own_probes, movi
         stage.adjoint(slice(0, 3), cast(probes), cast(waves), *gradients)
         return out + gradients
 
-    expected = results(ExitStage(plain, SincShifter(), obj.astype(complex), positions), complex)
-    assert_same(results(FusedExitStage(cpu, SincShifter(), obj, positions), np.complex64), expected)
-    assert_same(results(ExitStage(cpu, SincShifter(), obj, positions), np.complex64), expected)
+    expected = results(ExitWaves(plain, SincShifter(), obj.astype(complex), positions), complex)
+    assert_same(results(FusedExitWaves(cpu, SincShifter(), obj, positions), np.complex64), expected)
+    assert_same(results(ExitWaves(cpu, SincShifter(), obj, positions), np.complex64), expected)
 
 
 @pytest.mark.parametrize("position", [(2.9, 5), (5, 2.9), (9, 5), (5, 9)])

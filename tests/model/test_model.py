@@ -7,11 +7,15 @@ from hypothesis import strategies as st
 
 from bh_solvers.kernels import cpu, plain
 from bh_solvers.model.blocks import Algebra
-from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.model.noise import Noise
+from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
+from bh_solvers.model.stages.background import Background
+from bh_solvers.model.stages.varying_probe import VaryingProbe
 from bh_solvers.operators import FourierShifter, FraunhoferPropagator, FresnelPropagator, SincShifter
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
+from tests.model.plain_stages import plain_stages
 
 FRAMES, DETECTOR = 5, (11, 14)
 effects = st.fixed_dictionaries(
@@ -41,16 +45,18 @@ def case(
     if varying:
         point["eigenprobes"] = 0.1 * like(rng, np.empty((varying, *window), dtype))
     if background:
-        point["stray"] = rng.uniform(0.5, 1, DETECTOR).astype(real)
+        point["background_amplitude"] = rng.uniform(0.5, 1, DETECTOR).astype(real)
     amplitudes = np.sqrt(rng.poisson(4, (FRAMES, *DETECTOR))).astype(real)
     amplitudes[rng.random(amplitudes.shape) < 0.1] = -1
+    propagator = FraunhoferPropagator() if far_field else FresnelPropagator(window, DETECTOR, 6.0)
+    source, *others = plain_stages(propagator, SincShifter(), window, DETECTOR)
+    beam = [] if varying is None else [VaryingProbe(varying)]
     model = Model(
         amplitudes=amplitudes,
-        propagator=FraunhoferPropagator() if far_field else FresnelPropagator(window, DETECTOR, 6.0),
-        shifter=SincShifter(),
+        stages=[source, *beam, *others, *[Background()] * background],
         algebra=Algebra(cpu if dtype == np.complex64 else plain, Team(more.pop("threads", 1)), Alone()),
         fixed=() if moving else ("positions",),
-        poisson=poisson,
+        noise=Noise(poisson),
         **{"chunk": 2} | more,
     )
     return model, point, *({n: like(rng, x) for n, x in point.items() if n not in model.fixed} for _ in "uv")
@@ -70,8 +76,12 @@ def test_value_gradient_and_hessian_are_the_textbooks(reference):
     fresnel = made["wavelength"] * made["distance"] / made["pixel"] ** 2
     model = Model(
         amplitudes=np.where(oracle.w, oracle.d, -1),
-        propagator=FresnelPropagator((36, 36), (32, 32), fresnel, lengths=(72, 72)),
-        shifter=FourierShifter(),
+        stages=plain_stages(
+            FresnelPropagator((36, 36), (32, 32), fresnel, lengths=(72, 72)),
+            FourierShifter(),
+            (36, 36),
+            (32, 32),
+        ),
         algebra=Algebra(plain, Team(), Alone()),
         exact=True,
         chunk=5,
@@ -135,18 +145,21 @@ def test_the_fast_path_agrees_with_the_plain_one(effects, exact):
 @given(effects)
 def test_the_last_steps_change_of_the_waves_stands_for_their_tangent(effects):
     model, point, u, v = case(**effects)
-    there = model.advance(model.expand(point), v, 1e-5)
-    exact = there.hessian_pair(u, dict(v))
-    assert there.hessian_pair(u, v) == pytest.approx(exact, abs=1e-3 * max(exact))
+    there = model.advance(model.expand(point), v, 1e-7)
+    uu, uv, vv = there.hessian_pair(u, v)
+    found = there.hessian_pair_with_last_step(u)
+    assert found[::2] == pytest.approx((uu, vv), rel=1e-5) and found[1] == pytest.approx(
+        uv, abs=1e-6 * (uu * vv) ** 0.5
+    )
 
 
 @pytest.mark.parametrize(("kept", "propagations"), [(None, 3), (0, 5)])
 def test_an_iteration_takes_three_propagations_or_five_without_memory(kept, propagations):
     model, point, u, v = case(kept_frames=kept)
-    here, frames, propagator = model.expand(point), [], model.propagator
+    here, frames, propagator = model.expand(point), [], model.stages[-1].propagator
     convolve = propagator._convolve
     propagator._convolve = lambda waves, *a, **k: (frames.append(len(waves)), convolve(waves, *a, **k))
-    model.advance(here, v, 1e-3).hessian_pair(u, v)
+    model.advance(here, v, 1e-3).hessian_pair_with_last_step(u)
     assert sum(frames) == propagations * FRAMES
 
 
@@ -157,13 +170,13 @@ def test_chunks_threads_and_kept_waves_do_not_matter(handing):
     def numbers(**more):
         model, point, u, v = case(modes=2, varying=2, background=True, **more)
         there = model.advance(model.advance(model.expand(point), u, 0.01), v, 0.01)
-        return [there.value, model.dot(there.gradient(), u), *there.hessian_pair(u, v)]
+        return [there.value, model.dot(there.gradient(), u), *there.hessian_pair_with_last_step(u)]
 
     assert numbers(**handing) == pytest.approx(numbers(), rel=1e-12)
 
 
 def test_a_step_stops_at_the_bounds_and_does_not_press_on():
-    model, point, _, _ = case(bounds=(9, 15), preconditioner=Tuned(6.0))
+    model, point, _, _ = case(bounds={"positions": (9, 15)}, preconditioner=Scaling(6.0))
     there = model.advance(model.expand(point), {"positions": np.full((FRAMES, 2), -100.0)}, 1.0)
     assert (there.point["positions"] == 9).all()
     ascent = there.precondition(there.gradient())["positions"]
@@ -172,7 +185,7 @@ def test_a_step_stops_at_the_bounds_and_does_not_press_on():
 
 @given(effects)
 def test_the_preconditioner_is_symmetric_and_positive(effects):
-    model, point, u, v = case(**effects, preconditioner=Tuned(None if effects["far_field"] else 40.0))
+    model, point, u, v = case(**effects, preconditioner=Scaling(None if effects["far_field"] else 40.0))
     here = model.expand(point)
     assert model.dot(here.precondition(u), v) == pytest.approx(model.dot(u, here.precondition(v)), rel=1e-6)
     for name in u:

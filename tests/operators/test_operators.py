@@ -81,3 +81,39 @@ def test_shapes_that_do_not_fit_are_refused():
         FresnelPropagator((17, 16), (16, 16), 5.0)
     with pytest.raises(ValueError, match="propagates"):
         FresnelPropagator((16, 16), (16, 16), 5.0).forward(*np.zeros((2, 1, 20, 20), np.complex64))
+
+
+class Overwriting(SincShifter):
+    def adjoint(self, patches, positions, obj, order=(0, 0)):
+        obj.fill(0)
+        super().adjoint(patches, positions, obj, order)
+
+
+class AddingPatches(SincShifter):
+    def forward(self, obj, positions, out, order=(0, 0)):
+        before = out.copy()
+        super().forward(obj, positions, out, order)
+        out += before
+
+
+@pytest.mark.parametrize(
+    ("shifter", "cause"), [(Overwriting(), "must add"), (AddingPatches(), "must overwrite")]
+)
+def test_a_shifter_that_mistreats_its_buffer_fails(shifter, cause):
+    with pytest.raises(AssertionError, match=cause):
+        check_shifter(shifter, (16, 16))
+
+
+@pytest.mark.parametrize("method", ["forward", "adjoint"])
+@pytest.mark.parametrize("cause", ["must overwrite", "changes its input"])
+def test_a_propagator_that_accumulates_or_spoils_its_input_fails(method, cause):
+    propagator = FraunhoferPropagator()
+
+    def faulty(waves, out, sound=getattr(propagator, method)):  # noqa: B008
+        before = out.copy()
+        sound(waves, out)
+        (out if cause == "must overwrite" else waves)[...] += before + (cause != "must overwrite")
+
+    setattr(propagator, method, faulty)
+    with pytest.raises(AssertionError, match=f"{method} {cause}"):
+        check_propagator(propagator, (16, 16), (16, 16))

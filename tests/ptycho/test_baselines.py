@@ -17,6 +17,7 @@ from bh_solvers.ptycho.run import Run
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy, position_error
 from bh_solvers.simulation.scans import simulate
+from tests.model.plain_stages import plain_stages
 
 both = pytest.mark.parametrize("method", ["lsqml", "adam"])
 
@@ -26,8 +27,7 @@ def small_problem(**options):
     obj, probe = (rng.standard_normal((*shape, 2)) @ [1, 1j] for shape in ((24, 24), (2, 8, 8)))
     model = Model(
         amplitudes=rng.uniform(1, 3, (5, 8, 8)),
-        propagator=FraunhoferPropagator(),
-        shifter=SincShifter(),
+        stages=plain_stages(FraunhoferPropagator(), SincShifter(), (8, 8), (8, 8)),
         algebra=Algebra(plain, Team(1), Alone()),
         chunk=2,
         **options,

@@ -71,3 +71,14 @@ def test_a_volume_starts_a_joint_fit(volume):
     assert run(["joint", *SCANS, "-o", "new.h5", "--start", volume, "--iterations", "0"]) == 0
     old, new = read(volume, "delta"), read("new.h5", "delta")
     assert np.corrcoef(old.ravel(), new.ravel())[0, 1] > 0.8
+
+
+def test_python_opens_the_series_and_the_volumes():
+    series = bh_solvers.load_series("series.h5")
+    assert series.done == list(range(6)) and series.warnings == ()
+    np.testing.assert_array_equal(series.result(4).object, read("series.h5", "projections/4/object"))
+    for name in ("volume.h5", "joint.h5"):
+        volume = bh_solvers.load_volume(name)
+        np.testing.assert_array_equal(volume.beta[3], read(name, "beta")[3])
+        assert list(map(str.encode, volume.warnings)) == list(read(name, "notes"))
+        assert bh_solvers.plot(volume).axes

@@ -10,7 +10,7 @@ from matplotlib.image import imread
 
 from bh_solvers.analysis import phase as object_view
 from bh_solvers.report import drawing
-from bh_solvers.workflows.outputs import Outputs
+from bh_solvers.workflows.reconstruct import ScanRequest, write_result
 from tests.made_results import EVERY_EFFECT, made_result
 
 RESULT = made_result((80, 96))
@@ -51,7 +51,7 @@ def test_any_ramp_and_all_wraps_are_removed_and_the_rim_is_not_shown(monkeypatch
 
 def test_the_tiffs_hold_the_object_and_its_pixel_size(tmp_path):
     result = with_phase(HILL + 0.3 * X)
-    Outputs(tmp_path / "a.h5", picture=False, tiff=True).write(result, "")
+    write_result(result, ScanRequest(output=tmp_path / "a.h5", picture=False, tiff=True), "")
     assert {path.name for path in tmp_path.iterdir()} == {"a.h5", "a_phase.tif", "a_amplitude.tif"}
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "a_amplitude.tif"), np.abs(result.object))
     with tifffile.TiffFile(tmp_path / "a_phase.tif") as tiff:
@@ -63,8 +63,8 @@ def test_the_tiffs_hold_the_object_and_its_pixel_size(tmp_path):
 
 
 def test_a_number_in_the_name_is_not_taken_for_a_suffix(tmp_path):
-    assert Outputs(tmp_path / "z_3.65mm").paths[1].name == "z_3.65mm.png"
-    assert Outputs(tmp_path / "z_3.65mm.h5").paths[1].name == "z_3.65mm.png"
+    assert list(ScanRequest(output=tmp_path / "z_3.65mm").written)[1].name == "z_3.65mm.png"
+    assert list(ScanRequest(output=tmp_path / "z_3.65mm.h5").written)[1].name == "z_3.65mm.png"
 
 
 def test_fitted_effects_add_panels_and_odd_results_draw_without_warnings(tmp_path, recwarn):
@@ -72,7 +72,7 @@ def test_fitted_effects_add_panels_and_odd_results_draw_without_warnings(tmp_pat
     bare = replace(far, object=np.ones_like(far.object), pixel_size_m=None, misfit=np.zeros(1))
     heights = []
     for result in (bare, made_result(**EVERY_EFFECT | {"modes": 7})):
-        Outputs(tmp_path / "a.h5").write(result, "$\\nonsense{$ 星 \udcff.cxi")
+        write_result(result, ScanRequest(output=tmp_path / "a.h5"), "$\\nonsense{$ 星 \udcff.cxi")
         heights.append(len(imread(tmp_path / "a.png")))
     assert heights[1] > 1.5 * heights[0]
     assert not [warning for warning in recwarn if warning.category in (RuntimeWarning, UserWarning)]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.setup import set_up
 from bh_solvers.series.angle import Fit, outliers, solve_angle
 from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
@@ -22,7 +22,7 @@ def dimmed(index):
 
 @pytest.fixture(scope="module")
 def probe():
-    setups = {index: Setup(dimmed(index), SETTINGS, None, Alone()) for index in (0, 3, 6, 9)}
+    setups = {index: set_up(dimmed(index), SETTINGS, None, Alone()) for index in (0, 3, 6, 9)}
     return fit_shared_probe(setups, None, Alone(), 1).probe
 
 

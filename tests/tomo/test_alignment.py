@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from bh_solvers.io.outputs.series_file import open_series
+from bh_solvers.io.outputs.series_file import load_series
 from bh_solvers.tomo.alignment import align
 from bh_solvers.tomo.projections import from_series
 from bh_solvers.tomo.volume import doubts
@@ -16,7 +16,7 @@ def aligned(tmp_path):
     def run(pillar, degrees=HALF_TURN, n=N, order=slice(None), **faults):
         """Also gives the rms error of (rows, columns), a translation of the volume aside."""
         truth, _ = write_solutions(tmp_path / "series.h5", pillar, n, degrees, **faults)
-        with open_series(tmp_path / "series.h5") as series, Workspace(10**9) as space:
+        with load_series(tmp_path / "series.h5") as series, Workspace(10**9) as space:
             projections = from_series(series, series.angles_deg[order], space)
             found = align(projections, space)
         rows, columns = (found.centre + found.shifts - truth[projections.indices])[found.trusted].T

@@ -85,7 +85,7 @@ def test_a_finished_run_goes_on_only_with_its_own_settings(capsys):
 
 def test_a_terminal_gets_a_live_display():
     script = """
-from bh_solvers.cli.progress import Display
+from bh_solvers.report.progress import Display
 with Display().task("iteration", 2) as update:
     Display().say("[red]said")
     update(2, "[/unopened]")"""

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.scan.scan import Scan
-from bh_solvers.settings import RESOURCES, Settings
+from bh_solvers.settings import EFFECTS, RESOURCES, Settings, flag
 
 Identity = dict[str, Any]
 """What two runs must share to be the same run, as JSON values under names that a user knows."""
@@ -65,10 +66,14 @@ def scan_identity(scan: Scan, comm: Communicator) -> Identity:
 def settings_identity(settings: Settings) -> Identity:
     """All that shapes the course of a run; how far it goes and on what hardware do not."""
     return {
-        f"--{name.replace('_', '-')}": value
+        flag(name): value
         for name, value in asdict(settings).items()
         if name not in (*RESOURCES, "iterations")
     }
+
+
+_UNSAID = {flag(name): getattr(Settings, name) for name in EFFECTS}
+"""An effect that a checkpoint does not name is newer than it, and was off."""
 
 
 def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Identity) -> None:
@@ -78,6 +83,13 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Identity) -> N
         for index, (name, array) in enumerate(checkpoint.state.items()):
             array = np.asarray(array)
             file.create_dataset(str(index), data=array).attrs.update(name=name, digest=digest(array))
+
+
+def stored_identity(path: Path) -> Identity:
+    """Empty if there is no readable checkpoint."""
+    with suppress(InputError), reading(path, "checkpoint") as file:
+        return json.loads(file.attrs["identity"])
+    return {}
 
 
 def load_checkpoint(path: Path, identity: Identity, iterations: int | None) -> Checkpoint:
@@ -100,11 +112,11 @@ def load_checkpoint(path: Path, identity: Identity, iterations: int | None) -> C
 
 def _check_same(path: Path, stored: Identity, identity: Identity) -> None:
     differences = [
-        f"{name} was {_shown(stored[name])} and is now {_shown(value)}"
+        f"{name} was {_shown((_UNSAID | stored)[name])} and is now {_shown(value)}"
         if name.startswith("--")
         else f"other {name}"
         for name, value in identity.items()
-        if stored.get(name, value) != value
+        if (_UNSAID | stored).get(name, value) != value
     ]
     if differences:
         raise InputError(

@@ -2,17 +2,23 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import h5py
+import numpy as np
 
 from bh_solvers import __version__
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import PathLike, replacing
 
-FORMAT_VERSION = 1
+_VERSIONS = {"checkpoint": 2, "volume": 2}
+"""Of the formats that are beyond their first. A version rises when something changes its name or meaning."""
+
+
+def format_version(kind: str) -> int:
+    return _VERSIONS.get(kind, 1)
 
 
 class _Absorbing(io.FileIO):
@@ -58,7 +64,7 @@ def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """`writing_hdf5` for one of our own formats, such as "result"."""
     with writing_hdf5(path) as file:
         file.attrs.update(
-            format_version=FORMAT_VERSION, format=f"bh-solvers {kind}", software_version=__version__
+            format_version=format_version(kind), format=f"bh-solvers {kind}", software_version=__version__
         )
         yield file
 
@@ -78,10 +84,10 @@ def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
         with h5py.File(path, "r") as file:
             if file.attrs.get("format") != f"bh-solvers {kind}":
                 raise InputError(f"{path} is not a {kind} file of bh-ptycho")
-            if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            if (version := int(file.attrs["format_version"])) > format_version(kind):
                 raise InputError(
                     f"{path} has format version {version}, and bh-solvers {__version__} reads up to "
-                    f"{FORMAT_VERSION}: upgrade bh-solvers"
+                    f"{format_version(kind)}: upgrade bh-solvers"
                 )
             yield file
     except InputError:
@@ -90,3 +96,26 @@ def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read {path}: {os.strerror(error.errno)}") from error
         raise InputError(f"{path} is damaged or is not a {kind} file of bh-ptycho: {error}") from error
+
+
+@contextmanager
+def held_open(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    """`reading`, but the file stays open after the block, unless that fails."""
+    with reading(path, kind):
+        file = h5py.File(path, "r")
+        try:
+            yield file
+        except BaseException:
+            file.close()
+            raise
+
+
+def as_strings(lines: Sequence[str]) -> np.ndarray:
+    """A file name in a line need not be valid UTF-8, and HDF5 text ends at a NUL."""
+    clean = [line.encode(errors="backslashreplace").decode().replace("\0", "") for line in lines]
+    return np.array(clean, dtype=h5py.string_dtype())
+
+
+def strings_in(group: h5py.Group, name: str) -> tuple[str, ...]:
+    """None, if the file is older than this dataset."""
+    return tuple(group[name].asstr()[()]) if name in group else ()

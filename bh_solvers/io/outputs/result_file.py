@@ -9,25 +9,10 @@ import h5py
 import numpy as np
 
 from bh_solvers.io.outputs.atomic import PathLike
-from bh_solvers.io.outputs.hdf5 import reading, writing
-from bh_solvers.ptycho.result import Result
+from bh_solvers.io.outputs.hdf5 import as_strings, reading, strings_in, writing
+from bh_solvers.ptycho.result import DATASETS, Result
 from bh_solvers.settings import Settings
 
-# Field of Result: dataset, type, number of axes.
-_REQUIRED = {
-    "object": ("object", np.complex64, 2),
-    "probe": ("probe", np.complex64, 3),
-    "positions": ("positions", np.float64, 2),
-    "nominal_positions": ("nominal_positions", np.float64, 2),
-    "misfit": ("history/misfit", np.float64, 1),
-    "seconds": ("history/seconds", np.float64, 1),
-}
-_ARRAYS: dict[str, tuple[str, Any, int]] = _REQUIRED | {
-    "flux": ("flux", None, 1),
-    "background": ("background", np.float32, 2),
-    "eigenprobes": ("eigenprobes", np.complex64, 3),
-    "eigenprobe_weights": ("eigenprobe_weights", None, 2),
-}
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
 
 
@@ -38,12 +23,14 @@ def save_result(result: Result, path: PathLike) -> None:
 
 
 def fill_result(file: h5py.File, result: Result) -> None:
-    for field, (name, dtype, _) in _ARRAYS.items():
-        if (array := getattr(result, field)) is not None:
-            file[name] = np.asarray(array, dtype)
-    # A file name in a note may hold bytes that are not text.
-    notes = [note.encode(errors="backslashreplace").replace(b"\0", b"") for note in result.notes]
-    file["notes"] = np.array(notes, h5py.string_dtype())
+    for name, array in result.datasets().items():
+        if name in DATASETS:
+            file[DATASETS[name].metadata["path"] or name] = np.asarray(
+                array, DATASETS[name].metadata["dtype"]
+            )
+        else:
+            file[f"fitted/{name}"] = array
+    file["notes"], file["warnings"] = as_strings(result.notes), as_strings(result.warnings)
     for name in _LENGTHS:
         length = getattr(result, name)
         file.attrs[name] = math.nan if length is None else float(length)
@@ -58,7 +45,9 @@ def fill_result(file: h5py.File, result: Result) -> None:
 def load_result(path: PathLike) -> Result:
     """Read a file that `save_result` or `bh-ptycho reconstruct` wrote, in this or any earlier release."""
     with reading(path, "result") as file:
-        arrays = {field: _array(file, field) for field in _ARRAYS if field in _REQUIRED or field in file}
+        arrays = {
+            n: _array(file, n) for n, field in DATASETS.items() if field.default is not None or n in file
+        }
         if (
             not arrays["positions"].shape
             == arrays["nominal_positions"].shape
@@ -66,7 +55,6 @@ def load_result(path: PathLike) -> Result:
         ):
             raise ValueError("its positions are not one (row, column) for each frame")
         lengths = {name: float(file.attrs[name]) for name in _LENGTHS}
-        stored = json.loads(file.attrs["settings"])
         rows, columns = map(int, file.attrs["detector_shape"])
         given: dict[str, Any] = arrays | {name: None if math.isnan(x) else x for name, x in lengths.items()}
         return Result(
@@ -74,13 +62,21 @@ def load_result(path: PathLike) -> Result:
             converged=bool(file.attrs["converged"]),
             far_field=bool(file.attrs["far_field"]),
             detector_shape=(rows, columns),
-            settings=Settings(**{f.name: stored[f.name] for f in fields(Settings) if f.name in stored}),
+            settings=settings_in(file),
+            fitted={name: np.asarray(array[()]) for name, array in file.get("fitted", {}).items()},
             notes=tuple(file["notes"].asstr()),
+            warnings=strings_in(file, "warnings"),
         )
 
 
-def _array(file: h5py.File, field: str) -> np.ndarray:
-    name, dtype, axes = _ARRAYS[field]
-    if name not in file or file[name].ndim != axes:
-        raise ValueError(f"it has no /{name} with {axes} axes")
-    return np.asarray(file[name][()], dtype)
+def settings_in(file: h5py.File) -> Settings:
+    stored = json.loads(file.attrs["settings"])
+    return Settings(**{each.name: stored[each.name] for each in fields(Settings) if each.name in stored})
+
+
+def _array(file: h5py.File, name: str) -> np.ndarray:
+    stored = DATASETS[name].metadata
+    path, axes = stored["path"] or name, stored["axes"]
+    if path not in file or file[path].ndim != axes:
+        raise ValueError(f"it has no /{path} with {axes} axes")
+    return np.asarray(file[path][()], stored["dtype"])

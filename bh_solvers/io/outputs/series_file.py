@@ -4,38 +4,34 @@
 /status                      (N,) text: "done", "failed" or "missing"
 /reasons                     (N,) text: why an angle failed
 /probe                       (modes, h, w) complex64, the probe that the angles share
-/notes                       text
+/notes, /warnings            text: what was done, and each reason for doubt
 /projections/<index>/        for each angle that is done, numbered from 0:
     object                   (H, W) complex64, on a grid of its own, with any phase offset, ramp and scale
     positions                (K, 2), (row, column) on `object` of the probe grid's first pixel
     nominal_positions        (K, 2), the same before they were refined
     scan_positions           (K, 2), the scan's own positions in pixels: the frame that all angles share
-    misfit, notes            and the attribute converged
+    misfit, notes, warnings  and the attribute converged
 attributes                   format, format_version, pixel_size_m, wavelength_m, distance_m,
                              far_field, detector_shape, settings (JSON)
 """
 
 import json
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.hdf5 import reading, writing
+from bh_solvers.io.outputs.hdf5 import as_strings, held_open, strings_in, writing
+from bh_solvers.io.outputs.result_file import settings_in
 from bh_solvers.ptycho.result import Result
 
 DONE, FAILED, MISSING = "done", "failed", "missing"
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
-
-
-def as_strings(lines: Sequence[str]) -> np.ndarray:
-    # File names need not be valid UTF-8, and HDF5 text ends at a NUL.
-    clean = [line.encode(errors="replace").decode().replace("\0", " ") for line in lines]
-    return np.array(clean, dtype=h5py.string_dtype())
 
 
 class SeriesWriter:
@@ -58,6 +54,7 @@ class SeriesWriter:
         group["positions"], group["nominal_positions"] = result.positions, result.nominal_positions
         group["scan_positions"] = np.asarray(scan_positions, np.float64)
         group["misfit"], group["notes"] = result.misfit, as_strings(result.notes)
+        group["warnings"] = as_strings(result.warnings)
         group.attrs["converged"] = result.converged
         self._file["status"][index] = DONE
 
@@ -73,6 +70,7 @@ def write_series(
     angles_deg: np.ndarray,
     probe: np.ndarray,
     notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> Iterator[SeriesWriter]:
     """Write a series file that replaces `path` if the block ends without error."""
     if len(names) != len(angles_deg):
@@ -81,15 +79,16 @@ def write_series(
         file["angles_deg"], file["names"] = np.asarray(angles_deg, np.float64), as_strings(names)
         file["status"], file["reasons"] = as_strings([MISSING] * len(names)), as_strings([""] * len(names))
         file["probe"] = np.asarray(probe, np.complex64).reshape(-1, *np.shape(probe)[-2:])
-        file["notes"] = as_strings(notes)
+        file["notes"], file["warnings"] = as_strings(notes), as_strings(warnings)
         file.create_group("projections")
         yield SeriesWriter(file)
 
 
-@dataclass(frozen=True, eq=False)
-class SeriesFile:
-    """An open series file. Objects are read when they are asked for."""
+@dataclass(frozen=True, eq=False, repr=False)
+class Series:
+    """An open series file. An angle is read when it is asked for, by its index among the inputs."""
 
+    path: Path
     names: tuple[str, ...]
     angles_deg: np.ndarray
     status: tuple[str, ...]
@@ -101,12 +100,49 @@ class SeriesFile:
     distance_m: float | None
     far_field: bool
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     _projections: h5py.Group
 
     @property
     def done(self) -> list[int]:
         """The indices of the angles that have an object."""
         return [index for index, status in enumerate(self.status) if status == DONE]
+
+    @property
+    def failed(self) -> list[int]:
+        return [index for index, status in enumerate(self.status) if status == FAILED]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        solved = f"{len(self.done)} of {len(self)} angles"
+        return f"<Series {self.path.name}: {solved}, {len(self.warnings)} warnings>"
+
+    def __enter__(self) -> "Series":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._projections:
+            self._projections.file.close()
+
+    def result(self, index: int) -> Result:
+        """One angle, with the shared probe. Its times are not kept."""
+        arrays = {
+            name: self._read(index, name) for name in ("object", "positions", "nominal_positions", "misfit")
+        }
+        group = self._projections[str(index)]
+        return Result.of(
+            arrays | {"probe": self.probe, "seconds": np.zeros(len(arrays["misfit"]))},
+            **{name: getattr(self, name) for name in ("detector_shape", "far_field", *_LENGTHS)},
+            converged=bool(group.attrs["converged"]),
+            settings=settings_in(group.file),
+            notes=strings_in(group, "notes"),
+            warnings=strings_in(group, "warnings"),
+        )
 
     def object(self, index: int) -> np.ndarray:
         return self._read(index, "object")
@@ -134,16 +170,13 @@ class SeriesFile:
             raise InputError(f"the series file has no readable {name} for {self.names[index]}") from error
 
 
-@contextmanager
-def open_series(path: str | Path) -> Iterator[SeriesFile]:
-    # The file is held open apart from `reading`, which would blame it for any error in the caller's block.
-    with ExitStack() as closing:
-        with reading(path, "series"):
-            series = _header(closing.enter_context(h5py.File(path, "r")))
-        yield series
+def load_series(path: str | Path) -> Series:
+    """Open a file of `bh-ptycho series` or `reconstruct_series`, from this or any earlier release."""
+    with held_open(path, "series") as file:
+        return _header(file, Path(path).absolute())
 
 
-def _header(file: h5py.File) -> SeriesFile:
+def _header(file: h5py.File, path: Path) -> Series:
     attrs = file.attrs
 
     def text(name: str) -> tuple[str, ...]:
@@ -151,7 +184,8 @@ def _header(file: h5py.File) -> SeriesFile:
 
     pixel, wavelength, distance = (float(attrs[k]) if k in attrs else None for k in _LENGTHS)
     rows, columns = attrs.get("detector_shape", file["probe"].shape[1:])
-    return SeriesFile(
+    return Series(
+        path=path,
         names=text("names"),
         angles_deg=file["angles_deg"][()],
         status=text("status"),
@@ -163,5 +197,6 @@ def _header(file: h5py.File) -> SeriesFile:
         distance_m=distance,
         far_field=bool(attrs.get("far_field", False)),
         notes=text("notes"),
+        warnings=strings_in(file, "warnings"),
         _projections=file["projections"],
     )

@@ -18,13 +18,11 @@ from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.io.outputs.result_file import fill_result, load_result
-from bh_solvers.io.outputs.series_file import open_series
+from bh_solvers.io.outputs.series_file import load_series
 from bh_solvers.ptycho.result import Result
 from bh_solvers.series.angle import Fit
-from bh_solvers.settings import Settings
 
 _OURS = re.compile(r"\d+\.h5|\.\d+\.h5\.partial-\w+\.h5")
-_COMMON = ("probe", "detector_shape", "pixel_size_m", "wavelength_m", "distance_m", "far_field")
 
 
 class Marks(NamedTuple):
@@ -66,7 +64,7 @@ class SeriesCheckpoint:
 
     def is_finished_in(self, output: Path) -> bool:
         """Whether that file is the series that `finished` tells of."""
-        with suppress(InputError), open_series(output) as series:
+        with suppress(InputError), load_series(output) as series:
             misfits = [series.misfit(index)[-1] for index in series.done]
             same = misfits == [marks.fit.misfit for marks in self.finished]
             return bool(misfits) and same and np.array_equal(series.probe, self.probe)
@@ -97,23 +95,15 @@ class Parts:
             return _marks(json.loads(file.attrs["series_marks"]))
         return None
 
-    def unpack(self, output: Path, finished: list[Marks], settings: Settings) -> None:
+    def unpack(self, output: Path, finished: list[Marks]) -> None:
         """Make the parts again from a whole series file, so that some of its angles can be replaced."""
-        with open_series(output) as series, reading(output, "series") as file:
+        with load_series(output) as series:
             for index, marks in enumerate(finished):
-                group = file[f"projections/{index}"]
-                result = Result(
-                    **{
-                        name: group[name][()]
-                        for name in ("object", "positions", "nominal_positions", "misfit")
-                    },
-                    **{name: getattr(series, name) for name in _COMMON},
-                    seconds=np.zeros(len(group["misfit"])),
-                    converged=bool(group.attrs["converged"]),
-                    settings=settings,
-                    notes=tuple(group["notes"].asstr()),
-                )
-                self.save(index, result, series.scan_positions(index), marks)
+                self.save(index, series.result(index), series.scan_positions(index), marks)
+
+    def count(self) -> int:
+        """How many angles are finished."""
+        return sum(not file.name.startswith(".") for file in self.files())
 
     def load(self, index: int) -> tuple[Result, np.ndarray]:
         with reading(self.path(index), "result") as file:

@@ -56,6 +56,11 @@ class SlabFiles:
             )
         return arrays
 
+    def holds(self, tag: str, rows: int) -> bool:
+        """Whether all ranks have written theirs."""
+        matches = filter(None, (_WHOLE.fullmatch(file.name) for file in self.files()))
+        return sum(int(match[3]) - int(match[2]) for match in matches if match[1] == tag) == rows
+
     def files(self) -> list[Path]:
         """With the temporary files of writers that were killed."""
         with suppress(OSError):

@@ -4,6 +4,7 @@ import numpy as np
 import tifffile
 
 from bh_solvers.io.outputs.atomic import PathLike, replacing
+from bh_solvers.io.outputs.claims import SOFTWARE
 
 
 def save_tiff(image: np.ndarray, pixel_size_m: float | None, path: PathLike) -> None:
@@ -13,5 +14,10 @@ def save_tiff(image: np.ndarray, pixel_size_m: float | None, path: PathLike) -> 
         metadata, resolution = {"unit": "um", "pixel_size_m": float(pixel_size_m)}, (1e-6 / pixel_size_m,) * 2
     with replacing(path) as temporary:
         tifffile.imwrite(
-            temporary, np.asarray(image, np.float32), imagej=True, resolution=resolution, metadata=metadata
+            temporary,
+            np.asarray(image, np.float32),
+            imagej=True,
+            resolution=resolution,
+            metadata=metadata,
+            software=SOFTWARE,
         )

@@ -7,22 +7,91 @@
 /alignment/centre            (row, column) of the volume's centre, in pixels of the scan's own frame
 /alignment/shifts            (A, 2), how far from there it lay in each projection
 /alignment/trusted           (A,), False for a projection that was left out
-/notes                       text: warnings, and what was assumed
+/alignment/in_air            (A,), whether it had air on both sides of the sample; from `tomo`
+/sinogram                    (A, x), what the middle slice was made from
+/notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
 attributes                   format, format_version, pixel_size_m, wavelength_m (each where known)
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
-import tifffile
 
 from bh_solvers.io.outputs.atomic import PathLike, replacing
-from bh_solvers.io.outputs.hdf5 import reading, writing
-from bh_solvers.io.outputs.series_file import as_strings
+from bh_solvers.io.outputs.claims import SOFTWARE
+from bh_solvers.io.outputs.hdf5 import as_strings, held_open, reading, strings_in, writing
 
+_QUANTITIES = ("delta", "beta", "attenuation")
 _LARGEST_PLAIN_TIFF = 2**32 - 2**26
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Volume:
+    """An open volume file.
+
+    delta, beta, attenuation: (z, y, x), read as they are indexed; None where the file has no such volume.
+    alignment: the arrays under /alignment. probe, positions: those of a joint fit.
+    """
+
+    path: Path
+    delta: Any
+    beta: Any
+    attenuation: Any
+    pixel_size_m: float | None
+    wavelength_m: float | None
+    alignment: dict[str, np.ndarray]
+    probe: np.ndarray | None
+    positions: np.ndarray | None
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    file: h5py.File
+
+    @property
+    def quantities(self) -> list[str]:
+        return [name for name in _QUANTITIES if getattr(self, name) is not None]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return getattr(self, self.quantities[0]).shape
+
+    def __repr__(self) -> str:
+        what = (
+            "{} × {} × {} of ".format(*self.shape) + " and ".join(self.quantities) if self.file else "closed"
+        )
+        return f"<Volume {self.path.name}: {what}, {len(self.warnings)} warnings>"
+
+    def __enter__(self) -> "Volume":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.file.close()
+
+
+def load_volume(path: PathLike) -> Volume:
+    """Open a file of `bh-ptycho tomo` or `joint`, from this or any earlier release."""
+    with held_open(path, "volume") as file:
+        if not any(name in file for name in _QUANTITIES):
+            raise ValueError("it holds no volume")
+        notes, first_format = strings_in(file, "notes"), "warnings" not in file
+        return Volume(
+            path=Path(path).absolute(),
+            **{name: file.get(name) for name in _QUANTITIES},
+            **{name: file[name][()] if name in file else None for name in ("probe", "positions")},
+            pixel_size_m=file.attrs.get("pixel_size_m"),
+            wavelength_m=file.attrs.get("wavelength_m"),
+            alignment={name: values[()] for name, values in file.get("alignment", {}).items()},
+            notes=notes,
+            warnings=notes if first_format else strings_in(file, "warnings"),
+            file=file,
+        )
 
 
 @contextmanager
@@ -34,7 +103,9 @@ def write_volume(
     pixel_size_m: float | None,
     wavelength_m: float | None,
     alignment: Mapping[str, np.ndarray],
+    sinogram: tuple[np.ndarray, str] | None = None,
     notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
 ) -> Iterator[h5py.File]:
     """Give a file with an empty volume for each name in `units`, to fill as `file[name][a:b] = slab`."""
     with writing(path, "volume") as file:
@@ -44,12 +115,18 @@ def write_volume(
             file.create_dataset(name, shape, np.float32).attrs.update(axes="z:y:x", units=unit)
         for name, values in alignment.items():
             file[f"alignment/{name}"] = values
-        file["notes"] = as_strings(notes)
+        if sinogram is not None:
+            file.create_dataset("sinogram", data=sinogram[0], dtype=np.float32).attrs["description"] = (
+                sinogram[1]
+            )
+        file["notes"], file["warnings"] = as_strings(notes), as_strings(warnings)
         yield file
 
 
 def export_tiff(volume_path: PathLike, name: str, path: PathLike) -> None:
     """One of a file's volumes as a float TIFF with a page per slice, and its scale as ImageJ reads it."""
+    import tifffile
+
     with reading(volume_path, "volume") as file, replacing(path) as temporary:
         volume, pixel = file[name], file.attrs.get("pixel_size_m")
         metadata = {"axes": "ZYX"} | ({"unit": "um", "spacing": float(pixel) * 1e6} if pixel else {})
@@ -64,4 +141,5 @@ def export_tiff(volume_path: PathLike, name: str, path: PathLike) -> None:
             bigtiff=big,
             resolution=(1e-6 / pixel,) * 2 if pixel else None,
             metadata=metadata,
+            software=SOFTWARE,
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.tables.lists import without_brackets
-from bh_solvers.io.text_files import decode
+from bh_solvers.text_files import decode
 
 _LARGEST_FILE = 64 << 20
 _SEPARATORS = (";", "\t", "|", ", ", " ", ",")

@@ -1,4 +1,4 @@
-"""The sinc shift fused with the probe. `ptycho.exit_wave` spells these out. Corners are on the host."""
+"""The sinc shift fused with the probe. `model.exit_waves` spells these out. Corners are on the host."""
 
 import math
 from typing import Any

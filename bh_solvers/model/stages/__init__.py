@@ -1,1 +1,1 @@
-"""One file for each physical effect."""
+"""One file for each physical effect. One that can be turned on has `stages_for(experiment)`."""

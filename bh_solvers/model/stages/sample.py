@@ -1,115 +1,82 @@
-"""The stage from object, probes and positions to exit waves: probe · S_r(object)."""
+"""A thin sample: the wave times the object, shifted to each frame's position."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.exit_waves import ExitWaves, exit_waves_at
+from bh_solvers.model.preconditioner import Lighting
+from bh_solvers.model.stage import Footprint, Stage, Unknown
+from bh_solvers.model.sweep import Chunk
 from bh_solvers.operators import Shifter, SincShifter
-from bh_solvers.operators.shifts import sinc_taps
 
-_AXES = ((1, 0), (0, 1))
-
-
-def exit_stage(kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) -> "ExitStage":
-    fused = type(shifter) is SincShifter and hasattr(kernels, "exit_waves")
-    return (FusedExitStage if fused else ExitStage)(kernels, shifter, obj, positions)
+_LIGHT_FLOOR = 0.1  # of the typical illumination; a smaller one amplifies the barely lit rim
+_BOOST = 2.0, 4.0
+_STIFFNESS_FLOOR = 0.3  # of the mean over the positions
 
 
-class ExitStage:
-    """The stage at one object and one set of positions, with any shifter.
+class Sample(Stage):
+    """object: (H, W) complex transmission. positions: (row, column) on it of each frame's first wave pixel.
 
-    Each call is for a slice of the frames. `probes` is (frames or 1, modes, h, w).
-    `moves` is the positions' part of a direction for all frames, or None.
+    exact: whether the exact Hessian will be asked for, which takes more work space.
     """
 
-    def __init__(self, kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) -> None:
-        self.kernels, self.shifter, self.obj, self.positions = kernels, shifter, obj, positions
+    place = "sample"
+    unknowns = (Unknown("object"), Unknown("positions", "per_frame", stiffness=True))
+    curved = True
 
-    def forward(self, frames: slice, probes: Any, out: Any) -> None:
-        self.kernels.xp.multiply(probes, self._patches(self.obj, frames, probes), out=out)
+    def __init__(self, shifter: Shifter, *, exact: bool = False) -> None:
+        self.shifter, self._fused = shifter, type(shifter) is SincShifter and not exact
 
-    def tangent(self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any, out: Any) -> None:
-        out[...] = probes * self._d_patches(frames, probes, d_obj, moves)
-        out += d_probes * self._patches(self.obj, frames, probes)
+    def around(self, point: Blocks, kernels: Any) -> ExitWaves:
+        return exit_waves_at(kernels, self.shifter, point["object"], point["positions"])
 
-    def adjoint(self, frames: slice, probes: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any) -> None:
-        """Add the tangent's adjoint of `waves`.
+    def forward(self, chunk: Chunk, at: ExitWaves, wave: Any) -> Any:
+        out = chunk.output(wave.shape[1:], wave.dtype)
+        at.forward(chunk.frames, wave, out)
+        return out
 
-        sums, unless None, gets the positions' part by row and column, then their stiffness ‖probe ∂patch‖².
-        """
-        g_patches = _lit(probes, waves)
-        self.shifter.adjoint(g_patches[:, 0], self.positions[frames], g_obj)
-        _add_frames(g_probes, self._patches(self.obj, frames, probes).conj() * waves)
-        for axis, order in enumerate(() if sums is None else _AXES):
-            slopes = self._patches(self.obj, frames, probes, order)
-            sums[:, axis] += _per_frame(g_patches, slopes)
-            sums[:, 2 + axis] += _per_frame(probes * slopes, probes * slopes)
+    def tangent(self, chunk: Chunk, at: ExitWaves, wave: Any, d_wave: Any, u: Blocks) -> Any:
+        out = chunk.output(wave.shape[1:], wave.dtype)
+        at.tangent(chunk.frames, wave, u["object"], d_wave, u["positions"], out)
+        return out
 
-    def adjoint_tangent(
-        self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any,
-        waves: Any, g_obj: Any, g_probes: Any, sums: Any,
-    ) -> None:  # fmt: skip
-        """Add the change of `adjoint` along a direction, at fixed `waves`: a part of the exact Hessian."""
-        if sums is None:  # Without positions the stage is bilinear.
-            swapped = type(self)(self.kernels, self.shifter, d_obj, self.positions)
-            swapped.adjoint(frames, d_probes, waves, g_obj, g_probes, None)
-            return
-        g_patches, d_g_patches = _lit(probes, waves), _lit(d_probes, waves)
-        self.shifter.adjoint(d_g_patches[:, 0], self.positions[frames], g_obj)
-        _add_frames(g_probes, self._d_patches(frames, probes, d_obj, moves).conj() * waves)
-        for axis, order in enumerate(_AXES):
-            if moves is not None:
-                moved = self._along(moves, frames, axis) * g_patches
-                self.shifter.adjoint(moved[:, 0], self.positions[frames], g_obj, order)
-            sums[:, axis] += _per_frame(d_g_patches, self._patches(self.obj, frames, probes, order))
-            sums[:, axis] += _per_frame(g_patches, self._d_patches(frames, probes, d_obj, moves, order))
+    def adjoint(self, chunk: Chunk, at: ExitWaves, wave: Any, g: Any) -> Any:
+        out = chunk.zeros(wave)
+        at.adjoint(chunk.frames, wave, g, chunk.gradient("object"), out, chunk.gradient("positions"))
+        return out
 
-    def _patches(self, obj: Any, frames: slice, probes: Any, order: tuple[int, int] = (0, 0)) -> Any:
-        positions = self.positions[frames]
-        patches = self.kernels.empty((len(positions), *probes.shape[-2:]), obj.dtype)
-        self.shifter.forward(obj, positions, patches, order)
-        return patches[:, None]
-
-    def _d_patches(
-        self, frames: slice, probes: Any, d_obj: Any, moves: Any, order: tuple[int, int] = (0, 0)
+    def second_order_term(
+        self, chunk: Chunk, at: ExitWaves, wave: Any, d_wave: Any, u: Blocks, g: Any
     ) -> Any:
-        change = self._patches(d_obj, frames, probes, order)
-        for axis, (down, across) in enumerate(() if moves is None else _AXES):
-            slopes = self._patches(self.obj, frames, probes, (order[0] + down, order[1] + across))
-            change += self._along(moves, frames, axis) * slopes
-        return change
+        out, direction = chunk.zeros(wave), (u["object"], d_wave, u["positions"])
+        gradients = chunk.gradient("object"), out, chunk.gradient("positions")
+        at.adjoint_tangent(chunk.frames, wave, *direction, g, *gradients)
+        return out
 
-    def _along(self, moves: Any, frames: slice, axis: int) -> Any:
-        return moves[frames, axis].astype(self.obj.real.dtype)[:, None, None, None]
+    def scalings(self, lighting: Lighting) -> dict[str, Any]:
+        """Evens out the illumination, amplifies slow phase and scales each position by its own stiffness."""
+        scale = 1 / (lighting.light + _LIGHT_FLOOR * lighting.typical_light)
+        weight = lighting.algebra.kernels.xp.sqrt(
+            scale / (lighting.transmission + 0.1 * lighting.mean_transmission)
+        )
+        found: dict[str, Any] = {
+            "object": lighting.boosting(lighting.point["object"], [(scale, weight)], _BOOST)
+        }
+        if (stiffness := lighting.stiffness.get("positions")) is not None:
+            mean = lighting.over_frames(stiffness) / (2 * lighting.frames)
+            # The residual keeps a step under about a pixel while the object has no contrast yet.
+            found["positions"] = 1 / (stiffness + _STIFFNESS_FLOOR * mean + lighting.residual + 1e-30)
+        return found
 
+    def published_scalings(self, lighting: Lighting, mean_intensity: float) -> dict[str, Any]:
+        """ρ = 1 and 0.1, which presume frames normalised to a mean of one."""
+        return {"object": 1 / mean_intensity, "positions": 0.1**2 / mean_intensity}
 
-class FusedExitStage(ExitStage):
-    """The same with the sinc shift, each in one kernel that never stores a patch."""
+    def from_results(self, datasets: Any) -> Blocks:
+        return {"object": datasets["object"].astype(np.complex64), "positions": datasets["positions"]}
 
-    def __init__(self, kernels: Any, shifter: Shifter, obj: Any, positions: np.ndarray) -> None:
-        super().__init__(kernels, shifter, obj, positions)
-        self.corners, weights = sinc_taps(positions)  # Corners stay on the host, where they are checked.
-        self.weights = kernels.xp.asarray(np.ascontiguousarray(weights[:, :, :2], np.float32))
-
-    def forward(self, frames: slice, probes: Any, out: Any) -> None:
-        self.kernels.exit_waves(self.obj, probes, self.corners[frames], self.weights[frames], out)
-
-    def tangent(self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any, out: Any) -> None:
-        at = (self.obj, probes, self.corners[frames], self.weights[frames])
-        self.kernels.exit_tangent(*at, d_obj, d_probes, None if moves is None else moves[frames], out)
-
-    def adjoint(self, frames: slice, probes: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any) -> None:
-        at = (self.obj, probes, self.corners[frames], self.weights[frames])
-        self.kernels.exit_adjoint(*at, waves, g_obj, g_probes, sums)
-
-
-def _lit(probes: Any, waves: Any) -> Any:
-    return (probes.conj() * waves).sum(1, keepdims=True)
-
-
-def _per_frame(u: Any, v: Any) -> Any:
-    return (u.conj() * v).real.sum((1, 2, 3), dtype=np.float64)
-
-
-def _add_frames(g_probes: Any, each: Any) -> None:
-    g_probes += each if len(g_probes) == len(each) else each.sum(0)
+    def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
+        return Footprint(math.prod(object_shape), 2 if self._fused else 9)

@@ -1,12 +1,103 @@
-"""The stage to each frame's probe: w_k0 · probe, plus Σ w_kn · eigenprobe_n in the first mode.
+"""A beam that changes from frame to frame: w_k0 · wave, plus Σ w_kn · eigenprobe_n in the first mode."""
 
-It is bilinear in the weights and the images, so two functions give all its derivatives.
-Weights are on the device here, in the images' real type.
-"""
-
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.preconditioner import Lighting
+from bh_solvers.model.stage import Footprint, Stage, Unknown
+from bh_solvers.model.stages.probe import PUBLISHED_SCALE, orthogonal_modes, probe_scale, variations
+from bh_solvers.model.sweep import Chunk
+
+_FIRST_SIZE = 0.03  # of an eigenprobe, as a share of the probe's norm
+
+
+def stages_for(experiment: Any) -> list[Stage]:
+    settings = experiment.settings
+    return [VaryingProbe(settings.varying_probe)] if settings.fit_flux or settings.varying_probe else []
+
+
+class VaryingProbe(Stage):
+    """weights: (frames, 1 + count). eigenprobes: (count, h, w) complex, if there are any.
+
+    It is bilinear in the weights and the images, so `_mix` and its adjoint give all its derivatives.
+    """
+
+    place = "beam"
+    curved = True
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self.unknowns = (Unknown("weights", "per_frame"), *[Unknown("eigenprobes")] * bool(count))
+
+    def around(self, point: Blocks, kernels: Any) -> Blocks:
+        return point | {"weights": kernels.xp.asarray(point["weights"].astype(point["probe"].real.dtype))}
+
+    def forward(self, chunk: Chunk, at: Blocks, wave: Any) -> Any:
+        return _mix(at["weights"][chunk.frames], wave, at)
+
+    def tangent(self, chunk: Chunk, at: Blocks, wave: Any, d_wave: Any, u: Blocks) -> Any:
+        change = _mix(at["weights"][chunk.frames], d_wave, u)
+        if u["weights"] is not None:
+            change += _mix(u["weights"][chunk.frames].astype(wave.real.dtype), wave, at)
+        return change
+
+    def adjoint(self, chunk: Chunk, at: Blocks, wave: Any, g: Any) -> Any:
+        return _mix_adjoint(chunk, at["weights"][chunk.frames], wave, at, g)
+
+    def second_order_term(self, chunk: Chunk, at: Blocks, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
+        weights = 0 * at["weights"] if u["weights"] is None else u["weights"]
+        return _mix_adjoint(chunk, weights[chunk.frames].astype(wave.real.dtype), d_wave, u, g)
+
+    def start(self, point: Blocks, mean_counts: np.ndarray) -> Blocks:
+        frames = len(point["positions"])
+        found = {"weights": np.zeros((frames, 1 + self.count))}
+        known = point.get("weights", np.ones((frames, 1)))[:, : 1 + self.count]
+        found["weights"][:, : known.shape[1]] = known
+        if self.count:
+            found["eigenprobes"] = _FIRST_SIZE * variations(point["probe"][0], self.count)
+            known = point.get("eigenprobes", found["eigenprobes"][:0])[: self.count]
+            found["eigenprobes"][: len(known)] = known
+        return found
+
+    def scalings(self, lighting: Lighting) -> dict[str, Any]:
+        kernels, images = (
+            lighting.algebra.kernels,
+            [lighting.point["probe"], *lighting.point.get("eigenprobes", ())],
+        )
+        norms = kernels.xp.stack([kernels.xp.asarray(kernels.dot(a, a)) for a in images])
+        norms = kernels.to_host(norms * lighting.mean_transmission)
+        return {"weights": 1 / (norms + 1e-6 * norms[0]), "eigenprobes": probe_scale(lighting)}
+
+    def published_scalings(self, lighting: Lighting, mean_intensity: float) -> dict[str, Any]:
+        return {
+            "weights": 1 / (lighting.point["probe"].size * mean_intensity),
+            "eigenprobes": PUBLISHED_SCALE,
+        }
+
+    def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
+        """The frames that are used get a mean flux of one."""
+        weights = point["weights"] * np.where(point["weights"][:, :1] < 0, -1, 1)
+        scale = float(np.sqrt(np.mean(weights[used, 0] ** 2)))
+        found, probe = {"flux": (weights[:, 0] / scale) ** 2}, point["probe"] * scale
+        if not self.count:
+            return found | {"probe": orthogonal_modes(probe)}
+        # The eigenprobes belong to the first mode, so only the others may be mixed.
+        found["probe"] = np.concatenate([probe[:1], orthogonal_modes(probe[1:])])
+        return found | {"eigenprobes": point["eigenprobes"].copy(), "eigenprobe_weights": weights[:, 1:]}
+
+    def from_results(self, datasets: Mapping[str, np.ndarray]) -> Blocks:
+        if "flux" not in datasets:
+            return {}
+        if "eigenprobes" not in datasets:
+            return {"weights": np.sqrt(datasets["flux"])[:, None]}
+        weights = np.column_stack([np.sqrt(datasets["flux"]), datasets["eigenprobe_weights"]])
+        return {"weights": weights, "eigenprobes": datasets["eigenprobes"]}
+
+    def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
+        return Footprint(self.count * window[0] * window[1], 5)
 
 
 def _floats(array: Any) -> Any:
@@ -14,22 +105,26 @@ def _floats(array: Any) -> Any:
     return array.view(array.real.dtype)
 
 
-def mix(weights: Any, images: Blocks) -> Any:
-    """(frames, modes, h, w) from the `probe` and `eigenprobes` of `images`."""
-    probes = weights[:, 0, None, None, None] * _floats(images["probe"])
+def _mix(weights: Any, wave: Any, images: Blocks) -> Any:
+    probes = weights[:, 0, None, None, None] * _floats(wave)
     for n, eigenprobe in enumerate(images.get("eigenprobes", ())):
         probes[:, 0] += weights[:, 1 + n, None, None] * _floats(eigenprobe)
-    return probes.view(images["probe"].dtype)
+    return probes.view(wave.dtype)
 
 
-def mix_adjoint(
-    xp: Any, weights: Any, images: Blocks, g_probes: Any, g_images: Blocks, g_weights: Any
-) -> None:
-    """Add the adjoints of `mix` in each of its two arguments."""
-    each = _floats(g_probes)
-    _floats(g_images["probe"])[...] += xp.einsum("k,kmyx->myx", weights[:, 0], each)
-    g_weights[:, 0] += xp.einsum("kmyx,myx->kmy", each, _floats(images["probe"])).sum((1, 2), dtype="float64")
+def _mix_adjoint(chunk: Chunk, weights: Any, wave: Any, images: Blocks, g: Any) -> Any:
+    """The adjoints of `_mix` in the weights and in the images. Returns the wave's."""
+    einsum, each, out = chunk.kernels.xp.einsum, _floats(g), chunk.zeros(wave)
+    if len(wave) == 1:
+        _floats(out)[0] += einsum("k,kmyx->myx", weights[:, 0], each)
+    else:
+        _floats(out)[...] += weights[:, 0, None, None, None] * each
     if "eigenprobes" in images:
-        _floats(g_images["eigenprobes"])[...] += xp.einsum("kn,kyx->nyx", weights[:, 1:], each[:, 0])
-        rows = xp.einsum("kyx,nyx->kny", each[:, 0], _floats(images["eigenprobes"]))
-        g_weights[:, 1:] += rows.sum(2, dtype="float64")
+        _floats(chunk.gradient("eigenprobes"))[...] += einsum("kn,kyx->nyx", weights[:, 1:], each[:, 0])
+    if (g_weights := chunk.gradient("weights")) is not None:
+        rows = einsum("kmyx,myx->kmy", each, _floats(wave)[0]) if len(wave) == 1 else each * _floats(wave)
+        g_weights[:, 0] += rows.reshape(len(rows), -1).sum(1, dtype="float64")
+        if "eigenprobes" in images:
+            rows = einsum("kyx,nyx->kny", each[:, 0], _floats(images["eigenprobes"]))
+            g_weights[:, 1:] += rows.sum(2, dtype="float64")
+    return out

@@ -7,7 +7,7 @@ import numpy as np
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.setup import Setup
-from bh_solvers.ptycho.start.trials import inner_settings, solved
+from bh_solvers.ptycho.start.trials import inner_setup, solved
 from bh_solvers.scan.binning import BinnedFrames
 
 _LEAST_SCAN = 256  # frames
@@ -36,12 +36,10 @@ def from_batch(setup: Setup, point: Blocks, batch: np.ndarray) -> tuple[Blocks, 
     """The point after the batch's iterations, and those in words."""
     scan, frames = setup.scan, BinnedFrames(setup.store, 1, batch)
     part = replace(scan, frames=frames, positions=scan.positions[batch], mask=None, flat=None, dark=None)
-    settings = replace(inner_settings(setup), probe_modes=len(point["probe"]))
+    inner = inner_setup(setup, part, point["probe"], setup.comm, probe_modes=len(point["probe"]))
     iterations = _PASSES * round(np.count_nonzero(setup.store.counts) / len(batch))
     before = point["positions"][batch]
-    found, _ = solved(
-        Setup(part, settings, point["probe"], setup.comm), point | {"positions": before}, iterations
-    )
+    found, _ = solved(inner, point | {"positions": before}, iterations)
     positions = point["positions"] + (found["positions"] - before).mean(0)
     positions[batch] = found["positions"]
     found["positions"] = np.clip(positions, *position_bounds(point["object"].shape, point["probe"].shape))

@@ -1,4 +1,4 @@
-"""Starts for the optional unknowns: more modes, each frame's weights, eigenprobes and the background."""
+"""The start of further incoherent modes of the probe."""
 
 from collections.abc import Iterable
 from itertools import product
@@ -6,41 +6,25 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
-from bh_solvers.model.blocks import Blocks
-from bh_solvers.settings import Settings
+from bh_solvers.model.stages.probe import variations
 
 _MODE_POWER, _TILTED_POWER = 0.03, 0.1  # as shares of the first mode's
 _SIGNIFICANT = 3.5  # standard deviations
-_EIGENPROBE_SIZE = 0.03  # as a share of the probe's norm
-_BACKGROUND = 0.01  # as a share of a pixel's counts plus the median pixel's
 
 
-def completed(point: Blocks, settings: Settings, mean_counts: np.ndarray, tilts: Iterable = ()) -> Blocks:
-    """The point with just the unknowns that the settings ask for. Those that it lacks start small.
+def with_modes(probe: np.ndarray, count: int, tilts: Iterable = ()) -> np.ndarray:
+    """The probe with just so many modes. Those that it lacks start small.
 
     tilts: (row, column) in cycles per pixel, for the first of the new modes.
     """
-    probe, frames = point["probe"][: settings.probe_modes], len(point["positions"])
-    if len(probe) < settings.probe_modes:
-        more = _MODE_POWER**0.5 * _variations(probe[0], settings.probe_modes - 1)[len(probe) - 1 :]
-        rows, columns = np.ix_(*map(np.arange, probe.shape[1:]))
-        for mode, (down, across) in zip(more, tilts, strict=False):
-            mode[...] = _TILTED_POWER**0.5 * probe[0] * np.exp(2j * np.pi * (down * rows + across * columns))
-        modes = np.concatenate([probe, more])
-        probe = modes * float(np.linalg.norm(probe) / np.linalg.norm(modes))
-    found = {"object": point["object"], "probe": probe, "positions": point["positions"]}
-    if settings.fit_flux or settings.varying_probe:
-        found["weights"] = np.zeros((frames, 1 + settings.varying_probe))
-        known = point.get("weights", np.ones((frames, 1)))[:, : 1 + settings.varying_probe]
-        found["weights"][:, : known.shape[1]] = known
-    if settings.varying_probe:
-        found["eigenprobes"] = _EIGENPROBE_SIZE * _variations(probe[0], settings.varying_probe)
-        known = point.get("eigenprobes", found["eigenprobes"][:0])[: settings.varying_probe]
-        found["eigenprobes"][: len(known)] = known
-    if settings.fit_background:
-        floor = float(np.median(mean_counts)) + 0.01 * float(mean_counts.mean())
-        found["stray"] = point.get("stray", np.sqrt(_BACKGROUND * (mean_counts + floor)))
-    return found
+    if len(probe) >= count:
+        return probe[:count]
+    more = _MODE_POWER**0.5 * variations(probe[0], count - 1)[len(probe) - 1 :]
+    rows, columns = np.ix_(*map(np.arange, probe.shape[1:]))
+    for mode, (down, across) in zip(more, tilts, strict=False):
+        mode[...] = _TILTED_POWER**0.5 * probe[0] * np.exp(2j * np.pi * (down * rows + across * columns))
+    modes = np.concatenate([probe, more])
+    return modes * float(np.linalg.norm(probe) / np.linalg.norm(modes))
 
 
 def source_tilts(frames: Iterable[tuple[np.ndarray, np.ndarray]], fresnel: float) -> np.ndarray:
@@ -69,18 +53,3 @@ def source_tilts(frames: Iterable[tuple[np.ndarray, np.ndarray]], fresnel: float
         before, at, after = (np.roll(gain, step, axis)[tuple(peaks.T)] for step in (1, 0, -1))
         found[:, axis] += (after - before) / np.maximum(2 * (2 * at - before - after), 1e-30)
     return found / fresnel
-
-
-def _variations(mode: np.ndarray, count: int) -> np.ndarray:
-    """Images of the norm of `mode` and orthogonal to it: the first terms of how it moves and tilts."""
-    power = np.abs(mode) ** 2 / np.vdot(mode, mode).real
-    axes = [np.arange(n).reshape(shape) for n, shape in zip(mode.shape, ((-1, 1), (1, -1)), strict=True)]
-    y, x = (a - (a * power).sum() for a in axes)
-    found = [mode.astype(complex)]
-    for degree in range(1, count + 1):
-        for down in range(degree + 1):
-            if len(found) <= count:
-                image = mode * y**down * x ** (degree - down)
-                image -= sum(np.vdot(f, image) / np.vdot(f, f) * f for f in found)
-                found.append(image * np.linalg.norm(mode) / max(np.linalg.norm(image), 1e-30))
-    return np.array(found[1:], np.complex64).reshape(count, *mode.shape)

@@ -1,33 +1,43 @@
 """What a start is tried with: a point's fit to a few frames, and small runs inside a run."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.model.blocks import Blocks
-from bh_solvers.operators import SincShifter
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.sweep import Sweeper
+from bh_solvers.model.waves import Waves
 from bh_solvers.optimize import minimize
+from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.memory import bytes_held
-from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.setup import Setup, set_up
+from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
 _JUDGED_FRAMES = 8
 
 
-def on_detector(setup: Setup, waves: np.ndarray) -> np.ndarray:
-    out = np.empty((len(waves), *setup.store.shape[1:]), np.complex64)
-    setup.propagator(waves.shape[1:]).forward(waves, out)
-    return np.fft.fftshift(out, (1, 2)) if setup.scan.far_field else out
+def on_detector(setup: Setup, probe: np.ndarray) -> np.ndarray:
+    """The waves of the beam alone."""
+    kernels = setup.algebra.kernels
+    out = kernels.empty((1, len(probe), *setup.store.shape[1:]), np.complex64)
+    setup.experiment.propagator.forward(kernels.xp.asarray(probe[None]), out)
+    waves = kernels.to_host(out)[0]
+    return np.fft.fftshift(waves, (1, 2)) if setup.scan.far_field else waves
 
 
 def sampled_amplitudes(setup: Setup, point: Blocks, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Modelled and measured, of a few frames from all through the scan. Every rank takes the same ones."""
-    used = np.flatnonzero(setup.store.counts)
-    patch = np.empty((1, *point["probe"].shape[1:]), np.complex64)
-    for k in used[np.unique(np.linspace(0, len(used) - 1, count).astype(int))]:
-        SincShifter().forward(point["object"], point["positions"][k : k + 1], patch)
-        waves = on_detector(setup, point["probe"] * patch)
-        yield np.sqrt((waves.real**2 + waves.imag**2).sum(0)), setup.store[k : k + 1][0]
+    used, kernels = np.flatnonzero(setup.store.counts), setup.algebra.kernels
+    chosen = used[np.unique(np.linspace(0, len(used) - 1, count).astype(int))]
+    few = {name: kernels.xp.asarray(np.ascontiguousarray(point[name])) for name in ("object", "probe")}
+    sweeper = Sweeper(Algebra(kernels, Team(), Alone()), len(chosen), 1, 0)
+    waves = Waves(setup.plain().stages, few | {"positions": point["positions"][chosen]}, sweeper)
+    for k, (_, counts) in zip(chosen, waves.intensities(), strict=True):
+        modelled = np.sqrt(kernels.to_host(counts)[0])
+        yield np.fft.fftshift(modelled) if setup.scan.far_field else modelled, setup.store[k : k + 1][0]
 
 
 def sampled_misfit(setup: Setup, point: Blocks) -> float:
@@ -36,22 +46,26 @@ def sampled_misfit(setup: Setup, point: Blocks) -> float:
     return sum(float(np.square((m - d) * (d >= 0)).sum(dtype=np.float64)) for m, d in frames)
 
 
-def inner_settings(setup: Setup) -> Settings:
+def inner_setup(
+    setup: Setup, scan: Scan, probe: np.ndarray | None, comm: Communicator, **changes: object
+) -> Setup:
     """For a smaller run inside this one: the plain model, in the memory that this one has not yet taken."""
-    plan, settings = setup.plan, setup.settings
+    plan, outer = setup.plan, setup.settings
     taken = 4 * int(np.prod(setup.store.amplitudes.shape)) * plan.frames_in_memory + bytes_held(setup.scan)
-    return Settings(
-        refine_positions=settings.refine_positions,
-        refine_probe=settings.refine_probe,
-        batches=settings.batches,
+    settings = Settings(
+        refine_positions=outer.refine_positions,
+        refine_probe=outer.refine_probe,
+        batches=outer.batches,
         remove_zingers=False,
-        delta_beta=settings.delta_beta,
+        delta_beta=outer.delta_beta,
         threads=plan.threads,
         memory=plan.budget - taken,
-        device=settings.device,
+        device=outer.device,
     )
+    own = replace(setup.experiment.own, stages=())
+    return set_up(scan, replace(settings, **changes), probe, comm, own)  # type: ignore[arg-type]
 
 
 def solved(setup: Setup, point: Blocks, iterations: int) -> tuple[Blocks, float]:
-    here = minimize(setup.model(point), setup.to_model(point), iterations).here
-    return setup.to_host(here.point), here.value
+    here = minimize(setup.model_for(point), setup.to_model(point), iterations).here
+    return setup.on_host(setup.gathered(here.point)), here.value

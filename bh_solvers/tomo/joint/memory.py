@@ -13,7 +13,7 @@ from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import Grid, grid_for
 
-_ALIVE, _ALIVE_WITH_NEWTON = (9, 8, 5), (14, 11, 6)
+_ALIVE, _ALIVE_WITH_NEWTON = (10, 8, 5), (15, 11, 6)
 """How many volumes, stacks of projections and mosaics a rank holds its share of at once."""
 
 

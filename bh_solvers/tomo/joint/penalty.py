@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.kernels import variation
-from bh_solvers.model.blocks import Algebra
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.optimize.problem import Expansion, Forms, Problem
 from bh_solvers.parallel.slabs import pass_on
 
 _WEIGHT, _EPSILON = 0.5, 0.3  # in units of the noise: see `penalty_for`
@@ -28,31 +29,53 @@ def penalty_for(noise: float, photons: float, smoothing: float) -> Penalty:
     return Penalty(smoothing * _WEIGHT * noise * photons**0.5, _EPSILON * noise / photons**0.5)
 
 
-class Variation:
-    """The penalty around one volume. Every rank must make the same calls."""
+@dataclass(frozen=True)
+class TotalVariation(Problem):
+    """The penalty as a term of a sum, on the block `volume`. Every rank must make the same calls."""
 
-    def __init__(self, penalty: Penalty, algebra: Algebra, volume: np.ndarray) -> None:
-        self._weight, self._algebra = penalty.weight, algebra
-        self._at = (*self._with_next(volume), penalty.epsilon)
+    penalty: Penalty
+    algebra: Algebra
 
-    def add_gradient(self, out: np.ndarray) -> float:
-        """Returns the value."""
-        if not self._weight:
-            return 0.0
+    def expand(self, point: Blocks) -> "Variation":
+        return Variation(self.penalty, self.algebra, point)
+
+
+class Variation(Expansion):
+    """The gradient is computed on each call, and with it the value."""
+
+    def __init__(self, penalty: Penalty, algebra: Algebra, point: Blocks) -> None:
+        self.point, self._weight, self._algebra = point, penalty.weight, algebra
+        self._at = (*self._with_next(point["volume"]), penalty.epsilon)
+        self._value: float | None = None
+
+    @property
+    def value(self) -> float:  # type: ignore[override]
+        if self._value is None:
+            self.gradient()
+        return self._value or 0.0
+
+    def gradient(self) -> Blocks:
+        out = np.zeros_like(self.point["volume"])
         values = self._add(partial(variation.add_gradient, *self._at, self._weight), out)
-        return self._weight * float(self._algebra.comm.sum(np.array([sum(values)]))[0])
+        self._value = self._weight * float(self._algebra.comm.sum(np.array([sum(values)]))[0])
+        return {"volume": out}
 
-    def add_operator(self, u: np.ndarray, out: np.ndarray) -> None:
-        if self._weight:
-            arguments = (*self._at, self._weight, *self._with_next(u))
-            self._add(partial(variation.add_operator, *arguments), out)
+    def hessian_operator(self, u: Blocks) -> Blocks:
+        out = np.zeros_like(u["volume"])
+        self._add(
+            partial(variation.add_operator, *self._at, self._weight, *self._with_next(u["volume"])), out
+        )
+        return {"volume": out}
 
-    def hessian_pair(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        if not self._weight:
-            return np.zeros(3)
-        forms = partial(variation.forms, *self._at, *self._with_next(u), *self._with_next(v))
-        sums = self._algebra.in_bands(u.size, len(u), lambda band: forms(band.start, band.stop))
-        return self._weight * self._algebra.comm.sum(np.sum(sums, 0))
+    def hessian(self, u: Blocks, v: Blocks) -> float:
+        return self.hessian_pair(u, v)[1]
+
+    def hessian_pair(self, u: Blocks, v: Blocks) -> Forms:
+        first, second = u["volume"], v["volume"]
+        forms = partial(variation.forms, *self._at, *self._with_next(first), *self._with_next(second))
+        sums = self._algebra.in_bands(first.size, len(first), lambda band: forms(band.start, band.stop))
+        uu, uv, vv = self._weight * self._algebra.comm.sum(np.sum(sums, 0))
+        return uu, uv, vv
 
     def _with_next(self, slab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         following = pass_on(self._algebra.comm, slab[..., 0].copy(), -1)

@@ -1,4 +1,4 @@
-"""A guess at the inverse of the Hessian in the volume, in the units of `ptycho.preconditioner`.
+"""A guess at the inverse of the Hessian in the volume, in the units of `model.preconditioner`.
 
 At a frequency k, the frames see a voxel with the curvature photons · contrast(k) / (π |k across the axis|),
 and the penalty adds its own. The inverse of the first term is the ramp filter times the slow-phase boost.

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.model.blocks import PER_FRAME, Algebra, Blocks
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.layout import position_bounds
-from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.setup import set_up
 from bh_solvers.scan.binning import BinnedFrames
 from bh_solvers.scan.preprocess import Amplitudes
 from bh_solvers.scan.scan import Scan
@@ -80,11 +81,11 @@ class JointSetup:
         # The 2D model plans for one object. The mosaic is in the volume's share of the budget.
         anywhere = np.zeros((stack.shape[0], 2))
         whole = replace(scan, frames=stack, positions=anywhere, mask=None, flat=None, dark=None, probe=None)
-        self.flat = Setup(whole, replace(settings, remove_zingers=False), probe, Alone())
-        self.flat.algebra = Algebra(self.flat.algebra.kernels, self.flat.algebra.team, comm, LOCAL)
-        self.flat.store = replace(self.flat.store, mean=_mean_over_ranks(self.flat.store, comm))
+        flat = set_up(whole, replace(settings, remove_zingers=False), probe, Alone()).among(comm, LOCAL)
+        self.flat = replace(flat, store=replace(flat.store, mean=_mean_over_ranks(flat.store, comm)))
+        self._per_frame = [name for name, unknown in flat.unknowns.items() if unknown.layout == "per_frame"]
         blank = sum(comm.gather(int((self.flat.store.counts == 0).sum())))
-        self.notes = (f"dropped {blank} blank frames",) if blank else ()
+        self.notes = (f"Dropped {blank} blank frames.",) if blank else ()
 
         self.counts = np.concatenate(comm.gather(per_angle(self.flat.store.counts, self.frames)))
         (first, down), (_, across) = (exposure(windows, beam, axis) for axis in (0, 1))
@@ -97,27 +98,28 @@ class JointSetup:
         found = {name: block for name, block in vector.items() if name not in IN_SLABS}
         if is_point:
             found["positions"] = found["positions"] - self._tiles
-        return {n: np.concatenate(self.comm.gather(x)) if n in LOCAL else x for n, x in found.items()}
+        local = (*LOCAL, *self._per_frame)
+        return {n: np.concatenate(self.comm.gather(x)) if n in local else x for n, x in found.items()}
 
     def own_part(self, vector: Blocks, *, is_point: bool) -> Blocks:
         """The inverse of `gathered`."""
-        parts = dict.fromkeys(PER_FRAME, self._own) | {"exposures": self.grid.own_angles(self.comm)}
+        parts = dict.fromkeys(self._per_frame, self._own) | {"exposures": self.grid.own_angles(self.comm)}
         found = {name: block[parts[name]] if name in parts else block for name, block in vector.items()}
         return found | {"positions": found["positions"] + self._tiles} if is_point and found else found
 
-    def problem(self, point: Blocks, mix: np.ndarray) -> Joint:
-        """Without a penalty and without the volume's preconditioner, until it is `weighted`."""
-        model = self.flat.model(point | {"object": np.broadcast_to(np.complex64(1), self.grid.tile)})
-        low, high = position_bounds(self.grid.tile, point["probe"].shape)
-        model.bounds = low + self._tiles, high + self._tiles
+    def joint(self, mix: np.ndarray) -> Joint:
+        """Without the volume's preconditioner, until it is `weighted`."""
+        low, high = position_bounds(self.grid.tile, self.beam.shape)
+        model = self.flat.model((low + self._tiles, high + self._tiles))
         own = self.counts[self.grid.own_angles(self.comm)]
         return Joint(model=model, grid=self.grid, mix=mix, counts=np.where(own > 0, own, np.inf))
 
-    def weighted(self, joint: Joint, noise: float, smoothing: float) -> Joint:
+    def weighted(self, joint: Joint, noise: float, smoothing: float) -> Sum:
+        """The problem, with the penalty that suits this noise."""
         penalty = penalty_for(noise, self.photons, smoothing)
         fresnel = None if self.scan.far_field else self.scan.fresnel
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, fresnel)
-        return replace(joint, penalty=penalty, scale_volume=scale)
+        return replace(joint, scale_volume=scale).problem(penalty)
 
 
 def _mean_over_ranks(store: Store, comm: Communicator) -> np.ndarray:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from bh_solvers.ptycho.gauge import orthogonal_modes
+from bh_solvers.model.stages.probe import orthogonal_modes
 from bh_solvers.series.angle import Fit
 from bh_solvers.tomo.joint.placement import per_angle
 from bh_solvers.tomo.joint.run import JointRun
@@ -18,10 +18,10 @@ class Solution:
     """Every rank makes the same calls, but those about its own rows."""
 
     def __init__(self, run: JointRun) -> None:
-        self._setup, self._comm, self._here = run.setup, run.setup.comm, run.here
+        self._setup, self._comm, self._run = run.setup, run.setup.comm, run
         self._iterations, self._point = (
             len(run.history) - 1,
-            run.setup.gathered(run.here.point, is_point=True),
+            run.setup.gathered(run.point, is_point=True),
         )
         moved = run.setup.placement.moved_to(self._point["positions"] - run.setup.origin)
         self.placement, self._centre = moved.centred()
@@ -35,13 +35,11 @@ class Solution:
     def slice_at(self, index: int) -> np.ndarray:
         """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
         written = self._written(self._setup.grid.size)
-        channels = ndimage.shift(self._here.point["volume"][..., index], [*-self._centre, 0], order=0)
+        channels = ndimage.shift(self._run.point["volume"][..., index], [*-self._centre, 0], order=0)
         for axis in (0, 1):
             channels = ndimage.correlate1d(channels, _FOOTPRINT, axis)
         channels = channels[written, written]
-        return np.einsum(
-            "yxc,kc->kyx", channels, -np.stack([self._here.joint.mix.imag, self._here.joint.mix.real])
-        )
+        return np.einsum("yxc,kc->kyx", channels, -np.stack([self._run.mix.imag, self._run.mix.real]))
 
     def sinogram(self) -> np.ndarray:
         """(angles, size), the phase lag through the middle slice."""
@@ -49,7 +47,7 @@ class Solution:
             self.written_rows().get(self._setup.placement.shape[0] // 2),
             self._setup.grid.columns,
         )
-        own = None if index is None else self._here.point["projections"][:, self._written(columns), 0, index]
+        own = None if index is None else self._run.point["projections"][:, self._written(columns), 0, index]
         return next(found for found in self._comm.gather(own) if found is not None)
 
     def _written(self, width: int) -> slice:
@@ -65,7 +63,7 @@ class Solution:
         """By the angles' places among the inputs."""
         setup = self._setup
         residuals = np.concatenate(
-            self._comm.gather(per_angle(self._here.frames.frame_residuals, setup.frames))
+            self._comm.gather(per_angle(self._run.frames.frame_residuals, setup.frames))
         )
         pixels = setup.placement.frames * math.prod(setup.scan.frames.shape[1:])
         table = zip(setup.placement.indices.tolist(), residuals, setup.counts, pixels, strict=True)

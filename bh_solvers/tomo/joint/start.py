@@ -1,14 +1,13 @@
 """The joint problem's first point, from a volume, a probe and the frames' placement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.ptycho.start.guesses import filled
-from bh_solvers.ptycho.start.modes import completed
+from bh_solvers.ptycho.start.modes import with_modes
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.problem import Joint
@@ -20,33 +19,33 @@ _LARGEST_GAIN = 10.0
 @dataclass(frozen=True, eq=False)
 class Start:
     """probe: (modes, h, w), on any scale.
-    slice_at(row): (2, size, size), a slice's phase lag and −ln |transmission| per voxel.
+    slices(rows): for each (2, size, size), the phase lag and −ln |transmission| per voxel. All ranks call it.
     rows: how many slices there are about the volume's centre, an even number more or fewer than are written.
     """
 
     placement: Placement
     probe: np.ndarray
-    slice_at: Callable[[int], np.ndarray]
+    slices: Callable[[Sequence[int]], Iterable[np.ndarray]]
     rows: int
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tuple[Joint, Blocks]:
-    """The problem without its penalty, and this rank's part of the point. delta_beta: a ratio to hold."""
+    """The map to the 2D model, and this rank's part of the point. delta_beta: a ratio to hold."""
     volume, mix = _first_volume(setup, start, delta_beta)
     flat = setup.flat
     scale = (setup.counts.sum() / len(setup.placement.positions) / setup.beam.sum()) ** 0.5
     point = {
         "object": np.empty(0),
-        "probe": (start.probe * scale).astype(np.complex64),
+        "probe": with_modes((start.probe * scale).astype(np.complex64), flat.settings.probe_modes),
         "positions": start.placement.from_centre + setup.origin,
     }
-    point = completed(point, flat.settings, filled(flat.store.mean))
+    point = flat.add_missing_unknowns(point)
     del point["object"]
-    if "stray" in point:
-        point |= flat.to_model({"stray": point["stray"]})
+    point |= flat.to_model({name: x for name, x in point.items() if flat.layout(name) == "detector"})
     point = setup.own_part(point, is_point=True)
-    joint = setup.problem(point, mix)
+    joint = setup.joint(mix)
     point = joint.projected(point | {"volume": volume, "exposures": np.zeros(len(setup.frames))})
     return joint, point | {"exposures": _exposures(setup, joint, point)}
 
@@ -56,8 +55,9 @@ def _first_volume(setup: JointSetup, start: Start, delta_beta: float | None) -> 
     grid, channels = setup.grid, 1 if delta_beta else 2
     slab, inside = grid.slab(setup.comm), disc(grid.size)
     volume, sums = np.empty((grid.size, grid.size, channels, len(slab)), np.float32), []
-    for index, row in enumerate(slab):
-        both = start.slice_at(min(max(row - (grid.rows - start.rows) // 2, 0), start.rows - 1)) * inside
+    given = [min(max(row - (grid.rows - start.rows) // 2, 0), start.rows - 1) for row in slab]
+    for index, (row, both) in enumerate(zip(slab, start.slices(given), strict=True)):
+        both = both * inside
         volume[..., index] = both[:channels].transpose(1, 2, 0)
         sums.append((both[0] * both).sum((1, 2), dtype=float) * setup.light[row] ** 2)
     lag, absorption = np.concatenate(setup.comm.gather(sums)).sum(0)
@@ -73,7 +73,7 @@ def _first_volume(setup: JointSetup, start: Start, delta_beta: float | None) -> 
 
 def _exposures(setup: JointSetup, joint: Joint, point: Blocks) -> np.ndarray:
     """An angle's residual is a parabola in a factor on the amplitudes: its counts at 0, and two values."""
-    flat = joint.on_mosaic(point)[1]
+    flat = joint.at(point).image
     half, whole = (
         per_angle(joint.model.expand(flat | {"probe": flat["probe"] * factor}).frame_residuals, setup.frames)
         for factor in (0.5, 1.0)

@@ -1,33 +1,30 @@
 """Checkpoints of a joint run, whose volume no one rank may be able to hold."""
 
 import secrets
-from dataclasses import dataclass
+import time
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import remove_leftovers
+from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, save_checkpoint
 from bh_solvers.io.outputs.slab_files import SlabFiles
-from bh_solvers.tomo.joint.run import JointRun, Saved
-from bh_solvers.workflows.long_run import Checkpoints, on_first_rank
+from bh_solvers.tomo.joint.run import JointSnapshot, Saved
+from bh_solvers.workflows.checkpoints import Checkpoints
+from bh_solvers.workflows.job import Job
 
-
-@dataclass
-class _Tagged:
-    """The run, with a state that names the files of its slabs."""
-
-    run: JointRun
-    tag: str
-
-    def __iter__(self) -> Any:
-        return iter(self.run)
-
-    def state(self) -> dict[str, np.ndarray]:
-        return self.run.state() | {"slabs": np.frombuffer(self.tag.encode(), np.uint8)}
+_PATIENCE = 30.0  # seconds that a rescue waits for the other ranks' slabs: what Slurm grants after SIGTERM
 
 
 class JointCheckpoints(Checkpoints):
+    """Each rank writes its own slabs. The checkpoint names their tag, and is written once all are there."""
+
+    def __init__(self, path: Path, identity: Identity, every_s: float, job: Job) -> None:
+        super().__init__(path, identity, every_s, job)
+        self._files, self._run = SlabFiles.beside(path), job.comm.gather(secrets.token_hex(4))[0]
+
     def saved_run(self, resume: bool, iterations: int | None) -> Saved | None:
         checkpoint = self.earlier(resume, iterations)
         if checkpoint is None:
@@ -37,18 +34,39 @@ class JointCheckpoints(Checkpoints):
                 f"cannot resume: {self.path} is not the checkpoint of joint. Leave out --resume."
             )
         tag = checkpoint.state["slabs"].tobytes().decode()
-        return Saved(dict(checkpoint.state), partial(SlabFiles.beside(self.path).load, tag))
+        return Saved(dict(checkpoint.state), partial(self._files.load, tag))
 
-    def save(self, run: Any) -> None:
-        if self.is_current:
+    def rescue(self, snapshot: JointSnapshot) -> None:
+        """Rank 0 learns from the folder that the others have written theirs."""
+        if self.saved == snapshot.iteration:
             return
-        files, tag, failure = SlabFiles.beside(self.path), self.comm.gather(secrets.token_hex(4))[0], ""
+        self._files.save(self._tag(snapshot), snapshot.rows, snapshot.slabs)
+        began = time.monotonic()
+        while self.job.comm.rank == 0 and time.monotonic() < began + _PATIENCE:
+            if self._files.holds(self._tag(snapshot), snapshot.all_rows):
+                self._write(snapshot)
+                return
+            time.sleep(0.02)
+
+    def _save_together(self, snapshot: JointSnapshot) -> None:
+        tag, failure = self._tag(snapshot), ""
         try:
-            files.save(tag, run.setup.grid.slab(self.comm), run.slabs())
+            self._files.save(tag, snapshot.rows, snapshot.slabs)
         except InputError as error:
             failure = str(error)
-        if failure := max(self.comm.gather(failure)):
-            self.display.say(f"Warning: no checkpoint at iteration {self.iteration}: {failure}")
-        else:
-            super().save(_Tagged(run, tag))
-        on_first_rank(self.comm, partial(files.remove, tag, others=self.is_current))
+        try:
+            if failure := max(self.job.comm.gather(failure)):
+                raise InputError(failure)
+            super()._save_together(snapshot)
+        except InputError:
+            self.job.on_first_rank(partial(self._files.remove, tag, others=False))
+            raise
+        self.job.on_first_rank(partial(self._files.remove, tag, others=True))
+
+    def _write(self, snapshot: JointSnapshot) -> None:
+        state = snapshot.arrays | {"slabs": np.frombuffer(self._tag(snapshot).encode(), np.uint8)}
+        remove_leftovers(self.path)
+        save_checkpoint(self.path, Checkpoint(state, snapshot.iteration), self.identity)
+
+    def _tag(self, snapshot: JointSnapshot) -> str:
+        return f"{self._run}{snapshot.iteration:x}"

@@ -7,16 +7,19 @@ from functools import partial
 import numpy as np
 
 from bh_solvers.io.outputs.atomic import remove_leftovers
-from bh_solvers.io.outputs.volume_file import export_tiff, write_volume
+from bh_solvers.io.outputs.volume_file import load_volume, write_volume
 from bh_solvers.parallel.slabs import one_by_one
 from bh_solvers.tomo.joint.run import JointRun
 from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.tomo.volume import per_voxel_to_index
-from bh_solvers.workflows.joint.request import Request
-from bh_solvers.workflows.long_run import on_first_rank
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.joint.request import JointRequest
+from bh_solvers.workflows.tomo.outputs import write_side_files
 
 
-def write_outputs(run: JointRun, request: Request, notes: Sequence[str]) -> None:
+def write_outputs(
+    run: JointRun, request: JointRequest, notes: Sequence[str], warnings: Sequence[str], job: Job
+) -> None:
     """Every rank must call it."""
     comm, scan = run.setup.comm, run.setup.scan
     assert scan.wavelength_m and scan.pixel_size_m
@@ -38,7 +41,9 @@ def write_outputs(run: JointRun, request: Request, notes: Sequence[str]) -> None
                 pixel_size_m=scan.pixel_size_m,
                 wavelength_m=scan.wavelength_m,
                 alignment=found | {"angles_deg": placement.degrees, "indices": placement.indices},
+                sinogram=(sinogram, "phase lag (rad)"),
                 notes=notes,
+                warnings=warnings,
             ) as file:
                 file["probe"], file["positions"] = probe, placement.positions
                 file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
@@ -47,13 +52,9 @@ def write_outputs(run: JointRun, request: Request, notes: Sequence[str]) -> None
                     file["delta"][row], file["beta"][row] = scale * both
         finally:
             deque(slices, 0)  # The other ranks are still sending.
-        for name, path in request.tiffs.items():
-            export_tiff(request.output, name, path)
-        for path in request.pictures:
-            from bh_solvers.report.volume_picture import draw_volume
-
-            draw_volume(request.output, path, "delta", sinogram, "phase lag (rad)")
+        with load_volume(request.output) as volume:
+            write_side_files(volume, picture=request.picture, tiff=request.tiff)
 
     if comm.rank > 0:
         deque(slices, 0)
-    on_first_rank(comm, write)
+    job.on_first_rank(write)

@@ -1,36 +1,37 @@
-"""What `bh-ptycho joint` is asked to do, with the options that it cannot honour refused."""
+"""What a joint fit is asked to do, with the options that it cannot honour refused."""
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.checkpoint import checkpoint_path
+from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.optimize.directions import RULES
+from bh_solvers.quantities import check_count
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.tomo.run import beside
+from bh_solvers.workflows.request import Request, as_path
+from bh_solvers.workflows.series.run import SeriesRequest
+from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, volume_outputs
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """The command's options, but those that say how to read the scans."""
+class JointRequest(Request):
+    """start: a `Series` or a `Volume` of these scans, or its file."""
 
     output: Path
-    check_geometry: bool
-    auto_geometry: bool
-    settings: Settings
-    probe: Path | None
-    resume: bool
-    checkpoint_every: float
-    start: Path | None
-    smoothing: float
-    fix_delta_beta: float | None
-    size: int | None
-    rows: int | None
-    tiff: bool
-    picture: bool
+    start: Any = None
+    smoothing: float = 1.0
+    fix_delta_beta: float | None = None
+    size: int | None = None
+    rows: int | None = None
+    tiff: bool = False
 
     def __post_init__(self) -> None:
-        settings = self.settings
+        settings, ratio = Settings(**self.options), self.fix_delta_beta
         absent = {
             "--device cuda: its projector runs on CPUs only": settings.device != "cpu",
             "--paper: the published method is for one projection": settings.paper,
@@ -39,10 +40,12 @@ class Request:
         for option, given in absent.items():
             if given:
                 raise InputError(f"joint has no {option}")
-        if not 0 <= self.smoothing <= 1e6:
+        if not (isinstance(self.smoothing, Real) and 0 <= float(self.smoothing) <= 1e6):
             raise InputError(f"--smoothing must be a number from 0 to a million, not {self.smoothing}")
-        if self.fix_delta_beta is not None and not 1e-3 <= self.fix_delta_beta < math.inf:
-            raise InputError(f"--fix-delta-beta must be a ratio of 0.001 or more, not {self.fix_delta_beta}")
+        if ratio is not None and not (isinstance(ratio, Real) and 1e-3 <= float(ratio) < math.inf):
+            raise InputError(f"--fix-delta-beta must be a ratio of 0.001 or more, not {ratio}")
+        for name in (name for name in ("size", "rows") if getattr(self, name) is not None):
+            check_count(getattr(self, name), f"--{name}", 1, LARGEST_SIDE)
         of_the_start = {
             "--delta-beta": settings.delta_beta is not None,
             "--no-coarse-positions": not settings.coarse_positions,
@@ -50,26 +53,34 @@ class Request:
             "--no-batches": not settings.batches,
         }
         for option, given in of_the_start.items():
-            if given and self.start:
+            if given and self.start_file:
                 raise InputError(f"{option} shapes the start, which --start replaces: leave one of them out")
 
     @property
-    def tiffs(self) -> dict[str, Path]:
-        return {name: beside(self.output, f"_{name}.tif") for name in ("delta", "beta") if self.tiff}
+    def start_file(self) -> Path | None:
+        if isinstance(self.start, Series | Volume):
+            return self.start.path
+        return None if self.start is None else as_path(self.start, "start")
 
     @property
-    def pictures(self) -> list[Path]:
-        return [beside(self.output, ".png")] * self.picture
+    def written(self) -> dict[Path, str]:
+        return volume_outputs(self.output, ("delta", "beta"), picture=self.picture, tiff=self.tiff)
 
     @property
-    def outputs(self) -> list[Path]:
-        return [self.output, *self.pictures, *self.tiffs.values()]
+    def outputs(self) -> dict[Path, str]:
+        return (
+            self.written
+            | {checkpoint_path(self.output): "joint checkpoint"}
+            | self.short_series(None).outputs
+        )
 
-    @property
-    def first_series(self) -> Path:
-        """The start's own files are named so that no `*.h5` takes them."""
-        return self.output.parent / f"{self.output.name}.start-series"
-
-    @property
-    def first_volume(self) -> Path:
-        return self.output.parent / f"{self.output.name}.start-volume"
+    def short_series(self, iterations: int | None) -> SeriesRequest:
+        """For the start. Its file is named so that no `*.h5` takes it."""
+        ratio = self.options.get("delta_beta") or self.fix_delta_beta
+        return SeriesRequest(
+            output=self.output.parent / f"{self.output.name}.start-series",
+            picture=False,
+            resume=self.resume,
+            probe=self.probe,
+            options=self.options | {"method": "bh-cg", "iterations": iterations, "delta_beta": ratio},
+        )

@@ -1,100 +1,100 @@
-"""The work of `bh-ptycho joint`: check, find a start, iterate, and save whatever happens."""
+"""From scans straight to a volume file: check, find a start, iterate, and save whatever happens."""
 
-import signal
-from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
+from typing import Any, NamedTuple
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.loading import read_probe
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, settings_identity
-from bh_solvers.io.outputs.hdf5 import reading, writer_of
-from bh_solvers.parallel.communicator import Communicator, share
+from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.series_parts import Parts
+from bh_solvers.io.outputs.volume_file import Volume, load_volume
+from bh_solvers.parallel.communicator import share
 from bh_solvers.ptycho.resources import with_node_share
+from bh_solvers.ptycho.start.earlier import effects_of
+from bh_solvers.quantities import format_duration, listed
 from bh_solvers.report import summary
-from bh_solvers.report.progress import Display, format_duration
 from bh_solvers.series.angle import outliers
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.joint.memory import require_room
 from bh_solvers.tomo.joint.run import JointRun, Prior
 from bh_solvers.tomo.joint.solution import Solution
-from bh_solvers.workflows.checked_scan import Geometry
+from bh_solvers.workflows.checkpoints import drive
+from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.checkpoints import JointCheckpoints
 from bh_solvers.workflows.joint.outputs import write_outputs
-from bh_solvers.workflows.joint.request import Request
-from bh_solvers.workflows.joint.start import opened_start, remove_scratch, series_request
-from bh_solvers.workflows.long_run import drive, on_first_rank, stop_signals
-from bh_solvers.workflows.series.probe import Stopped
-from bh_solvers.workflows.series.run import checked_scans
-from bh_solvers.workflows.series.scans import Scans, fingerprint
-from bh_solvers.workflows.tomo.projections import listed
+from bh_solvers.workflows.joint.request import JointRequest
+from bh_solvers.workflows.joint.start import load_start, opened_start, remove_scratch
+from bh_solvers.workflows.series.scans import Scans, claimed_scans, fingerprint
+from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 
 
-def reconstruct_volume(
-    paths: Sequence[Path],
-    angles: Path | None,
-    geometry: Geometry,
-    inputs: list[Path],
-    request: Request,
-    comm: Communicator,
-) -> int:
-    """Returns the status: 0, 1 if a scan could not be read, or 128 plus the signal that stopped it."""
-    display, checkpoint = Display(silent=comm.rank > 0), checkpoint_path(request.output)
-    settings = with_node_share(request.settings, comm)
-    prior = Prior(request.smoothing, request.fix_delta_beta)
-    short, written = series_request(request, settings), [*request.outputs, checkpoint, request.first_volume]
-    scans, notes = checked_scans(paths, angles, geometry, inputs, short, comm, written)
-    series = scans.series
-    check_angles(series.angles)
-    if not (scans.typical.pixel_size_m and scans.typical.wavelength_m):
-        raise InputError(
-            "δ and β need a pixel size and a wavelength: give --energy, --distance and --pixel-size"
+class Outcome(NamedTuple):
+    """unread: how many of the scans could not be read."""
+
+    volume: Volume
+    unread: int
+
+
+def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job) -> Outcome:
+    """Every rank must call it. Raises `Stopped` on a signal."""
+    parts = Parts.beside(request.short_series(None).output)
+    with claimed_scans(inputs, angles, request, request.outputs, parts, job, [request.start_file]) as scans:
+        check_angles(scans.series.angles)
+        if not (scans.typical.pixel_size_m and scans.typical.wavelength_m):
+            raise InputError(
+                "δ and β need a pixel size and a wavelength: give --energy, --distance and --pixel-size"
+            )
+        run, checkpoints, notes, unread = _begin(scans, request, job)
+        grid, placement = run.setup.grid, run.setup.placement
+        job.display.say(
+            f"Fitting {grid.rows} × {grid.size} × {grid.size} voxels to {len(placement.positions)} frames "
+            f"from {len(placement.indices)} angles."
         )
-    require_room(scans.typical, series.angles, prior.channels, settings, comm)
-    own = range(len(series))[share(len(series), comm.rank, comm.size)]
+        with stop_signals() as stop:
+            signal, iteration = drive(run, checkpoints, stop), len(run.history) - 1
+            if checkpoints.saved == iteration:
+                job.on_first_rank(remove_scratch, request)
+            warnings = _warnings(run, scans, signal)
+            with checkpoints.as_fallback(iteration):
+                write_outputs(run, request, [*notes, *run.notes], warnings, job)
+        job.report("\n".join([*run.notes, _outcome(run)]), warnings, request.written)
+        if signal:
+            raise Stopped(signal)
+        return Outcome(load_volume(request.output), unread)
+
+
+def _begin(
+    scans: Scans, request: JointRequest, job: Job
+) -> tuple[JointRun, JointCheckpoints, list[str], int]:
+    """The run from its checkpoint or from its start, notes on it, and how many scans cannot be read."""
+    comm, given, probe = job.comm, load_start(request.start_file), request.given_probe()
+    guess = probe if probe is not None else scans.typical.probe if given is None else given.probe
+    asked, notes = request.settings(effects_of(guess))
+    settings, notes = with_node_share(asked, comm), [*scans.notes, *notes]
+    prior, count = Prior(request.smoothing, request.fix_delta_beta), len(scans.series)
+    require_room(scans.typical, scans.series.angles, prior.channels, settings, comm)
+    own = range(count)[share(count, comm.rank, comm.size)]
     hashes = sum(comm.gather([_fingerprint(scans, index) for index in own]), [])
-    checkpoints = JointCheckpoints(
-        checkpoint, _identity(scans, hashes, request, comm), request.checkpoint_every, display, comm
-    )
-    display.say(f"Joint fit of {len(series)} scans, each {summary.scan_line(scans.typical)}")
+    identity = _identity(scans, hashes, asked, digest(probe, _sample_of(given)), request)
+    checkpoints = JointCheckpoints(checkpoint_path(request.output), identity, request.checkpoint_every, job)
+    job.display.say(f"Joint fit of {count} scans, each {summary.scan_line(scans.typical)}")
     for note in notes:
-        display.say(note)
-    try:
-        if saved := checkpoints.saved_run(request.resume, settings.iterations):
-            run = JointRun(scans.__getitem__, settings, prior, saved, comm)
-        else:
-            with opened_start(scans, request, settings, comm, display) as start:
-                run = JointRun(scans.__getitem__, settings, prior, start, comm)
-    except Stopped as stopped:
-        display.say(f"Stopped by {signal.Signals(stopped.args[0]).name} during the start.")
-        return 128 + stopped.args[0]
-    grid, placement = run.setup.grid, run.setup.placement
-    display.say(
-        f"Fitting {grid.rows} × {grid.size} × {grid.size} voxels to {len(placement.positions)} frames "
-        f"from {len(placement.indices)} angles."
-    )
-
-    with stop_signals() as stop:
-        stopped_by = drive(run, checkpoints, stop, settings.iterations)
-        checkpoints.save(run)
-        if checkpoints.is_current:
-            on_first_rank(comm, partial(remove_scratch, request))
-        warnings = _warnings(run, scans, request, stopped_by)
-        with checkpoints.as_fallback():
-            write_outputs(run, request, warnings)
-    display.say(_outcome(run))
-    for warning in warnings:
-        display.say(f"Warning: {warning}")
-    display.say(f"Wrote {', '.join(map(str, request.outputs))}.")
-    return 128 + stopped_by if stopped_by else int("" in hashes)
+        job.display.say(note)
+    if saved := checkpoints.saved_run(request.resume, settings.iterations):
+        run = JointRun(scans.__getitem__, settings, prior, saved, comm)
+    else:
+        with opened_start(given, scans, request, settings, job) as start:
+            run = JointRun(scans.__getitem__, settings, prior, start, comm)
+    return run, checkpoints, notes, hashes.count("")
 
 
-def _identity(scans: Scans, hashes: list[str], request: Request, comm: Communicator) -> Identity:
-    probe = None if request.probe is None else read_probe(request.probe)
-    return settings_identity(request.settings) | {
+def _identity(
+    scans: Scans, hashes: list[str], settings: Settings, start: str, request: JointRequest
+) -> Identity:
+    return settings_identity(settings) | {
         "frames or geometry": digest(hashes),
         "angles": digest(scans.series.angles),
-        "start (--probe, --start)": digest(probe, on_first_rank(comm, partial(_sample_of, request.start))),
+        "start (--probe, --start)": start,
         "--smoothing": request.smoothing,
         "--fix-delta-beta": request.fix_delta_beta,
         "--size": request.size,
@@ -109,27 +109,21 @@ def _fingerprint(scans: Scans, index: int) -> str:
         return ""
 
 
-def _sample_of(start: Path | None) -> str:
+def _sample_of(start: Series | Volume | None) -> str:
     """A hash of enough of the file to tell it from another."""
     if start is None:
         return ""
-    kind = "series" if writer_of(start, "series") else "volume"
-    with reading(start, kind) as file:
-        if kind == "volume" and "beta" not in file:
-            raise InputError(f"{start} holds no δ and β: --start needs a volume or a series of these scans")
-        return digest(file["probe"][()] if kind == "series" else file["delta"][len(file["delta"]) // 2])
+    return digest(start.probe if isinstance(start, Series) else start.delta[len(start.delta) // 2])
 
 
-def _warnings(run: JointRun, scans: Scans, request: Request, stopped_by: int) -> list[str]:
-    found = list(run.notes)
+def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
+    found = [*scans.warnings, *run.warnings]
     if odd := [scans.series.names[index] for index in outliers(Solution(run).fits())]:
         found.append(f"these fit far worse than the others, and spoil the volume: {listed(odd)}")
-    if stopped_by:
-        found.append(
-            f"stopped by {signal.Signals(stopped_by).name} after iteration {len(run.history) - 1}: "
-            "repeat the command with --resume to go on"
-        )
-    elif request.settings.iterations is None and not run.converged:
+    if signal:
+        after = f"after iteration {len(run.history) - 1}"
+        found.append(f"{stopped_by(signal)} {after}. Repeat the command with --resume to go on.")
+    elif run.settings.iterations is None and not run.converged:
         found.append("δ has not settled: repeat the command with --resume and more --iterations")
     return found
 

@@ -1,90 +1,119 @@
-"""Where `bh-ptycho joint` starts: a given volume, or one from a given series or from a short one."""
+"""Where a joint fit starts: a given volume, or the tomogram of a given series or of a short one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
-import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.loading import read_probe
-from bh_solvers.io.outputs.checkpoint import checkpoint_path
-from bh_solvers.io.outputs.hdf5 import reading, writer_of
+from bh_solvers.io.outputs.hdf5 import writer_of
+from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
-from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.report.progress import Display
+from bh_solvers.io.outputs.volume_file import Volume, load_volume
+from bh_solvers.parallel.slabs import Scattered
 from bh_solvers.series.angle import for_size
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.start import Start
-from bh_solvers.workflows.joint.placing import index_scale, placed_by_series, placed_by_volume
-from bh_solvers.workflows.joint.request import Request
-from bh_solvers.workflows.long_run import on_first_rank, stop_signals
-from bh_solvers.workflows.series import run as series_job
-from bh_solvers.workflows.series.probe import Stopped, shared_probe
+from bh_solvers.tomo.pipeline import Tomogram
+from bh_solvers.tomo.workspace import Workspace
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.joint.placing import Found, index_scale, placed_by_series, placed_by_volume
+from bh_solvers.workflows.joint.request import JointRequest
+from bh_solvers.workflows.series.probe import shared_probe
+from bh_solvers.workflows.series.run import SeriesRequest, solve_series
 from bh_solvers.workflows.series.scans import Scans
+from bh_solvers.workflows.signals import stop_signals
 
-_PROBE_ANGLES, _ITERATIONS = 8, 15
+_ITERATIONS = 15  # for each angle of the short series
 
 
-def remove_scratch(request: Request) -> None:
-    Parts.beside(request.first_series).remove()
-    for path in (request.first_series, checkpoint_path(request.first_series), request.first_volume):
+def load_start(path: Path | None) -> Series | Volume | None:
+    if path is None:
+        return None
+    if writer_of(path, "series"):
+        return load_series(path)
+    volume = load_volume(path)
+    if volume.beta is None:
+        raise InputError(f"{path} holds no δ and β: --start needs a volume or a series of these scans")
+    return volume
+
+
+def remove_scratch(request: JointRequest) -> None:
+    """The first release kept a first volume in a file too."""
+    short = request.short_series(None)
+    Parts.beside(short.output).remove()
+    for path in (*short.outputs, short.output.with_suffix(".start-volume")):
         with suppress(OSError):
             path.unlink()
 
 
-def series_request(request: Request, settings: Settings, iterations: int | None = None) -> series_job.Request:
-    delta_beta = settings.delta_beta or request.fix_delta_beta
-    return series_job.Request(
-        output=request.first_series,
-        check_geometry=request.check_geometry,
-        auto_geometry=request.auto_geometry,
-        settings=replace(settings, method="bh-cg", iterations=iterations, delta_beta=delta_beta),
-        probe=request.probe,
-        resume=request.resume,
-        probe_angles=_PROBE_ANGLES,
-        probe_iterations=None,
-        probe_per_angle=False,
-        picture=False,
+@contextmanager
+def opened_start(
+    given: Series | Volume | None, scans: Scans, request: JointRequest, settings: Settings, job: Job
+) -> Iterator[Start]:
+    """Every rank must call it. Raises `Stopped` on a signal."""
+    if isinstance(given, Volume):
+        yield _from_volume(given, scans, request, settings, job)
+        return
+    if given is not None and request.probe is not None:
+        raise InputError(f"--probe cannot replace the probe that {given.path} was solved with: leave it out")
+    with ExitStack() as closing:
+        if given is None:
+            job.display.say("Solving each angle briefly, for a start.")
+            short = request.short_series(for_size(_ITERATIONS, scans.typical))
+            if not request.resume and (count := job.on_first_rank(Parts.beside(short.output).count)):
+                job.display.say(
+                    f"Starting afresh: {count} angles of an earlier start go. --resume keeps them."
+                )
+            given = closing.enter_context(solve_series(scans, short, job)[0])
+        yield _from_series(given, scans, request, settings, job)
+
+
+def _from_series(series: Series, scans: Scans, request: JointRequest, settings: Settings, job: Job) -> Start:
+    """Rank 0 makes the slices, and deals them out as it goes."""
+    assert settings.memory and settings.threads
+    tomograms: list[Tomogram] = []
+
+    def place(space: Workspace) -> Found:
+        found, tomogram = placed_by_series(series, scans, request, space)
+        tomograms.append(tomogram)
+        return found
+
+    job.display.say("Aligning the projections, for a first volume.")
+    with Workspace(settings.memory, settings.threads, request.output.parent) as space:
+        found = job.on_first_rank(place, space)
+        slices = Scattered(job.comm, found.rows, _slices(tomograms[0]) if tomograms else iter(()))
+    return Start(found.placement, series.probe, slices.fetch, found.rows, warnings=found.warnings)
+
+
+def _slices(tomogram: Tomogram) -> Iterator[np.ndarray]:
+    """(2, size, size) for each row. The smoothest filter suits a start that noise would spoil."""
+    slabs = tomogram.slabs("builtin", "hann")
+    for (_, _, lag), (_, _, absorption) in zip(slabs, slabs, strict=True):
+        yield from map(np.stack, zip(lag, absorption, strict=True))
+
+
+def _from_volume(volume: Volume, scans: Scans, request: JointRequest, settings: Settings, job: Job) -> Start:
+    found = job.on_first_rank(placed_by_volume, volume, scans, request)
+    probe = volume.probe if request.probe is None else None
+    if probe is None:
+        with stop_signals() as stop:
+            angles = SeriesRequest.probe_angles
+            probe = shared_probe(scans, settings, request.given_probe(), angles, None, job, stop).probe
+    return Start(
+        found.placement,
+        probe,
+        partial(_read, volume, index_scale(scans)),
+        found.rows,
+        warnings=found.warnings,
     )
 
 
-@contextmanager
-def opened_start(
-    scans: Scans, request: Request, settings: Settings, comm: Communicator, display: Display
-) -> Iterator[Start]:
-    """Every rank must call it. Raises `Stopped` on a signal."""
-    series, volume = request.start or request.first_series, request.first_volume
-    if request.start is None:
-        display.say("Solving each angle briefly, for a start.")
-        short = series_request(request, settings, for_size(_ITERATIONS, scans.typical))
-        if stopped_by := series_job.solve_series(scans, [], short, comm)[0]:
-            raise Stopped(stopped_by)
-    elif not writer_of(request.start, "series"):
-        volume = request.start
-    elif request.probe:
-        raise InputError(f"--probe cannot replace the probe that {series} was solved with: leave it out")
-    if volume is request.start:
-        found = on_first_rank(comm, partial(placed_by_volume, volume, scans, request))
-    else:
-        found = on_first_rank(comm, partial(placed_by_series, series, scans, request, settings, display))
-    probe = found.probe
-    if probe is None:
-        guess = None if request.probe is None else read_probe(request.probe)
-        with stop_signals() as stop:
-            probe = shared_probe(scans, settings, guess, _PROBE_ANGLES, None, comm, display, stop).probe
-    with ExitStack() as closing:
-        with reading(volume, "volume"):  # which would blame the file for any error in the caller's block
-            file = closing.enter_context(h5py.File(volume, "r"))
-        yield Start(
-            found.placement, probe, partial(_slice, file, index_scale(scans)), len(file["delta"]), found.notes
-        )
-
-
-def _slice(file: h5py.File, scale: float, row: int) -> np.ndarray:
+def _read(volume: Volume, scale: float, rows: Sequence[int]) -> Iterator[np.ndarray]:
     try:
-        return np.stack([file["delta"][row], file["beta"][row]]) / np.float32(scale)
+        for row in rows:
+            yield np.stack([volume.delta[row], volume.beta[row]]) / np.float32(scale)
     except OSError as error:
-        raise InputError(f"cannot read {file.filename}: {error}") from error
+        raise InputError(f"cannot read {volume.path}: {error}") from error

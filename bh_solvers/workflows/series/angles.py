@@ -1,4 +1,4 @@
-"""The second stage of `bh-ptycho series`: every angle, solved or found on disk, by whichever core is free."""
+"""A series' second step: every angle, solved or found on disk, by whichever core is free."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from bh_solvers.ptycho.resources import angles_at_once, one_of
 from bh_solvers.report.progress import Display
 from bh_solvers.series.angle import Fit, mean_counts, solve_angle
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.long_run import Stop
 from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
+from bh_solvers.workflows.signals import Stop
 
 
 class Outcome(NamedTuple):

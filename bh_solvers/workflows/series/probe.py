@@ -1,4 +1,4 @@
-"""The first stage of `bh-ptycho series`: choose sound angles, and fit the shared probe to them."""
+"""A series' first step: choose sound angles, and fit the shared probe to them."""
 
 import math
 from collections.abc import Callable
@@ -11,21 +11,16 @@ from bh_solvers.io.outputs.series_parts import SeriesCheckpoint
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import workers
 from bh_solvers.ptycho.card import ranks_on_card
-from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import angles_that_fit, one_of
-from bh_solvers.ptycho.setup import Setup
-from bh_solvers.report.progress import Display
+from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.series.angle import Fit, mean_counts, outliers
 from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.long_run import Stop
+from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
+from bh_solvers.workflows.signals import Stop, Stopped, stopped_by
 
 _ATTEMPTS = 3
-
-
-class Stopped(Exception):
-    """Raised on every rank, with the signal that any of them got."""
 
 
 def shared_probe(
@@ -34,11 +29,11 @@ def shared_probe(
     guess: np.ndarray | None,
     count: int,
     iterations: int | None,
-    comm: Communicator,
-    display: Display,
+    job: Job,
     stop: Stop,
 ) -> SeriesCheckpoint:
     """The probe, and where it came from. An angle that spoils the fit gives way to a neighbour."""
+    comm, display = job.comm, job.display
     if not settings.refine_probe:
         count, iterations = 1, 0
     wanted = min(count, len(scans.series))
@@ -53,14 +48,11 @@ def shared_probe(
             f"Warning: only {count} angles fit into memory together; the probe is better from {wanted}."
         )
 
-    def set_up(index: int) -> Setup:
-        setup = Setup(scans[index], each, guess, Alone())
-        if on_card > 1:
-            setup.plan = plan(setup.scan, each, probe=guess, ranks_on_card=on_card)
-        return setup
+    def angle_setup(index: int) -> Setup:
+        return set_up(scans[index], each, guess, Alone(), on_card=on_card)
 
     for _ in range(_ATTEMPTS):
-        setups = _one_of_each(runs, set_up, scans, comm, threads)
+        setups = _one_of_each(runs, angle_setup, scans, comm, threads)
         counts = {
             i: n
             for part in comm.gather({i: mean_counts(s.scan) for i, s in setups.items()})
@@ -71,6 +63,7 @@ def shared_probe(
             def progress(iteration: int, misfit: float) -> None:
                 update(iteration, f"misfit {misfit:.4g} over {len(counts)} angles")  # noqa: B023
                 if number := max(comm.gather(stop.signal)):
+                    display.say(f"{stopped_by(number)} before the probe was fitted.")
                     raise Stopped(number)
 
             found = fit_shared_probe(setups, iterations, comm, threads, progress)
@@ -91,7 +84,7 @@ def shared_probe(
 
 
 def _one_of_each(
-    runs: list[list[int]], set_up: Callable[[int], Setup], scans: Scans, comm: Communicator, threads: int
+    runs: list[list[int]], angle_setup: Callable[[int], Setup], scans: Scans, comm: Communicator, threads: int
 ) -> dict[int, Setup]:
     """This rank's share of the first usable angles of the runs."""
     reasons = []
@@ -99,7 +92,7 @@ def _one_of_each(
     def first_usable(run: list[int]) -> dict[int, Setup]:
         for index in run:
             try:
-                return {index: set_up(index)}
+                return {index: angle_setup(index)}
             except Exception as error:  # It is reported when the angle's own turn comes.
                 reasons.append(named(scans.series.names[index], reason_of(error)))
         return {}

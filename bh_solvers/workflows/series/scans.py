@@ -1,33 +1,92 @@
 """The scans of a series, each checked against what most of them look like."""
 
 import math
+import os
 import threading
 from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, zip_longest
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import check_outputs, make_folder
 from bh_solvers.io.outputs.checkpoint import digest, scan_identity
-from bh_solvers.io.series_input import SeriesInput
+from bh_solvers.io.outputs.claims import Outputs
+from bh_solvers.io.outputs.series_parts import Parts
+from bh_solvers.io.series_input import SeriesInput, find_scans
+from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.shared_probe import spread_angles
-from bh_solvers.workflows.checked_scan import Geometry, checked_scan
+from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.request import Request, as_path
 
 _VOTERS, _TRIES = 3, 30
 
 
-class Typical(NamedTuple):
-    """A scan that passed the checks, with the keywords of `load` that it took, and its notes."""
+class ScanList:
+    """`Scan`s in the caller's order, with the face of a `SeriesInput`."""
 
-    angle: int
-    geometry: Geometry
-    notes: tuple[str, ...]
+    def __init__(self, scans: Sequence[Scan], angles: Any) -> None:
+        self._scans, self.names = scans, tuple(f"scan {index}" for index in range(len(scans)))
+        if angles is None:
+            raise InputError("scans hold no angles: give them in degrees, one for each")
+        is_file = isinstance(angles, str | os.PathLike)
+        self.angles = read_angles(Path(angles), self.names) if is_file else checked_angles(angles, "angles")
+        if len(self.angles) != len(scans):
+            raise InputError(f"there are {len(self.angles)} angles for {len(scans)} scans")
+
+    def __len__(self) -> int:
+        return len(self._scans)
+
+    def scan(self, index: int) -> Scan:
+        return self._scans[index]
 
 
-def typical_scan(series: SeriesInput, geometry: Geometry, *, check: bool, auto: bool) -> Typical:
+@contextmanager
+def claimed_scans(
+    inputs: Any,
+    angles: Any,
+    request: Request,
+    outputs: Outputs,
+    parts: Parts,
+    job: Job,
+    also_read: Sequence[Any] = (),
+) -> Iterator["Scans"]:
+    """Claim the outputs, and check the scans. inputs: paths, or `Scan`s. Every rank must call it."""
+    if not isinstance(inputs, Iterable | os.PathLike):
+        raise InputError(f"the inputs must be paths or Scans, not a {type(inputs).__name__}")
+    items: list[Any] = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+    named = request.inputs(*items, angles, *also_read)
+
+    def look() -> tuple[SeriesInput, int, tuple[str, ...], tuple[str, ...]]:
+        """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
+        series = find_scans([as_path(item, "each input") for item in items], angles, **request.geometry)
+        if existing := [path for path in (*outputs, *parts.files()) if path.exists()]:
+            check_outputs(existing, [*named, *series.files()])
+        if parts.folder.exists():
+            make_folder(parts.folder)
+        index, checked = _typical_scan(series, request, job)
+        return series.with_options(**checked.geometry), index, checked.scan.notes, checked.warnings
+
+    with job.claiming(outputs, named, overwrite=request.overwrite):
+        if items and all(isinstance(item, Scan) for item in items):
+            if request.geometry or request.auto_geometry:
+                raise InputError("options on how to read a scan go to load(), when the inputs are Scans")
+            first = items[0]
+            warnings = geometry_warnings(first) if request.check_geometry else ()
+            yield Scans(ScanList(items, angles), first, first.notes, warnings)
+        else:
+            series, index, notes, warnings = job.on_first_rank(look)
+            yield Scans(series, series.scan(index), notes, warnings)
+
+
+def _typical_scan(series: SeriesInput, request: Request, job: Job) -> tuple[int, Checked]:
     """A fault of a few scans does not stop the job; one of all that are tried is the user's to cure."""
     order = [i for i in chain(*zip_longest(*spread_angles(series.angles, _VOTERS))) if i is not None]
     shapes, errors = {}, []
@@ -42,10 +101,7 @@ def typical_scan(series: SeriesInput, geometry: Geometry, *, check: bool, auto: 
     for index, shape in shapes.items():
         if shape == Counter(shapes.values()).most_common(1)[0][0]:
             try:
-                examined, fixed = checked_scan(
-                    partial(series.examine, index), geometry, check=check, auto=auto
-                )
-                return Typical(index, fixed, examined.scan.notes)
+                return index, checked_scan(partial(series.examine, index), request, job)
             except InputError as error:
                 faults.append(InputError(named(series.names[index], str(error))))
     raise (faults or errors)[0]
@@ -59,8 +115,10 @@ def named(name: str, reason: str) -> str:
 class Scans:
     """Any thread may ask for a scan. `typical` is the one that all must match to share a probe."""
 
-    series: SeriesInput
+    series: SeriesInput | ScanList
     typical: Scan
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     _opening: threading.Lock = field(default_factory=threading.Lock)
 
     def __getitem__(self, index: int) -> Scan:

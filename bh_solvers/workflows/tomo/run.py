@@ -1,153 +1,159 @@
-"""The steps of `bh-ptycho tomo`, in order."""
+"""From a series, or from radiographs, to a volume file."""
 
+import math
 import time
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields
 from itertools import compress
+from numbers import Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.exchange_file import write_exchange
-from bh_solvers.io.outputs.atomic import check_outputs
-from bh_solvers.io.outputs.volume_file import export_tiff, write_volume
-from bh_solvers.report.progress import Display, format_duration
-from bh_solvers.tomo.alignment import Alignment, about_axis, align
-from bh_solvers.tomo.engines import check_engine
+from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_volume
+from bh_solvers.parallel.threads import usable_cores
+from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
+from bh_solvers.quantities import check_count, format_duration, parse_bytes, parse_length
+from bh_solvers.tomo.engines import ENGINES, WINDOWS, check_engine
 from bh_solvers.tomo.fbp import slice_bytes
-from bh_solvers.tomo.projections import Projections
-from bh_solvers.tomo.volume import (
-    aligned_images,
-    doubts,
-    middle_sinogram,
-    on_whole_pixels,
-    reconstruct_slabs,
-    volume_shape,
-)
+from bh_solvers.tomo.pipeline import Tomogram
+from bh_solvers.tomo.volume import aligned_images, middle_sinogram
 from bh_solvers.tomo.workspace import Workspace
-from bh_solvers.workflows.tomo.projections import Input, listed, opened_input
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.request import as_path, named_files
+from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, volume_outputs, write_side_files
+from bh_solvers.workflows.tomo.projections import Input, opened_input
 
 _STAGES = {"projections": (0, 25), "alignment": (25, 50), "slices": (50, 100)}  # percent of the whole
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
-    """The command's options; `inputs` are the files that no output may replace."""
+class VolumeRequest:
+    """Each keyword is a flag of `bh-ptycho tomo` too. angles: a table's file, or degrees."""
 
-    path: Path
     output: Path
-    inputs: list[Path]
-    angles: Path | None
-    pixel_size_m: float | None
-    axis: float | None
-    size: int | None
-    rows: int | None
-    engine: str
-    window: str
-    tiff: bool
-    projections: Path | None
-    threads: int
-    memory: int
+    overwrite: bool = False
+    angles: Any = None
+    pixel_size: float | None = None
+    axis: float | None = None
+    size: int | None = None
+    rows: int | None = None
+    engine: str = "scikit-image"
+    filter: str = "ramp"
+    picture: bool = True
+    tiff: bool = False
+    projections: Path | None = None
+    threads: int | None = None
+    memory: int | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "VolumeRequest":
+        known = [each.name for each in fields(cls)]
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join(known)}")
+        parsers: dict[str, Any] = {
+            "output": as_path,
+            "projections": as_path,
+            "pixel_size": parse_length,
+            "memory": parse_bytes,
+        }
+        for name in (name for name in parsers if given.get(name) is not None):
+            given[name] = parsers[name](given[name], "--" + name.replace("_", "-"))
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        for name in (name for name in ("size", "rows", "threads") if getattr(self, name) is not None):
+            check_count(getattr(self, name), f"--{name}", 1, LARGEST_SIDE)
+        for name, choices in {"engine": list(ENGINES), "filter": list(WINDOWS)}.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        if self.pixel_size is not None and self.pixel_size <= 0:
+            raise InputError("--pixel-size must be positive")
+        if self.axis is not None and not (isinstance(self.axis, Real) and math.isfinite(self.axis)):
+            raise InputError(f"--axis must be a finite number, not {self.axis!r}")
 
 
-def run(job: Job) -> None:
-    began, display = time.monotonic(), Display()
-    check_engine(job.engine)
+def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
+    """path: a series file, or one of radiographs. It runs on threads, in one process."""
+    began = time.monotonic()
+    check_engine(request.engine)
     with ExitStack() as closing:
-        source = closing.enter_context(opened_input(job.path, job.angles, job.pixel_size_m))
-        picture = beside(job.output, ".png")
-        tiffs = {q.name: beside(job.output, f"_{q.name}.tif") for q in source.quantities}
-        outputs = [
-            job.output,
-            picture,
-            *(tiffs.values() if job.tiff else ()),
-            *filter(None, [job.projections]),
-        ]
-        check_outputs(outputs, job.inputs)
-        update = closing.enter_context(display.task("percent", 100))
+        source = closing.enter_context(opened_input(path, request.angles, request.pixel_size))
+        names = [quantity.name for quantity in source.quantities]
+        outputs = volume_outputs(request.output, names, picture=request.picture, tiff=request.tiff)
+        if request.projections in outputs:
+            raise InputError(
+                f"two outputs would both be written to {request.projections}: choose another name"
+            )
+        outputs |= {request.projections: "projections"} if request.projections else {}
+        inputs = named_files([path, request.angles])
+        closing.enter_context(job.claiming(outputs, inputs, overwrite=request.overwrite))
+        with _workspace(request, job) as space:
+            space.require(2 * slice_bytes(len(source.names), 0, request.size or 0))
+            with scratch_errors(request.output):
+                found = Tomogram.of(
+                    source.project(space), space, axis=request.axis, rows=request.rows, size=request.size
+                )
+            _save_volume(found, source, request)
+            if request.projections:
+                _save_projections(found, source, request.projections)
+        volume = load_volume(request.output)
+        write_side_files(volume, picture=request.picture, tiff=request.tiff)
+    for note in volume.notes:
+        job.display.say(note)
+    job.report(_summary(found, format_duration(time.monotonic() - began)), volume.warnings, outputs)
+    return volume
+
+
+@contextmanager
+def scratch_errors(output: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"cannot keep scratch files beside {output} ({error}): free space or raise --memory"
+        ) from error
+
+
+@contextmanager
+def _workspace(request: VolumeRequest, job: Job) -> Iterator[Workspace]:
+    memory = request.memory or int(SHARE_OF_FREE * available_memory())
+    with job.display.task("percent", 100) as update:
 
         def report(stage: str, done: int, total: int) -> None:
             first, last = _STAGES[stage]
             update(first + (last - first) * done // total, f"{stage} {done}/{total}")
 
-        space = closing.enter_context(Workspace(job.memory, job.threads, job.output.parent, report))
-        space.require(2 * slice_bytes(len(source.names), 0, job.size or 0))
-        try:
-            projections = source.project(space)
-            alignment = align(projections, space) if job.axis is None else _given(projections, job.axis)
-        except OSError as error:
-            message = f"cannot keep scratch files beside {job.output} ({error}): free space or raise --memory"
-            raise InputError(message) from error
-        rows, size = volume_shape(projections, alignment)
-        shape = job.rows or rows, job.size or size
-        alignment = on_whole_pixels(alignment, shape[0])
-        notes = _notes(source, projections, alignment, shape[0])
-        _save_volume(job, source, projections, alignment, shape, notes, space)
-        if job.projections:
-            _save_projections(job.projections, source, projections, alignment, shape)
-        sinogram = middle_sinogram(projections, alignment, shape)
-    for name, path in tiffs.items() if job.tiff else ():
-        export_tiff(job.output, name, path)
-
-    from bh_solvers.report.volume_picture import draw_volume
-
-    draw_volume(job.output, picture, source.quantities[0].name, sinogram, source.quantities[0].projected)
-    display.say(_summary(projections, alignment, shape, format_duration(time.monotonic() - began)))
-    for note in notes:
-        display.say(f"Warning: {note}")
-    display.say("Wrote " + ", ".join(map(str, outputs)))
+        with Workspace(memory, request.threads or usable_cores(), request.output.parent, report) as space:
+            yield space
 
 
-def beside(output: Path, ending: str) -> Path:
-    return output.parent / (
-        (output.stem if output.suffix.lower() in (".h5", ".hdf5") else output.name) + ending
-    )
-
-
-def _given(projections: Projections, axis: float) -> Alignment:
-    first = projections.origins[:, 1].mean()
-    last = first + projections.channels[0].shape[2] - 1
-    if not first <= axis <= last:
-        raise InputError(f"--axis {axis:g} is outside the field, whose columns are {first:.0f} to {last:.0f}")
-    return about_axis(projections, axis)
-
-
-def _notes(source: Input, projections: Projections, alignment: Alignment, rows: int) -> list[str]:
-    notes = [*source.notes, *projections.notes, *doubts(projections, alignment, rows)]
-    if odd := [source.names[index] for index in projections.indices[~alignment.trusted]]:
-        notes.append(f"left out, for contradicting the other projections: {listed(odd)}")
-    return notes
-
-
-def _save_volume(
-    job: Job,
-    source: Input,
-    projections: Projections,
-    alignment: Alignment,
-    shape: tuple[int, int],
-    notes: list[str],
-    space: Workspace,
-) -> None:
-    found = {name: getattr(alignment, name) for name in ("centre", "shifts", "trusted")}
+def _save_volume(found: Tomogram, source: Input, request: VolumeRequest) -> None:
+    projections, alignment, shape = found.projections, found.alignment, found.shape
+    aligned = {name: getattr(alignment, name) for name in ("centre", "shifts", "trusted")}
+    aligned |= {name: getattr(projections, name) for name in ("angles_deg", "indices", "in_air")}
     with write_volume(
-        job.output,
+        request.output,
         (*shape, shape[1]),
         {quantity.name: quantity.unit for quantity in source.quantities},
         pixel_size_m=source.pixel_size_m,
         wavelength_m=source.wavelength_m,
-        alignment=found | {"angles_deg": projections.angles_deg, "indices": projections.indices},
-        notes=notes,
+        alignment=aligned,
+        sinogram=(middle_sinogram(projections, alignment, shape), source.quantities[0].projected),
+        notes=[*source.notes, *projections.notes],
+        warnings=found.warnings(source.names),
     ) as file:
-        slabs = reconstruct_slabs(projections, alignment, shape, space, engine=job.engine, window=job.window)
-        for channel, first, slices in slabs:
+        for channel, first, slices in found.slabs(request.engine, request.filter):
             slices *= source.scale
             file[source.quantities[channel].name][first : first + len(slices)] = slices
 
 
-def _save_projections(
-    path: Path, source: Input, projections: Projections, alignment: Alignment, shape: tuple[int, int]
-) -> None:
+def _save_projections(found: Tomogram, source: Input, path: Path) -> None:
+    projections, alignment, shape = found.projections, found.alignment, found.shape
     channels = [
         (
             quantity.projected,
@@ -161,15 +167,14 @@ def _save_projections(
     )
 
 
-def _summary(projections: Projections, alignment: Alignment, shape: tuple[int, int], took: str) -> str:
-    count = np.count_nonzero(alignment.trusted)
-    lines = [f"{shape[0]} × {shape[1]} × {shape[1]} voxels from {count} projections in {took}"]
-    middle = projections.middle[1]
-    lines.append(
-        f"Axis at column {alignment.centre[1]:.2f}, {alignment.centre[1] - middle:+.2f} from the middle"
-    )
+def _summary(found: Tomogram, took: str) -> str:
+    alignment, (rows, size), middle = found.alignment, found.shape, found.projections.middle[1]
+    lines = [
+        f"{rows} × {size} × {size} voxels from {np.count_nonzero(alignment.trusted)} projections in {took}",
+        f"Axis at column {alignment.centre[1]:.2f}, {alignment.centre[1] - middle:+.2f} from the middle",
+    ]
     if alignment.mismatch is not None:
-        rows, columns = alignment.shifts[alignment.trusted].std(axis=0)
-        lines.append(f"Shifts of {rows:.2f} rows and {columns:.2f} columns (rms)")
+        down, across = alignment.shifts[alignment.trusted].std(axis=0)
+        lines.append(f"Shifts of {down:.2f} rows and {across:.2f} columns (rms)")
         lines.append(f"Reprojections differ from the projections by {alignment.mismatch:.1%}")
     return "\n".join(lines)

@@ -12,7 +12,7 @@ import pytest
 
 import bh_solvers
 from bh_solvers.errors import InputError
-from bh_solvers.model.preconditioner import Tuned
+from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.simulation.accuracy import accuracy, aligned_object, position_error
 from bh_solvers.simulation.scans import simulate
 from tests.adapters.tike.host import assert_same, costs, far_field_data, make_parameters, misfit, modelled
@@ -186,7 +186,7 @@ def test_batches_and_a_small_card_change_nothing(ptycho, bh_tike, far, monkeypat
     parameters.algorithm_options.num_batch = 3
     assert_same(ptycho.reconstruct(data, parameters), wanted)
     streaming = bh_solvers.ptycho.card.CardPlan(chunk=4, kept_frames=8, resident=False, peak=0)
-    monkeypatch.setattr(bh_tike.share, "plan_card", lambda *args, **kwargs: streaming)
+    monkeypatch.setattr("bh_solvers.hosting.plan_card", lambda *args, **kwargs: streaming)
     assert_same(ptycho.reconstruct(data, parameters), wanted)
 
 
@@ -208,8 +208,8 @@ def through_tike(ptycho, bh_tike, scan, start, iterations, **options):
 @pytest.mark.parametrize("size", [48, 45])
 def test_near_field_on_whole_pixels_is_our_own_run(ptycho, bh_tike, monkeypatch, size):
     # The boost of slow phase grows with the frame's side, which is padded under Tike. Leave it out of both.
-    for module in ("bh_tike.share", "bh_solvers.ptycho.setup"):
-        monkeypatch.setattr(f"{module}.Tuned", lambda *args, **kwargs: Tuned(None))
+    for module in ("bh_solvers.hosting", "bh_solvers.ptycho.setup"):
+        monkeypatch.setattr(f"{module}.Scaling", lambda *args, **kwargs: Scaling())
     scan, _ = simulate(size)
     scan = dataclasses.replace(scan, positions=np.rint(scan.positions))  # There both shifts are exact.
     fixed = {"refine_positions": False, "remove_zingers": False}

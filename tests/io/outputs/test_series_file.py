@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.series_file import open_series, write_series
+from bh_solvers.io.outputs.series_file import load_series, write_series
 from bh_solvers.ptycho.result import Result
 from bh_solvers.settings import Settings
 
@@ -40,10 +40,10 @@ def path(tmp_path):
 
 
 def test_angles_written_in_any_order_come_back_with_their_status(path):
-    with open_series(path) as series:
+    with load_series(path) as series:
         assert series.status == ("done", "failed", "done", "missing")
         assert series.done == [0, 2]
-        assert series.names == ("a", "b?", "µ", "d")
+        assert series.names == ("a", "b\\udcff", "µ", "d")
         assert series.reasons[1] == "cannot be read"
         assert (series.object(0).shape, series.object(2).shape) == ((19, 20), (20, 21))
         assert (series.pixel_size_m, series.detector_shape, series.probe.shape) == (2e-8, (6, 4), (1, 8, 8))
@@ -52,18 +52,18 @@ def test_angles_written_in_any_order_come_back_with_their_status(path):
 
 
 def test_the_origin_follows_the_refined_positions(path):
-    with open_series(path) as series:
+    with load_series(path) as series:
         np.testing.assert_allclose(series.origin(2), [9.75, -20.25])
 
 
 def test_a_newer_version_is_refused(path):
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2
-    with pytest.raises(InputError, match="upgrade"), open_series(path):
+    with pytest.raises(InputError, match="upgrade"), load_series(path):
         pass
 
 
 def test_another_kind_of_file_is_refused(tmp_path):
     h5py.File(tmp_path / "other.h5", "w").close()
-    with pytest.raises(InputError, match="not a series file"), open_series(tmp_path / "other.h5"):
+    with pytest.raises(InputError, match="not a series file"), load_series(tmp_path / "other.h5"):
         pass

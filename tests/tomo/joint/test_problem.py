@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bh_solvers.model.problem import model_part
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.rotation import simulate_series
@@ -27,7 +28,7 @@ def true_start():
     placement = Placement(
         np.arange(5), SERIES.angles, np.full(5, 3), centres, np.tile(positions, (5, 1)), (N, N), N
     )
-    return Start(placement, SERIES.probe, slices.__getitem__, N)
+    return Start(placement, SERIES.probe, lambda rows: slices[rows], N)
 
 
 def problem(delta_beta=None, *, exact=False, threads=1, scans=SCANS, start=None, **options):
@@ -37,15 +38,30 @@ def problem(delta_beta=None, *, exact=False, threads=1, scans=SCANS, start=None,
     )
     joint, point = first_point(setup, start, delta_beta)
     joint.model.exact = exact
-    return replace(setup.weighted(joint, 0.5, 1.0), penalty=Penalty(20.0, 0.1)), point
+    return setup.weighted(joint, 0.5, 1.0).main.map.problem(Penalty(20.0, 0.1)), point
+
+
+def misfit_of(joint, point):
+    return model_part(joint.expand(point)).squared_residual / joint.main.map.counts.sum()
 
 
 def direction(point, seed, only=None):
     """Noise that changes the waves by some tenths through each block."""
     rng = np.random.default_rng(seed)
-    sizes = {"volume": 0.03, "probe": 10, "positions": 0.1, "exposures": 0.1, "weights": 0.1, "stray": 1}
+    sizes = {
+        "volume": 0.03,
+        "probe": 10,
+        "positions": 0.1,
+        "exposures": 0.1,
+        "weights": 0.1,
+        "background_amplitude": 1,
+    }
     found = {}
-    for name in sorted(point.keys() & sizes):
+    for name in (
+        n
+        for n in ("exposures", "positions", "probe", "background_amplitude", "volume", "weights")
+        if n in point
+    ):
         real, imaginary = rng.normal(0.2, 1, (2, *point[name].shape)) * sizes[name] * (only in (None, name))
         found[name] = (real + 1j * imaginary if name == "probe" else real).astype(point[name].dtype)
     return found
@@ -56,7 +72,7 @@ def test_the_truth_explains_the_frames_and_a_mirrored_volume_does_not(delta_beta
     joint, point = problem(delta_beta)
     mirrored = {name: x for name, x in point.items() if name != "projections"}
     mirrored["volume"] = point["volume"][::-1].copy()
-    true, false = (joint.expand(p).frames.squared_residual / joint.counts.sum() for p in (point, mirrored))
+    true, false = (misfit_of(joint, p) for p in (point, mirrored))
     assert true < 3e-3 and false > 3 * true
 
 
@@ -74,7 +90,7 @@ def test_the_truth_explains_far_field_frames():
         placement = replace(start.placement, positions=np.tile(corners + offset, (5, 1)))
         far = replace(start, placement=placement, probe=probe[None])
         joint, point = problem(scans=list(map(scan, range(5))), start=far)
-        return joint.expand(point).frames.squared_residual / joint.counts.sum()
+        return misfit_of(joint, point)
 
     assert misfit(0.0) < min(3e-3, misfit(0.5) / 2)
 
@@ -91,7 +107,9 @@ def test_the_first_exposures_follow_each_angles_flux():
 )
 def test_the_taylor_remainder_is_cubic(delta_beta, only):
     joint, point = problem(delta_beta, exact=True, fit_flux=only is None, fit_background=True)
-    point["stray"] = point["stray"] + 30  # Without it the loss has a cusp wherever a wave vanishes.
+    point["background_amplitude"] = (
+        point["background_amplitude"] + 30
+    )  # Without it the loss has a cusp wherever a wave vanishes.
     # Away from the fit, where the stages' second derivatives count.
     here = joint.expand(
         joint.combine(1.0, point | {"exposures": point["exposures"] + 0.4}, 1.0, direction(point, 1))
@@ -121,10 +139,10 @@ def test_the_operator_gives_the_bilinear_hessian(exact):
 @pytest.mark.parametrize("delta_beta", [None, 3.0])
 def test_projection_and_exponential_have_exact_adjoints(delta_beta):
     joint, point = problem(delta_beta)
-    stage, u = joint.on_mosaic(point)[0], direction(point, 1)
-    image = stage.tangent(*joint.by_angle(u))
+    around, u = joint.main.map.at(point), direction(point, 1)
+    image = around.tangent(u)["object"]
     g = np.random.default_rng(2).standard_normal((*image.shape, 2), np.float32).view(np.complex64)[..., 0]
-    back = joint.by_angle_adjoint(*stage.adjoint(g))
+    back = around.adjoint({"object": g})
     assert joint.dot(back, u) == pytest.approx(
         np.vdot(image, g.astype(complex)).real, abs=1e-4 * float(np.linalg.norm(image))
     )
@@ -139,12 +157,12 @@ def test_the_preconditioner_is_symmetric_and_positive():
 
 def test_a_step_carries_its_projections_and_its_tangent_over():
     joint, point = problem()
-    u, v = joint.projected(direction(point, 1)), joint.projected(direction(point, 2))
+    u, v = joint.main.map.projected(direction(point, 1)), joint.main.map.projected(direction(point, 2))
     there = joint.advance(joint.expand(point), v, 0.02)
     afresh = joint.expand({name: x for name, x in there.point.items() if name != "projections"})
     assert there.value == pytest.approx(afresh.value, rel=1e-5)
     expected = afresh.hessian_pair(u, v)
-    np.testing.assert_allclose(there.hessian_pair(u, v), expected, atol=0.01 * expected[2])
+    np.testing.assert_allclose(there.hessian_pair_with_last_step(u), expected, atol=0.01 * expected[2])
 
 
 def test_threads_change_only_the_rounding(monkeypatch):
@@ -152,7 +170,7 @@ def test_threads_change_only_the_rounding(monkeypatch):
 
     def numbers(threads):
         joint, point = problem(threads=threads)
-        assert joint.model.algebra.team.size == threads
+        assert joint.main.inner.algebra.team.size == threads
         here, u = joint.expand(point), direction(point, 1)
         images = here.gradient(), here.precondition(here.gradient()), here.hessian_operator(u)
         return [here.value, here.hessian(u, u), *(joint.dot(image, image) for image in images)]

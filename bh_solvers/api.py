@@ -1,0 +1,192 @@
+"""The public functions. Each calls one workflow, as its command does. docs/python.md describes them."""
+
+import os
+import signal
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bh_solvers.errors import InputError, ResultWarning
+from bh_solvers.io import loading
+from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.volume_file import Volume
+from bh_solvers.kernels.device import CardFrames
+from bh_solvers.parallel.communicator import Alone
+from bh_solvers.parallel.mpi import among, ranks_of
+from bh_solvers.ptycho.result import Result
+from bh_solvers.ptycho.run import Run
+from bh_solvers.report.progress import Display
+from bh_solvers.scan.scan import Scan
+from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.reconstruct import ScanRequest, begin_run, reconstruct_scan
+from bh_solvers.workflows.request import Request, as_path
+from bh_solvers.workflows.signals import Stopped
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bh_solvers.analysis.resolution import RingCorrelation
+
+PathLike = str | os.PathLike[str]
+
+
+def load(path: PathLike, *, auto_geometry: bool = False, **geometry: Any) -> Scan:
+    """Read a scan from a file or a folder of frames. Large stacks stay on disk until they are used.
+
+    The keywords are the command line's options, and override the file: focus_distance, energy, distance,
+    pixel_size, far_field, beam_centre, positions, position_unit, position_axes, crop, bin, dark, flat, mask,
+    entry, frames_path, positions_path. A quantity is text with a unit, or a number of metres or keV.
+    positions, dark, flat and mask may be arrays, which mean what such files do.
+
+    auto_geometry: correct the position axes and the focus distance from how the frames move.
+
+    Raises InputError if the scan cannot be read, or if its geometry is absent or implausible.
+    """
+    if not auto_geometry:
+        return loading.load(path, **geometry)
+    request, job = (
+        Request(auto_geometry=True, geometry=geometry),
+        Job(Alone(), Display(silent=True), strict=True),
+    )
+    return checked_scan(partial(loading.examine, path), request, job).scan
+
+
+def reconstruct(scan: Scan, *, progress: bool = False, comm: Any = None, **options: Any) -> Result:
+    """Recover object, probe and positions from a scan. Each reason for doubt is a `ResultWarning`.
+
+    probe: a first guess, (h, w) or (modes, h, w), on any scale.
+    start: an earlier result to go on from, with all that it has fitted.
+    propagator, shifter: operators in place of ours. stages: more `Stage`s for the model.
+    output: a file to write, with checkpoints on the way; `resume=True` goes on from one.
+    progress: show it. comm: an mpi4py communicator whose ranks share the frames, and each get the result.
+    options: the others of `bh-ptycho reconstruct`, such as `iterations=100` or `memory="2GB"`.
+    """
+    request = _request_for(scan, options)
+    with _job(comm, progress) as job:
+        result = reconstruct_scan(scan, request, job)
+    _warn(result.warnings)
+    return result
+
+
+def iterate(scan: Scan, *, comm: Any = None, **options: Any) -> Run:
+    """A run for the caller to drive. It takes the arguments of `reconstruct`, but writes no file.
+
+    run = iterate(scan)
+    for progress in run:
+        print(progress.iteration, progress.misfit, progress.seconds)
+    result = run.result()
+    """
+    request = _request_for(scan, options, writes=False)
+    run = begin_run(scan, request, Job(ranks_of(comm), Display(silent=True)))
+    _warn(run.warnings)
+    return run
+
+
+def resolution(scan: Scan, *, progress: bool = False, comm: Any = None, **options: Any) -> "RingCorrelation":
+    """The Fourier ring correlation of two halves of the frames, each reconstructed with these options."""
+    from bh_solvers.workflows.resolution import measure_resolution
+
+    request = _request_for(scan, options, writes=False)
+    _warn(geometry_warnings(scan) if request.check_geometry else ())
+    with _job(comm, progress) as job:
+        found = measure_resolution(scan, request, job)
+    _warn(found.warnings)
+    return found
+
+
+def reconstruct_series(
+    inputs: Any, angles: Any = None, output: PathLike | None = None, *,
+    comm: Any = None, progress: bool = False, **options: Any,
+) -> Series:  # fmt: skip
+    """Reconstruct every angle of a rotation series with one probe, as `bh-ptycho series` does.
+
+    inputs: paths, which are taken in natural order, or `Scan`s. angles: degrees, or a table's path.
+    An angle that fails is a warning. Its `status` in the series says so.
+    """
+    from bh_solvers.workflows.series import run
+
+    request = run.SeriesRequest.of(output=as_path(output, "output"), **options)
+    with _job(comm, progress) as job:
+        series = run.reconstruct_series(inputs, angles, request, job)
+    _warn(series.warnings)
+    return series
+
+
+def reconstruct_volume(
+    series: Series | PathLike, output: PathLike | None = None, *, progress: bool = False, **options: Any
+) -> Volume:
+    """Align a series, or a file of radiographs, and reconstruct its volume, as `bh-ptycho tomo` does."""
+    from bh_solvers.workflows.tomo import run
+
+    path = series.path if isinstance(series, Series) else as_path(series, "series")
+    with _job(None, progress) as job:
+        volume = run.reconstruct_volume(
+            path, run.VolumeRequest.of(output=as_path(output, "output"), **options), job
+        )
+    _warn(volume.warnings)
+    return volume
+
+
+def reconstruct_joint(
+    inputs: Any, angles: Any = None, output: PathLike | None = None, *,
+    comm: Any = None, progress: bool = False, **options: Any,
+) -> Volume:  # fmt: skip
+    """Fit δ and β to the frames of every angle at once, as `bh-ptycho joint` does.
+
+    inputs, angles: as for `reconstruct_series`. start: a `Series` or a `Volume` of these scans, or its file.
+    """
+    from bh_solvers.workflows.joint import run
+    from bh_solvers.workflows.joint.request import JointRequest
+
+    request = JointRequest.of(output=as_path(output, "output"), **options)
+    with _job(comm, progress) as job:
+        volume = run.reconstruct_joint(inputs, angles, request, job).volume
+    _warn(volume.warnings)
+    return volume
+
+
+def simulate(output: PathLike, *, overwrite: bool = False, **options: Any) -> list[Path]:
+    """Write a scan, or with `angles` a folder of them, and its truth, as `bh-ptycho simulate` does."""
+    from bh_solvers.workflows.simulate import write_simulation
+
+    return write_simulation(as_path(output, "output"), options, overwrite, Display(silent=True))
+
+
+def plot(item: Any, title: str | None = None) -> "Figure":
+    """The picture that the commands draw of a scan, result, series, volume or ring correlation."""
+    from bh_solvers.report.pictures import figure_of
+
+    return figure_of(item, title)
+
+
+def _request_for(scan: Any, options: dict[str, Any], *, writes: bool = True) -> ScanRequest:
+    if not isinstance(scan, Scan):
+        raise InputError(f"expected a Scan, not a {type(scan).__name__}: use load(path) or Scan(...)")
+    if isinstance(scan.frames, CardFrames):
+        options = {"device": "cuda"} | options
+    request = ScanRequest.of(**options)
+    if misplaced := [*request.geometry, *["auto_geometry"] * request.auto_geometry]:
+        raise InputError(f"there is no setting {misplaced[0]!r} for a scan that is read: give it to load()")
+    if not writes and (request.output or request.resume):
+        raise InputError("this writes no file, so it takes neither output nor resume")
+    return request
+
+
+@contextmanager
+def _job(comm: Any, progress: bool) -> Iterator[Job]:
+    """A signal that a workflow has held back while it saved takes its usual course afterwards."""
+    try:
+        with among(comm) as ranks:
+            yield Job(ranks, Display(silent=not progress or ranks.rank > 0))
+    except Stopped as stopped:
+        signal.raise_signal(stopped.signal)
+        raise KeyboardInterrupt from None
+
+
+def _warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        warnings.warn(text, ResultWarning, stacklevel=3)

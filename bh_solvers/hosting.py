@@ -1,0 +1,97 @@
+"""The model for a host program that keeps its own arrays and drives the solver itself.
+
+The adapters for Tike and Pty-Chi are built on this, `optimize` and `operators`. See docs/own-problem.md.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from bh_solvers.errors import InputError
+from bh_solvers.kernels import SMALLEST_SIDE, kernels_for
+from bh_solvers.kernels.device import device_kernels, is_on_card
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.experiment import in_order
+from bh_solvers.model.noise import NOISE_MODELS
+from bh_solvers.model.preconditioner import Scaling
+from bh_solvers.model.problem import Model
+from bh_solvers.model.stage import Stage
+from bh_solvers.model.stages.probe import Probe
+from bh_solvers.model.stages.propagation import Propagation
+from bh_solvers.model.stages.sample import Sample
+from bh_solvers.model.stages.varying_probe import VaryingProbe
+from bh_solvers.model.sweep import chunk_frames
+from bh_solvers.operators import Propagator, Shifter
+from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.parallel.threads import Team
+from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
+from bh_solvers.scan.scan import Frames
+
+__all__ = ["SMALLEST_SIDE", "Alone", "Communicator", "array_module", "build_model"]
+
+_VECTORS = 20  # BH-QN's, the preconditioner's, and the copies that a host and its adapter hold
+
+
+def array_module(device: str) -> Any:
+    """NumPy for "cpu". CuPy for "cuda", or an InputError that says why it does not work."""
+    return device_kernels(device).xp
+
+
+def build_model(
+    amplitudes: Frames,
+    point: Blocks,
+    propagator: Propagator,
+    shifter: Shifter,
+    *,
+    noise: str = "gaussian",
+    fresnel: float | None = None,
+    fixed: Collection[str] = (),
+    stages: Sequence[Stage] = (),
+    comm: Communicator | None = None,
+    most_frames: int | None = None,
+    keep_waves: bool = True,
+) -> Model:
+    """A `Problem` for `optimize.steps`, on the probe's device and within that device's free memory.
+
+    amplitudes: (K, rows, columns) √counts of this process's frames, by slice; negative where of no weight.
+    point: `object` (H, W) and `probe` (modes, h, w) on the device, and float64 `positions` (K, 2) in NumPy.
+        `weights` (K, 1 + N), like the positions, and `eigenprobes` (N, h, w) add a beam that varies.
+    fresnel: λ z / pixel² in the near field, for the preconditioner.
+    fixed: the blocks that are not refined. stages: more of them, whose blocks the point must hold too.
+    comm: the processes whose frames make up the scan. Each must call this.
+    most_frames: to hand to the operators at once. keep_waves: trade memory for two propagations of five.
+
+    The model's `fixed`, `bounds` and `preconditioner` may be set between steps.
+    """
+    probe, (count, *detector) = point["probe"], amplitudes.shape
+    if min(probe.shape[1:]) < SMALLEST_SIDE:
+        raise InputError(f"each side of the probe needs {SMALLEST_SIDE} pixels, not {probe.shape[1:]}")
+    varies = "weights" in point and not any(stage.place == "beam" for stage in stages)
+    effects = [*[VaryingProbe(len(point.get("eigenprobes", ())))] * varies, *stages]
+    chain = in_order(
+        [Probe(), Sample(shifter), Propagation(propagator, probe.shape[1:], tuple(detector))], effects
+    )
+    comm, chunk, kept = comm or Alone(), chunk_frames(probe.shape, "cpu"), count
+    if is_on_card(probe):
+        footprints = [stage.footprint(point["object"].shape, probe.shape[1:]) for stage in chain]
+        plan = plan_card(
+            amplitudes.shape,
+            (len(probe) * math.prod(each.mode_factor for each in footprints), *probe.shape[1:]),
+            vectors=_VECTORS * sum(block.nbytes for block in point.values()),
+            exit_waves=1 + sum(each.work_waves for each in footprints),
+            transform=2 * math.prod(detector),
+            sharers=ranks_on_card(comm),
+        )
+        chunk, kept = min(plan.chunk, most_frames or count), plan.kept_frames
+        if plan.resident and not is_on_card(amplitudes):
+            amplitudes = uploaded(amplitudes, chunk)
+    return Model(
+        amplitudes=amplitudes,
+        stages=chain,
+        algebra=Algebra(kernels_for(probe), Team(1), comm),
+        noise=NOISE_MODELS[noise],
+        fixed=fixed,
+        preconditioner=Scaling(fresnel),
+        chunk=min(chunk, most_frames or count),
+        kept_frames=kept if keep_waves else 0,
+    )

@@ -1,0 +1,117 @@
+"""A run's claim on its outputs: it replaces only its own kind of file, and no two runs write the same one."""
+
+import fcntl
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import PathLike, check_outputs
+
+Outputs = Mapping[Path, str]
+"""Each file that a run writes, the main one first, with its kind: "picture", "TIFF", "truth", "text", or
+the format of one of our HDF5 files."""
+
+SOFTWARE = "bh-solvers"
+"""How our pictures and TIFFs are signed."""
+PICTURE_DPI = 110
+
+
+@contextmanager
+def claimed(outputs: Outputs, inputs: Iterable[PathLike], *, overwrite: bool) -> Iterator[None]:
+    """Check the outputs, and hold them for the block. Not even `overwrite` lets an output be an input."""
+    check_outputs(outputs, inputs)
+    with _locked(next(iter(outputs))):
+        if not overwrite:
+            check_kinds(outputs)
+        yield
+
+
+def check_kinds(outputs: Outputs) -> None:
+    found = {path: _kind_of(path) for path in outputs if path.exists() and path.stat().st_size}
+    main = next(iter(outputs))
+    for path, kind in found.items():
+        # Text, and the TIFFs of the first release, bear no mark. They are ours if the main output is.
+        unmarked = kind is None and outputs[path] in ("TIFF", "text") and found.get(main) == outputs[main]
+        if kind != outputs[path] and not unmarked:
+            what = f"a {kind} file" if kind else "a file that bh-ptycho does not know as its own"
+            raise InputError(
+                f"{path} is {what}, and would be replaced by a {outputs[path]} file: "
+                "choose another name for the output, or add --overwrite"
+            )
+
+
+def _kind_of(path: Path) -> str | None:
+    """None for a file that is not ours. Whatever a reader raises on it means just that."""
+    with suppress(Exception):
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start == b"\x89PNG":
+            return "picture" if _is_our_picture(path) else None
+        if start[:2] in (b"II", b"MM"):
+            import tifffile
+
+            with tifffile.TiffFile(path) as tiff:
+                return "TIFF" if tiff.pages.first.software == SOFTWARE else None
+        if start[:2] == b"PK":
+            with np.load(path) as arrays:
+                return "truth" if {"format_version", "probe"} <= arrays.keys() else None
+        with h5py.File(path, "r", locking=False) as file:
+            writer, _, kind = file.attrs["format"].partition(" ")
+            if kind == "checkpoint":
+                names = {dataset.attrs["name"] for dataset in file.values()}
+                kind = f"{'series ' * ('series' in names)}{'joint ' * ('slabs' in names)}checkpoint"
+            return kind if writer == SOFTWARE else None
+    return None
+
+
+def _is_our_picture(path: Path) -> bool:
+    """Those of the first release are signed by Matplotlib alone, and known by their unusual resolution."""
+    from PIL import Image
+
+    with Image.open(path) as image:
+        software, dpi = image.info.get("Software", ""), image.info.get("dpi", (0,))[0]
+    return software == SOFTWARE or (software.startswith("Matplotlib") and round(dpi) == PICTURE_DPI)
+
+
+@contextmanager
+def _locked(output: Path) -> Iterator[None]:
+    """The system drops the lock when its process ends, however that happens. The file alone means nothing."""
+    target = Path(os.path.realpath(output))
+    lock = target.parent / f".{target.name[:100]}.lock"
+    descriptor = _acquired(lock, output)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            lock.unlink()
+        if descriptor is not None:
+            os.close(descriptor)
+
+
+def _acquired(lock: Path, output: Path) -> int | None:
+    """None where the file system has no locks."""
+    while True:
+        try:
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        except OSError:
+            return None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if os.path.samestat(os.fstat(descriptor), lock.stat()):
+                return descriptor
+        except (BlockingIOError, PermissionError):
+            os.close(descriptor)
+            raise InputError(
+                f"{output} is in use by another run: wait for it to end, or choose another name"
+            ) from None
+        except FileNotFoundError:
+            pass  # Its holder has just ended, and removed it.
+        except OSError:
+            os.close(descriptor)
+            return None
+        os.close(descriptor)

@@ -1,0 +1,80 @@
+"""From a scan and settings to the model's list of stages."""
+
+import pkgutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+from bh_solvers.errors import InputError
+from bh_solvers.model import stages
+from bh_solvers.model.stage import PLACES, Stage, unknowns_of
+from bh_solvers.model.stages.probe import Probe
+from bh_solvers.model.stages.propagation import Propagation
+from bh_solvers.model.stages.sample import Sample
+from bh_solvers.operators import (
+    FourierShifter,
+    FraunhoferPropagator,
+    FresnelPropagator,
+    Propagator,
+    Shifter,
+    SincShifter,
+)
+from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
+
+
+@dataclass(frozen=True)
+class OwnParts:
+    """What a caller brings in place of our operators, and in addition to our stages."""
+
+    propagator: Propagator | None = None
+    shifter: Shifter | None = None
+    stages: Sequence[Stage] = ()
+
+
+class Experiment:
+    """What the stages are built from. window: the probe's (rows, columns)."""
+
+    def __init__(self, scan: Scan, settings: Settings, window: tuple[int, int], own: OwnParts) -> None:
+        self.scan, self.settings, self.window, self.own = scan, settings, window, own
+        self.detector = scan.frames.shape[1], scan.frames.shape[2]
+        self.shifter: Shifter = own.shifter or (
+            SincShifter() if settings.shift == "sinc" else FourierShifter()
+        )
+        self.propagator: Propagator = own.propagator or (
+            FraunhoferPropagator()
+            if scan.far_field
+            else FresnelPropagator(window, self.detector, scan.fresnel)
+        )
+
+    def plain_stages(self) -> list[Stage]:
+        """Probe, sample and propagation alone."""
+        sample = Sample(self.shifter, exact=self.settings.paper)
+        return [Probe(), sample, Propagation(self.propagator, self.window, self.detector)]
+
+    def stages(self) -> list[Stage]:
+        """With every effect that the settings turn on."""
+        effects = [stage for module in _effects() for stage in module.stages_for(self)]
+        return in_order(self.plain_stages(), [*effects, *self.own.stages])
+
+
+def in_order(plain: Sequence[Stage], effects: Sequence[Stage]) -> list[Stage]:
+    """Along the light's way. An effect that stands in the place of a plain stage replaces it."""
+    for stage in effects:
+        if not isinstance(stage, Stage) or stage.place not in PLACES:
+            raise InputError(f"{stage!r:.60} must be a Stage whose place is one of {', '.join(PLACES)}")
+    taken = {stage.place for stage in effects}
+    found = sorted(
+        [*(s for s in plain if s.place not in taken), *effects], key=lambda s: PLACES.index(s.place)
+    )
+    if reserved := unknowns_of(found).keys() & {"loss", "forms"}:
+        raise InputError(f"an unknown cannot be named {reserved.pop()!r}")
+    return found
+
+
+@cache
+def _effects() -> list[ModuleType]:
+    modules = (import_module(f"{stages.__name__}.{m.name}") for m in pkgutil.iter_modules(stages.__path__))
+    return [module for module in modules if hasattr(module, "stages_for")]

@@ -1,0 +1,36 @@
+"""The picture that suits a thing."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from bh_solvers.analysis.phase import view_of
+from bh_solvers.analysis.resolution import RingCorrelation
+from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.volume_file import Volume
+from bh_solvers.ptycho.result import Result
+from bh_solvers.report.resolution_picture import resolution_figure
+from bh_solvers.report.result_picture import result_figure
+from bh_solvers.report.scan_picture import scan_figure
+from bh_solvers.report.series_picture import series_figure
+from bh_solvers.report.volume_picture import volume_figure
+from bh_solvers.scan.geometry_check import check_geometry
+from bh_solvers.scan.scan import Scan
+
+
+def figure_of(item: Any, title: str | None = None) -> Figure:
+    match item:
+        case Scan():
+            return scan_figure(item, check_geometry(item), title or "Scan")
+        case Result():
+            return result_figure(item, view_of(item), title or "Result")
+        case RingCorrelation():
+            return resolution_figure(item, title or "")
+        case Series():
+            return series_figure(item, title)
+        case Volume():
+            return volume_figure(item, title)
+    raise InputError(
+        f"there is a picture of a scan, result, series, volume or resolution, not of {item!r:.60}"
+    )

@@ -1,0 +1,59 @@
+"""The one way from projections to a volume: align them, choose the grid, doubt, and make the slices."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.quantities import listed
+from bh_solvers.tomo.alignment import Alignment, about_axis, align
+from bh_solvers.tomo.projections import Projections
+from bh_solvers.tomo.volume import doubts, on_whole_pixels, reconstruct_slabs, volume_shape
+from bh_solvers.tomo.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Tomogram:
+    """Aligned projections, and the (rows, size) of the volume that is asked of them."""
+
+    projections: Projections
+    alignment: Alignment
+    shape: tuple[int, int]
+    space: Workspace
+
+    @classmethod
+    def of(
+        cls, projections: Projections, space: Workspace, *,
+        axis: float | None = None, rows: int | None = None, size: int | None = None,
+    ) -> "Tomogram":  # fmt: skip
+        """axis: its column, if it is known and the projections need no alignment."""
+        alignment = align(projections, space) if axis is None else _about_given_axis(projections, axis)
+        usual = volume_shape(projections, alignment)
+        shape = rows or usual[0], size or usual[1]
+        return cls(projections, on_whole_pixels(alignment, shape[0]), shape, space)
+
+    @property
+    def usual_shape(self) -> tuple[int, int]:
+        return volume_shape(self.projections, self.alignment)
+
+    def warnings(self, names: Sequence[str]) -> list[str]:
+        """names: of all the input's angles."""
+        found = doubts(self.projections, self.alignment, self.shape[0])
+        if odd := [names[index] for index in self.projections.indices[~self.alignment.trusted]]:
+            found.append(f"left out, for contradicting the other projections: {listed(odd)}")
+        return found
+
+    def slabs(self, engine: str, window: str) -> Iterator[tuple[int, int, np.ndarray]]:
+        """(channel, first row, slices [z, y, x]), in the projections' unit per voxel."""
+        return reconstruct_slabs(
+            self.projections, self.alignment, self.shape, self.space, engine=engine, window=window
+        )
+
+
+def _about_given_axis(projections: Projections, axis: float) -> Alignment:
+    first = projections.origins[:, 1].mean()
+    last = first + projections.channels[0].shape[2] - 1
+    if not first <= axis <= last:
+        raise InputError(f"--axis {axis:g} is outside the field, whose columns are {first:.0f} to {last:.0f}")
+    return about_axis(projections, axis)

@@ -1,0 +1,115 @@
+"""Driving a run so that none of it is lost: checkpoints at intervals, and at once on a signal."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import remove_leftovers
+from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
+from bh_solvers.ptycho.loop import Loop, Progress
+from bh_solvers.report.progress import Display
+from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.signals import Stop
+
+
+@dataclass
+class Checkpoints:
+    """Where and how often a run's snapshots are saved. Every rank makes the same calls; rank 0 writes.
+
+    saved: the iteration that `path` holds of this run, if any.
+    """
+
+    path: Path
+    identity: Identity
+    every_s: float
+    job: Job
+    saved: int | None = None
+
+    def earlier(self, resume: bool, iterations: int | None) -> Checkpoint | None:
+        """The checkpoint to go on from. With none, `resume` starts afresh, so one job script serves both."""
+        if not resume:
+            return None
+        if not self.job.on_first_rank(self.path.exists):
+            self.job.display.say(f"There is no checkpoint {self.path}: starting from the beginning.")
+            return None
+        checkpoint = load_checkpoint(self.path, self.identity, iterations)
+        self.saved = checkpoint.iteration
+        self.job.display.say(f"Resuming after iteration {self.saved}, from {self.path}.")
+        return checkpoint
+
+    @contextmanager
+    def as_fallback(self, iteration: int) -> Iterator[None]:
+        """Around the writing of the outputs: if that fails, say where the run is kept."""
+        try:
+            yield
+        except InputError as error:
+            kept = f". The run is kept in {self.path}: repeat the command with --resume"
+            raise InputError(f"{error}{kept * (self.saved == iteration)}") from error
+
+    def save(self, snapshot: Any) -> None:
+        """A checkpoint that cannot be written is a warning: the disk may have room again by the end."""
+        if self.saved == snapshot.iteration:
+            return
+        try:
+            self._save_together(snapshot)
+            self.saved = snapshot.iteration
+        except InputError as error:
+            self.job.display.say(f"Warning: no checkpoint at iteration {snapshot.iteration}: {error}")
+
+    def rescue(self, snapshot: Any) -> None:
+        """`save` without a word to the other ranks, which are in the middle of an iteration."""
+        if self.job.comm.rank == 0 and self.saved != snapshot.iteration:
+            self._write(snapshot)
+
+    def _save_together(self, snapshot: Any) -> None:
+        self.job.on_first_rank(self._write, snapshot)
+
+    def _write(self, snapshot: Any) -> None:
+        remove_leftovers(self.path)
+        save_checkpoint(self.path, Checkpoint(snapshot.state(), snapshot.iteration), self.identity)
+
+
+def shown(run: Loop, display: Display) -> Iterator[Progress]:
+    """The run's iterations, with a progress line."""
+    with display.task("iteration", run.settings.iterations, len(run.history) - 1) as update:
+        for progress in run:
+            update(progress.iteration, f"misfit {progress.misfit:.4g}")
+            yield progress
+
+
+def drive(
+    run: Any, checkpoints: Checkpoints, stop: Stop, also_rescue: Callable[[Any, int], None] | None = None
+) -> int:
+    """Iterate to the end or to a signal, and save. Returns that signal, or 0.
+
+    run: a `Loop` with a `snapshot()`. also_rescue(snapshot, signal): what else to write in a hurry.
+    """
+
+    def rescue(snapshot: Any, number: int) -> None:
+        with suppress(InputError):  # The orderly stop that follows reports it.
+            checkpoints.rescue(snapshot)
+            if also_rescue:
+                also_rescue(snapshot, number)
+
+    job, last, stopped_by = checkpoints.job, time.monotonic(), 0
+    iterations, snapshot = shown(run, job.display), run.snapshot()
+    while not stopped_by:
+        with stop.rescuing(partial(rescue, snapshot)):
+            if next(iterations, None) is None:
+                break
+        snapshot = run.snapshot()
+        # Signals and clocks differ between ranks, so all act on what any of them sees.
+        views = job.comm.gather((stop.signal, time.monotonic() - last >= checkpoints.every_s))
+        if snapshot.iteration != run.settings.iterations:
+            stopped_by, due = map(max, zip(*views, strict=True))
+            if due:
+                checkpoints.save(snapshot)
+                last = time.monotonic()
+    iterations.close()  # type: ignore[attr-defined]
+    checkpoints.save(snapshot)
+    return stopped_by

@@ -1,0 +1,88 @@
+"""What the workflows that solve scans are asked to do. Each keyword is a flag of the command too."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.loading import read_probe
+from bh_solvers.io.options import Options
+from bh_solvers.io.outputs.checkpoint import checkpoint_path, stored_identity
+from bh_solvers.ptycho.start.earlier import carried_over
+from bh_solvers.quantities import parse_duration
+from bh_solvers.scan.scan import checked_probe
+from bh_solvers.settings import Settings, flag
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """probe: a first guess, as an array or a file.
+    geometry: the keywords of `load`. options: the fields of `Settings` that were given.
+    """
+
+    output: Path | None = None
+    overwrite: bool = False
+    picture: bool = True
+    resume: bool = False
+    checkpoint_every: float = 60.0
+    check_geometry: bool = True
+    auto_geometry: bool = False
+    probe: Any = None
+    geometry: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """Sort the keywords out."""
+        own = [each.name for each in fields(cls) if each.name not in ("geometry", "options")]
+        reading, solving = ([each.name for each in fields(kind)] for kind in (Options, Settings))
+        if unknown := [name for name in given if name not in (*own, *reading, *solving)]:
+            raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join([*solving, *own])}")
+        taken = {name: given.pop(name) for name in own if name in given}
+        if taken.get("output") is not None:
+            taken["output"] = as_path(taken["output"], "output")
+        if "checkpoint_every" in taken:
+            taken["checkpoint_every"] = parse_duration(taken["checkpoint_every"], "checkpoint_every")
+        geometry = {name: given.pop(name) for name in reading if name in given}
+        Settings(**given)
+        return cls(**taken, geometry=geometry, options=given)
+
+    def given_probe(self) -> np.ndarray | None:
+        if self.probe is None:
+            return None
+        return (
+            read_probe(self.probe) if isinstance(self.probe, str | os.PathLike) else checked_probe(self.probe)
+        )
+
+    def settings(self, effects: Mapping[str, Any] | None = None) -> tuple[Settings, list[str]]:
+        """With the `effects` that the start was fitted with, unless the options overrule them; and notes."""
+        effects = dict(effects or {})
+        if self.resume and self.output is not None:
+            # A run goes on as it began, and the first release did not carry effects over.
+            began = stored_identity(checkpoint_path(self.output))
+            effects = {
+                name: value for name, value in effects.items() if began.get(flag(name), value) == value
+            }
+        options, notes = carried_over(self.options, effects)
+        return Settings(**options), notes
+
+    def inputs(self, *others: Any) -> list[Path]:
+        """The files that these options and `others` name."""
+        return named_files([self.probe, *self.geometry.values(), *others])
+
+
+def as_path(value: Any, name: str) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in str(value):
+        raise InputError(f"{name} must be a path, not {value!r:.60}")
+    return Path(value)
+
+
+def named_files(values: Iterable[Any]) -> list[Path]:
+    """Those of the values that are existing files or folders, also as FILE::/dataset."""
+    texts = [str(value) for value in values if isinstance(value, str | os.PathLike)]
+    texts += [text.partition("::")[0] for text in texts if "::" in text]
+    return [Path(text) for text in texts if os.path.exists(text)]  # noqa: PTH110 (Path.exists may raise)
