@@ -44,7 +44,7 @@ def arguments() -> argparse.Namespace:
         "--shared",
         type=Path,
         default=SHARED,
-        help="the folder with data/ and reference/ (default: ../shared)",
+        help="the folder with the measured files in data/ (default: ../shared)",
     )
     add("--out", type=Path, default=ROOT / "benchmarks" / "out", help="default: benchmarks/out")
     for peer in PEERS:

@@ -1,7 +1,6 @@
 """What every section is given: where things are, and how much to run."""
 
 import importlib
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -32,13 +31,10 @@ class Bench:
         return _existing(self.shared / "data" / name)
 
     def reference(self, name: str) -> ModuleType:
-        folder = str(_existing(self.shared / "reference" / f"{name}.py").parent)
-        if folder not in sys.path:
-            sys.path.append(folder)
-        return importlib.import_module(name)
+        return importlib.import_module(f"tests.reference.{name}")
 
 
 def _existing(path: Path) -> Path:
     if not path.exists():
-        raise Skip(f"{path} is missing; --shared names the folder of the public data and the reference code")
+        raise Skip(f"{path} is missing; --shared names the folder whose data/ has the measured files")
     return path

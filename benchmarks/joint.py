@@ -21,7 +21,7 @@ import h5py  # noqa: E402
 import numpy as np  # noqa: E402
 from skimage.restoration import denoise_tv_chambolle  # noqa: E402
 
-from benchmarks.bench import SHARED, Bench  # noqa: E402
+from benchmarks.bench import Bench  # noqa: E402
 from benchmarks.report import Table, against, targets  # noqa: E402
 from benchmarks.volume import MARGINS  # noqa: E402
 from bh_solvers.io.loading import find_scans  # noqa: E402
@@ -111,7 +111,7 @@ def measure(args: argparse.Namespace, root: Path) -> list[Table]:
         for seed in args.seeds:
             folder, name = root / f"{dose}-{args.size}-{seed}", f"{dose} dose, seed {seed}"
             if not (folder / "truth.npz").exists():
-                rotation = Bench(shared=args.shared).reference("rotation")
+                rotation = Bench().reference("rotation")
                 rotation.write(folder, args.size, round(90 * args.size / 128), seed=seed, **DOSES[dose])
             found = accuracy[name] = errors(folder, args.threads, ablate=seed == args.seeds[0])
             share = found["joint"] / found["series, tomo"]
@@ -136,7 +136,6 @@ def main() -> int:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="the first gets every method")
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--threads", type=int, default=2, help="for the errors (default: 2)")
-    parser.add_argument("--shared", type=Path, default=SHARED, help="the folder with reference/")
     parser.add_argument("--folder", type=Path)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

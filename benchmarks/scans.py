@@ -51,7 +51,9 @@ def p25(bench: Bench) -> bh_solvers.Scan:
 def p25_for_peers(bench: Bench) -> Arrays:
     """A blank object and the back-propagated mean frame. The beam ends within the detector: no rim."""
     scan = p25(bench)
-    model, (obj, probe, positions), _, _ = bench.reference("measured").load(margin=0)
+    model, (obj, probe, positions), _, _ = bench.reference("measured").load(
+        0, bench.data("p25_near_field.cxi")
+    )
     return {
         "frames": model.d**2,
         "good": model.w > 0,

@@ -1,7 +1,6 @@
-"""Fixtures for the public data and the reference code, which live beside the project."""
+"""Fixtures for the measured files, which live beside the project, and for the reference code."""
 
 import importlib
-import sys
 from pathlib import Path
 
 import pytest
@@ -15,15 +14,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
-def shared():
-    if not (SHARED / "reference").is_dir():
-        pytest.skip("needs the public data and the reference code in ../shared")
+def _measured_files():
+    if not (SHARED / "data").is_dir():
+        pytest.skip("needs the measured files in ../shared/data: docs/development.md says where to get them")
     return SHARED
 
 
 @pytest.fixture(scope="session")
-def reference(shared):
-    """reference("scene") is the module ../shared/reference/scene.py."""
-    sys.path.append(str(shared / "reference"))
-    return importlib.import_module
+def shared():
+    return _measured_files()
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """reference("scene") is the module tests/reference/scene.py."""
+
+    def module(name):
+        if name == "measured":
+            _measured_files()
+        return importlib.import_module(f"tests.reference.{name}")
+
+    return module

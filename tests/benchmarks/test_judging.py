@@ -80,7 +80,7 @@ def test_a_stored_peer_is_reused_only_on_request_and_with_the_same_settings(tmp_
 
 
 def test_sections_skip_with_a_reason_without_the_public_data(tmp_path):
-    sections = ["iteration", "image", "methods", "p25", "far-field"]
+    sections = ["p25", "far-field"]
     command = [
         sys.executable,
         "-m",

@@ -1,0 +1,1 @@
+"""The oracle and the simulated truths. They share no code with the product, which never imports them."""
