@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.settings import Settings
 
 
@@ -32,6 +33,7 @@ class Result:
     fitted: what further stages have fitted, by name.
     notes: what was dropped, masked or corrected on the way, for the user to see.
     warnings: each reason to doubt the result.
+    verdict: how far the fit is from noise, and why. None in a file that was saved without one.
     """
 
     object: np.ndarray = field(metadata=_dataset(np.complex64, 2))
@@ -54,6 +56,7 @@ class Result:
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    verdict: Verdict | None = None
 
     @classmethod
     def of(cls, datasets: Mapping[str, np.ndarray], **others: Any) -> "Result":

@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import as_strings, reading, strings_in, writing
 from bh_solvers.ptycho.result import DATASETS, Result
@@ -31,6 +32,7 @@ def fill_result(file: h5py.File, result: Result) -> None:
         else:
             file[f"fitted/{name}"] = array
     file["notes"], file["warnings"] = as_strings(result.notes), as_strings(result.warnings)
+    write_verdict(file, result.verdict)
     for name in _LENGTHS:
         length = getattr(result, name)
         file.attrs[name] = math.nan if length is None else float(length)
@@ -66,7 +68,17 @@ def load_result(path: PathLike) -> Result:
             fitted={name: np.asarray(array[()]) for name, array in file.get("fitted", {}).items()},
             notes=tuple(file["notes"].asstr()),
             warnings=strings_in(file, "warnings"),
+            verdict=verdict_in(file),
         )
+
+
+def write_verdict(group: h5py.Group, verdict: Verdict | None) -> None:
+    if verdict:
+        group["verdict"] = verdict.to_json()
+
+
+def verdict_in(group: h5py.Group) -> Verdict | None:
+    return Verdict.from_json(group["verdict"].asstr()[()]) if "verdict" in group else None
 
 
 def settings_in(file: h5py.File) -> Settings:

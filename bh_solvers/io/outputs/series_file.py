@@ -11,6 +11,7 @@
     nominal_positions        (K, 2), the same before they were refined
     scan_positions           (K, 2), the scan's own positions in pixels: the frame that all angles share
     misfit, notes, warnings  and the attribute converged
+    verdict                  JSON text, as in a result file
 attributes                   format, format_version, pixel_size_m, wavelength_m, distance_m,
                              far_field, detector_shape, settings (JSON)
 """
@@ -27,7 +28,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import as_strings, held_open, strings_in, writing
-from bh_solvers.io.outputs.result_file import settings_in
+from bh_solvers.io.outputs.result_file import settings_in, verdict_in, write_verdict
 from bh_solvers.ptycho.result import Result
 
 DONE, FAILED, MISSING = "done", "failed", "missing"
@@ -55,6 +56,7 @@ class SeriesWriter:
         group["scan_positions"] = np.asarray(scan_positions, np.float64)
         group["misfit"], group["notes"] = result.misfit, as_strings(result.notes)
         group["warnings"] = as_strings(result.warnings)
+        write_verdict(group, result.verdict)
         group.attrs["converged"] = result.converged
         self._file["status"][index] = DONE
 
@@ -142,6 +144,7 @@ class Series:
             settings=settings_in(group.file),
             notes=strings_in(group, "notes"),
             warnings=strings_in(group, "warnings"),
+            verdict=verdict_in(group),
         )
 
     def object(self, index: int) -> np.ndarray:
