@@ -16,10 +16,11 @@ from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.kernels.device import CardFrames
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.mpi import among, ranks_of
+from bh_solvers.provenance import as_typed
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.run import Run
 from bh_solvers.report.progress import Display
-from bh_solvers.scan.scan import Scan
+from bh_solvers.scan.scan import Origin, Scan
 from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.reconstruct import ScanRequest, begin_run, reconstruct_scan
@@ -46,13 +47,13 @@ def load(path: PathLike, *, auto_geometry: bool = False, **geometry: Any) -> Sca
 
     Raises InputError if the scan cannot be read, or if its geometry is absent or implausible.
     """
-    if not auto_geometry:
-        return loading.load(path, **geometry)
-    request, job = (
-        Request(auto_geometry=True, geometry=geometry),
-        Job(Alone(), Display(silent=True), strict=True),
+    request = Request(check_geometry=False, auto_geometry=auto_geometry, geometry=geometry)
+    checked = checked_scan(partial(loading.examine, path), request, Job(Alone(), Display(silent=True), True))
+    files = tuple(file.absolute() for file in checked.examined.files)
+    object.__setattr__(
+        checked.scan, "origin", Origin(Path(path).absolute(), as_typed(checked.geometry), files)
     )
-    return checked_scan(partial(loading.examine, path), request, job).scan
+    return checked.scan
 
 
 def reconstruct(scan: Scan, *, progress: bool = False, comm: Any = None, **options: Any) -> Result:
@@ -108,10 +109,11 @@ def reconstruct_series(
     An angle that fails is a warning. Its `status` in the series says so.
     """
     from bh_solvers.workflows.series import run
+    from bh_solvers.workflows.series.watch import watch_series
 
     request = run.SeriesRequest.of(output=as_path(output, "output"), **options)
     with _job(comm, progress) as job:
-        series = run.reconstruct_series(inputs, angles, request, job)
+        series = (watch_series if request.watch else run.reconstruct_series)(inputs, angles, request, job)
     _warn(series.warnings)
     return series
 

@@ -118,6 +118,12 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
+def summary_of(kind: str, lines: Sequence[str], warnings: Sequence[str] = ()) -> str:
+    """As a `repr`, which is what a notebook shows."""
+    doubts = [f"Warning: {text}" for text in warnings[:5]] + ["and more warnings"] * (len(warnings) > 5)
+    return f"<{kind}: " + "\n  ".join(filter(None, [*lines, *doubts])) + ">"
+
+
 def _parse(value: str | float, kind: str, name: str) -> float:
     example = f"as in {_EXAMPLES[kind]}"
     if isinstance(value, Real) and not isinstance(value, bool):

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from bh_solvers import load_result
 from tests.ranks import run_ranks
@@ -35,3 +36,17 @@ def test_an_own_stage_explains_what_the_plain_model_cannot():
         float, re.search(r"(\S+) without the stage, (\S+) with", printed("own_stage.py")).groups()
     )
     assert with_it < without / 20 and len((EXAMPLES / "own_stage.py").read_text().splitlines()) < 60
+
+
+def test_the_notebook_shows_bars_summaries_pictures_and_the_true_volume(monkeypatch, tmp_path):
+    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", str(EXAMPLES.parent))
+    notebook = nbclient.execute(nbformat.read(EXAMPLES / "file_to_volume.ipynb", 4), timeout=400)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    shown = [output.get("data", {}) for output in outputs]
+    assert sum("<progress value=" in data.get("text/html", "") for data in shown) == 3
+    assert sum("image/png" in data for data in shown) == 2
+    texts = " ".join(data.get("text/plain", "") for data in shown)
+    assert all(part in texts for part in ("<Scan: 16", "converged", "24 of 24 angles", "48 × 48 × 48 voxels"))
+    assert float(outputs[-1].text.split()[-1]) == pytest.approx(1, abs=0.08)

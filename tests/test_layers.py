@@ -21,6 +21,7 @@ LAYERS = [
     {"scan"},
     {"operators", "optimize", "parallel"},
     {"kernels"},
+    {"provenance"},
     {"settings"},
     {"quantities", "text_files"},
     {"errors"},

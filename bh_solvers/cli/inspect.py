@@ -33,7 +33,8 @@ from bh_solvers.cli.settings_file import Borrowed
 def command(path: Path, picture: Path | None, **options: Any) -> None:
     """Describe a scan and check its geometry against its frames.
 
-    Also estimates the memory and time of `reconstruct` with the same options. INPUT may be a result file.
+    Also estimates the memory and time of `reconstruct` with the same options. Of a result, series or
+    volume, it shows a summary and the command that repeats the run.
     """
     from bh_solvers.workflows.inspect import inspect_file
     from bh_solvers.workflows.request import Request

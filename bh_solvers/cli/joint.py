@@ -38,6 +38,7 @@ from bh_solvers.cli.tomo import rows_option, size_option
 @size_option
 @rows_option
 @click.option("--tiff/--no-tiff", help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
+@click.option("--zarr/--no-zarr", help="Also write VOLUME_delta.ome.zarr and VOLUME_beta.ome.zarr.")
 @click.option("--picture/--no-picture", default=True, help="Draw VOLUME.png.  [default: on]")
 @click.pass_context
 def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:

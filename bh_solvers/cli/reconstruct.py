@@ -26,6 +26,7 @@ from bh_solvers.cli.startup import defer_numpy_tools
 @checkpoint_option
 @click.option("--start", type=FILE, metavar="RESULT.h5", help="Start from an earlier result of this scan.")
 @click.option("--tiff/--no-tiff", help="Also write RESULT_phase.tif and RESULT_amplitude.tif.")
+@click.option("--ptychodus/--no-ptychodus", help="Also write RESULT_product.h5, which Ptychodus opens.")
 @click.option("--picture/--no-picture", default=True, help="Draw RESULT.png.  [default: on]")
 def command(path: Path, **options: Any) -> None:
     """Reconstruct the object, probe and positions of one scan.

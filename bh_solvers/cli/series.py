@@ -53,6 +53,16 @@ def scans_and_angles(command: Command) -> Command:
     "--probe-per-angle/--no-probe-per-angle",
     help="Let each angle refine the shared probe in the end, for a beam that drifts.",
 )
+@click.option(
+    "--watch",
+    is_flag=True,
+    help="Go on with each new scan that is named like the inputs, once it is complete.",
+)
+@click.option(
+    "--watch-timeout",
+    metavar="TIME",
+    help="End after so long without a new scan, such as 10min.  [default: when --angles is used up]",
+)
 @click.option("--picture/--no-picture", default=True, help="Draw SERIES.png.  [default: on]")
 @click.pass_context
 def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:
@@ -64,9 +74,11 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     """
     from bh_solvers.workflows.series.run import SeriesRequest, reconstruct_series
     from bh_solvers.workflows.series.scans import named
+    from bh_solvers.workflows.series.watch import watch_series
 
     with command_job() as job:
-        series = reconstruct_series(paths, angles, SeriesRequest.of(**options), job)
+        request = SeriesRequest.of(**options)
+        series = (watch_series if request.watch else reconstruct_series)(paths, angles, request, job)
     if series.failed and job.comm.rank == 0:
         lines = "".join(f"\n  {named(series.names[index], series.reasons[index])}" for index in series.failed)
         click.echo(

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from bh_solvers.cli.run_options import FILE, command_job, output_option
+from bh_solvers.cli.settings_file import settings_file_option
 
 _COUNT: dict[str, Any] = {"type": click.IntRange(1, 2**15), "metavar": "N"}
 size_option = click.option(
@@ -41,13 +42,15 @@ rows_option = click.option(
     help="From the sharpest to the least noisy.",
 )
 @click.option("--picture/--no-picture", default=True, help="Draw VOLUME.png.  [default: on]")
-@click.option("--tiff", is_flag=True, help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
+@click.option("--zarr/--no-zarr", help="Also write VOLUME_delta.ome.zarr and VOLUME_beta.ome.zarr.")
+@click.option("--tiff/--no-tiff", help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
 @click.option(
     "--projections", type=FILE, metavar="FILE.h5", help="Also write the aligned projections as Data Exchange."
 )
 @click.option("--threads", **_COUNT, help="Threads.  [default: the cores available]")
 @click.option("--memory", metavar="SIZE", help="The budget, such as 2GB.  [default: a share of what is free]")
-def command(path: Path, **options: Any) -> None:
+@settings_file_option
+def command(path: Path, settings_file: Path | None, **options: Any) -> None:
     """Align a series and reconstruct δ and β.
 
     SERIES.h5 comes from `bh-ptycho series`. Radiographs (Data Exchange, NXtomo) give attenuation instead.

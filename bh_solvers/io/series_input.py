@@ -44,6 +44,7 @@ class SeriesInput:
         self, parts: list[Part], angles: np.ndarray, geometry: dict[str, Any], tables: list[Path]
     ) -> None:
         self.names, self.angles = tuple(part.name for part in parts), angles
+        self.inputs = list(dict.fromkeys(part.path for part in parts))
         self._parts, self._geometry, self._tables = parts, geometry, tables
         self._last: tuple[tuple[Path, str | None, str], Recording] | None = None
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.analysis.verdict import Verdict
+from bh_solvers.provenance import Provenance
+from bh_solvers.quantities import format_length, summary_of
 from bh_solvers.settings import Settings
 
 
@@ -33,6 +35,7 @@ class Result:
     fitted: what further stages have fitted, by name.
     notes: what was dropped, masked or corrected on the way, for the user to see.
     warnings: each reason to doubt the result.
+    provenance: its inputs and options, unless the caller drove the run.
     verdict: how far the fit is from noise, and why. None in a file that was saved without one.
     """
 
@@ -56,6 +59,7 @@ class Result:
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    provenance: Provenance | None = None
     verdict: Verdict | None = None
 
     @classmethod
@@ -76,8 +80,14 @@ class Result:
         return full_phase(self, view_of(self), unlit=np.nan)
 
     def __repr__(self) -> str:
-        shapes = f"object {self.object.shape}, probe {self.probe.shape}, {len(self.positions)} positions"
-        return f"<Result: {shapes}, misfit {self.misfit[-1]:.3g} after {len(self.misfit) - 1} iterations>"
+        pixel = f" of {format_length(self.pixel_size_m)}" if self.pixel_size_m else ""
+        lines = [
+            "object {} × {} pixels".format(*self.object.shape)
+            + f"{pixel}, probe {self.probe.shape}, {len(self.positions)} positions",
+            f"misfit {self.misfit[-1]:.3g} after {len(self.misfit) - 1} iterations"
+            + ", converged" * self.converged,
+        ]
+        return summary_of("Result", lines, self.warnings)
 
 
 DATASETS = {each.name: each for each in fields(Result) if each.metadata}

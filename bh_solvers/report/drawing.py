@@ -6,6 +6,7 @@ with picture(width=12, height=8) as figure:
     scale_bar(axes, pixel_size_m)
 """
 
+import io
 import math
 import textwrap
 import warnings
@@ -57,6 +58,14 @@ def _styled() -> Iterator[None]:
         yield
 
 
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it, also where pyplot has not been imported."""
+        with _styled(), io.BytesIO() as buffer:
+            self.savefig(buffer, format="png")
+            return buffer.getvalue()
+
+
 @contextmanager
 def picture(width: float, height: float, layout: Any = "constrained") -> Iterator[Figure]:
     """A figure of this size in inches, to draw on in the block. The user's matplotlibrc plays no part.
@@ -64,7 +73,7 @@ def picture(width: float, height: float, layout: Any = "constrained") -> Iterato
     Text is never read as mathematics, so a log axis needs `plain_log_axis`.
     """
     with _styled():
-        yield Figure((width, height), dpi=PICTURE_DPI, layout=layout)
+        yield _Picture((width, height), dpi=PICTURE_DPI, layout=layout)
 
 
 def save_picture(figure: Figure, path: Path) -> None:

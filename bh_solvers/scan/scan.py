@@ -1,9 +1,10 @@
 """A scan in the terms that the model needs: frames, positions in object pixels, a parallel beam."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import Any, Protocol
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +26,14 @@ class Frames(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def __getitem__(self, frames: slice, /) -> Any: ...
+
+
+class Origin(NamedTuple):
+    """How a scan was read: from which input, with which keywords of `load`, and from which files."""
+
+    path: Path
+    geometry: dict[str, Any]
+    files: tuple[Path, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +64,8 @@ class Scan:
     dark: np.ndarray | None = None
     probe: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    origin: Origin | None = field(default=None, init=False)
+    """`load` sets it. A changed copy has none."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.far_field, bool | np.bool_):

@@ -94,7 +94,7 @@ def checked_scan(examine: Callable[..., Examined], request: Request, job: Job) -
                 if auto and not examined.looks_far_field
                 else ""
             )
-            raise InputError(examined.doubt.rstrip(".") + extra)
+            raise InputError(examined.doubt.rstrip(".") + extra if extra else examined.doubt)
         return Checked(examined, geometry)
     if not (auto and verdict.fix):
         if examined.doubt:

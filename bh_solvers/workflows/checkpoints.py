@@ -14,6 +14,7 @@ from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoi
 from bh_solvers.ptycho.loop import Loop, Progress
 from bh_solvers.report.progress import Display
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.signals import Stop
 
 
@@ -29,6 +30,7 @@ class Checkpoints:
     every_s: float
     job: Job
     saved: int | None = None
+    stage = "reconstruction"
 
     def earlier(self, resume: bool, iterations: int | None) -> Checkpoint | None:
         """The checkpoint to go on from. With none, `resume` starts afresh, so one job script serves both."""
@@ -74,20 +76,26 @@ class Checkpoints:
         save_checkpoint(self.path, Checkpoint(snapshot.state(), snapshot.iteration), self.identity)
 
 
-def shown(run: Loop, display: Display) -> Iterator[Progress]:
+def shown(run: Loop, display: Display, stage: str = "reconstruction") -> Iterator[Progress]:
     """The run's iterations, with a progress line."""
-    with display.task("iteration", run.settings.iterations, len(run.history) - 1) as update:
+    with display.task("iteration", run.settings.iterations, len(run.history) - 1, stage) as update:
         for progress in run:
             update(progress.iteration, f"misfit {progress.misfit:.4g}")
             yield progress
 
 
 def drive(
-    run: Any, checkpoints: Checkpoints, stop: Stop, also_rescue: Callable[[Any, int], None] | None = None
+    run: Any,
+    checkpoints: Checkpoints,
+    stop: Stop,
+    live: LivePicture,
+    figure: Callable[[Any], Any],
+    also_rescue: Callable[[Any, int], None] | None = None,
 ) -> int:
     """Iterate to the end or to a signal, and save. Returns that signal, or 0.
 
-    run: a `Loop` with a `snapshot()`. also_rescue(snapshot, signal): what else to write in a hurry.
+    run: a `Loop` with a `snapshot()`. figure(snapshot): the picture so far; every rank calls it.
+    also_rescue(snapshot, signal): what else to write in a hurry.
     """
 
     def rescue(snapshot: Any, number: int) -> None:
@@ -97,19 +105,23 @@ def drive(
                 also_rescue(snapshot, number)
 
     job, last, stopped_by = checkpoints.job, time.monotonic(), 0
-    iterations, snapshot = shown(run, job.display), run.snapshot()
+    iterations, snapshot = shown(run, job.display, checkpoints.stage), run.snapshot()
     while not stopped_by:
         with stop.rescuing(partial(rescue, snapshot)):
             if next(iterations, None) is None:
                 break
         snapshot = run.snapshot()
         # Signals and clocks differ between ranks, so all act on what any of them sees.
-        views = job.comm.gather((stop.signal, time.monotonic() - last >= checkpoints.every_s))
+        views = job.comm.gather(
+            (stop.signal, time.monotonic() - last >= checkpoints.every_s, live.due and job.comm.rank == 0)
+        )
         if snapshot.iteration != run.settings.iterations:
-            stopped_by, due = map(max, zip(*views, strict=True))
+            stopped_by, due, redraw = map(max, zip(*views, strict=True))
             if due:
                 checkpoints.save(snapshot)
                 last = time.monotonic()
+            if redraw and not stopped_by:
+                live.draw(partial(figure, snapshot))
     iterations.close()  # type: ignore[attr-defined]
     checkpoints.save(snapshot)
     return stopped_by

@@ -5,10 +5,9 @@ import re
 import stat
 import tempfile
 import textwrap
-from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +18,17 @@ from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.claims import check_kinds
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.result_file import load_result
+from bh_solvers.io.outputs.series_file import load_series
+from bh_solvers.io.outputs.volume_file import load_volume
 from bh_solvers.quantities import format_bytes, format_duration, format_length
-from bh_solvers.report import summary
+from bh_solvers.report.description import (
+    Rows,
+    given_length,
+    provenance_lines,
+    result_rows,
+    series_rows,
+    volume_rows,
+)
 from bh_solvers.report.progress import Display
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
@@ -28,7 +36,11 @@ from bh_solvers.workflows.checked_scan import Geometry, Verdict, flags, judge
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.request import Request
 
-Rows = Iterator[tuple[str, str]]
+_OWN_FILES: dict[str, tuple[Any, Any]] = {
+    "result": (load_result, result_rows),
+    "series": (load_series, series_rows),
+    "volume": (load_volume, volume_rows),
+}
 _LABEL = 18
 
 
@@ -36,9 +48,12 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
     """The request's output is the picture."""
     geometry, picture, settings = request.geometry, request.output, request.settings()[0]
     check, auto, inputs = request.check_geometry, request.auto_geometry, [*request.inputs(path), *job.inputs]
-    if version := writer_of(path, "result"):
-        _print(f"{path}: a result of bh-solvers {version}", _result_rows(path))
-        return
+    for kind, (load, rows) in _OWN_FILES.items():
+        if version := writer_of(path, kind):
+            item = load(path)
+            _print(f"{path}: a {kind} of bh-solvers {version}", rows(item))
+            Display().say("\n".join(["", *provenance_lines(item.provenance)]))
+            return
     if picture is not None:
         _check_picture(picture, inputs, request.overwrite)
     examined = examine(path, **geometry)
@@ -85,10 +100,6 @@ def _print(heading: str, rows: Rows, label: int = _LABEL) -> None:
     Display().say("\n".join(lines).replace("\0", " "))
 
 
-def _length(metres: float | None) -> str:
-    return "not given" if metres is None else format_length(metres)
-
-
 def _scan_rows(examined: Examined) -> Rows:
     scan = examined.scan
     count, rows, columns = scan.frames.shape
@@ -97,23 +108,30 @@ def _scan_rows(examined: Examined) -> Rows:
     extras = [name for name in ("flat", "dark", "probe") if getattr(scan, name) is not None]
     yield "comes with", ", ".join(extras) or "no flat, dark or probe"
     if examined.energy_kev:
-        yield "energy", f"{examined.energy_kev:.5g} keV, wavelength {_length(scan.wavelength_m)}"
+        yield "energy", f"{examined.energy_kev:.5g} keV, wavelength {given_length(scan.wavelength_m)}"
     else:
         yield "energy", "not given"
-    yield "detector", f"distance {_length(examined.distance_m)}, pixel {_length(examined.detector_pixel_m)}"
+    yield (
+        "detector",
+        f"distance {given_length(examined.distance_m)}, pixel {given_length(examined.detector_pixel_m)}",
+    )
     if examined.focus_distance_m:
         yield (
             "focus distance",
-            f"{_length(examined.focus_distance_m)}, magnification {examined.magnification:.5g}",
+            f"{given_length(examined.focus_distance_m)}, magnification {examined.magnification:.5g}",
         )
-        yield "as parallel beam", f"distance {_length(scan.distance_m)}"
+        yield "as parallel beam", f"distance {given_length(scan.distance_m)}"
     elif not (scan.far_field or examined.looks_far_field):
         yield "focus distance", "none, so a parallel beam (--focus-distance)"
-    yield "object pixel", _length(scan.pixel_size_m)
+    yield "object pixel", given_length(scan.pixel_size_m)
     if not scan.far_field:
         yield "Fresnel number", f"{1 / abs(scan.fresnel):.3g} for one pixel"
     height, width = np.ptp(scan.positions, axis=0)
-    metres = f", {_length(height * size)} × {_length(width * size)}" if (size := scan.pixel_size_m) else ""
+    metres = (
+        f", {given_length(height * size)} × {given_length(width * size)}"
+        if (size := scan.pixel_size_m)
+        else ""
+    )
     yield "scan range", f"{height:.4g} × {width:.4g} px{metres}"
     for note in scan.notes:
         yield "note", note
@@ -160,18 +178,6 @@ def _cost_rows(scan: Scan, settings: Settings) -> Rows:
         "time",
         f"{format_duration(each)} an iteration on {threads}, {format_duration(each * count)} for {count}",
     )
-
-
-def _result_rows(path: Path) -> Rows:
-    result = load_result(path)
-    yield "outcome", summary.outcome(result)
-    yield "object", "{} × {}".format(*result.object.shape) + f", pixel {_length(result.pixel_size_m)}"
-    yield "probe", "{} of {} × {}".format(*result.probe.shape)
-    yield "frames", "{} of {} × {}".format(len(result.positions), *result.detector_shape)
-    changed = [f"{k} = {v}" for k, v in asdict(result.settings).items() if v != getattr(Settings, k)]
-    yield "settings", ", ".join(changed) or "the defaults"
-    for note in result.notes:
-        yield "note", note
 
 
 def _check_picture(picture: Path, inputs: list[Path], overwrite: bool) -> None:

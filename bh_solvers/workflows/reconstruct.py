@@ -1,5 +1,6 @@
 """From one scan to its result: check everything, run, and save whatever happens."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,10 +14,13 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_outputs
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
+from bh_solvers.io.outputs.hdf5 import write_provenance, writing
 from bh_solvers.io.outputs.names import beside
-from bh_solvers.io.outputs.result_file import load_result, save_result
+from bh_solvers.io.outputs.ptychodus_export import require_geometry, save_product
+from bh_solvers.io.outputs.result_file import fill_result, load_result, save_result
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.operators import Propagator, Shifter
+from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.own_parts import check_own_operators
 from bh_solvers.ptycho.resources import with_node_share
@@ -29,8 +33,12 @@ from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
 from bh_solvers.workflows.checkpoints import Checkpoints, drive, shown
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.live import LivePicture
+from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.request import Request
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
+
+_DRAWING_BYTES = 150_000_000  # Matplotlib and a figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +47,7 @@ class ScanRequest(Request):
 
     start: Any = None
     tiff: bool = False
+    ptychodus: bool = False
     propagator: Propagator | None = None
     shifter: Shifter | None = None
     stages: Sequence[Any] = ()
@@ -56,7 +65,10 @@ class ScanRequest(Request):
         if self.picture and beside(self.output, ".png") == self.output:
             raise InputError(f"two outputs would both be written to {self.output}: choose another name")
         pictures = [beside(self.output, ".png")] * self.picture
-        return {self.output: "result"} | dict.fromkeys(pictures, "picture") | dict.fromkeys(tiffs, "TIFF")
+        found = {self.output: "result"} | dict.fromkeys(pictures, "picture") | dict.fromkeys(tiffs, "TIFF")
+        return found | dict.fromkeys(
+            [beside(self.output, "_product.h5")] * self.ptychodus, "Ptychodus product"
+        )
 
     @property
     def outputs(self) -> dict[Path, str]:
@@ -101,16 +113,17 @@ def begin_run(scan: Scan, request: ScanRequest, job: Job) -> Run:
 
 def reconstruct_scan(scan: Scan, request: ScanRequest, job: Job) -> Result:
     """Every rank must call it, and gets the result. With an output it raises `Stopped` on a signal."""
+    provenance = provenance_of("reconstruct", [scan], request, request.inputs(request.start), job.comm)
     if request.output is None:
         if request.resume:
             raise InputError("resume needs the output whose checkpoint to go on from")
         run = begin_run(scan, request, job)
         for _ in shown(run, job.display):
             pass
-        return run.result()
+        return replace(run.result(), provenance=provenance)
     with job.claiming(request.outputs, request.inputs(request.start), overwrite=request.overwrite):
         warnings = geometry_warnings(scan) if request.check_geometry else ()
-        return _saved_run(scan, request.output.name, warnings, request, job)
+        return _saved_run(scan, request.output.name, warnings, provenance, request, job)
 
 
 def reconstruct_file(path: Path, request: ScanRequest, job: Job) -> Result:
@@ -126,13 +139,17 @@ def reconstruct_file(path: Path, request: ScanRequest, job: Job) -> Result:
             lambda **asked: examined if asked == request.geometry else examine(path, **asked), request, job
         )
         job.display.say(f"{path}: {summary.scan_line(checked.scan)}")
-        return _saved_run(checked.scan, path.name, checked.warnings, request, job)
+        files = [*examined.files, *request.inputs(request.start)]
+        provenance = provenance_of("reconstruct", [path], request, files, job.comm)
+        return _saved_run(checked.scan, path.name, checked.warnings, provenance, request, job)
 
 
 def write_result(result: Result, request: ScanRequest, title: str) -> None:
     """The result file comes first. What only the others need is imported here, after the run."""
     assert request.output
     save_result(result, request.output)
+    if request.ptychodus:
+        save_product(result, title, beside(request.output, "_product.h5"))
     if not (request.picture or request.tiff):
         return
     from bh_solvers.analysis.phase import full_phase, view_of
@@ -159,8 +176,13 @@ def _check_among_frames(request: ScanRequest, inputs: Sequence[Path]) -> None:
         raise InputError(f"--tiff would add images to the frames in {request.output.parent}: write elsewhere")
 
 
-def _saved_run(scan: Scan, title: str, warnings: Sequence[str], request: ScanRequest, job: Job) -> Result:
+def _saved_run(
+    scan: Scan, title: str, warnings: Sequence[str], provenance: Provenance, request: ScanRequest, job: Job
+) -> Result:
     assert request.output
+    if request.ptychodus:
+        require_geometry(scan)
+    live = LivePicture(beside(request.output, ".png") if request.picture else None)
     begin = Begin.of(scan, request, job)
     starts = (begin.start.object, begin.start.probe, begin.start.positions) if begin.start else ()
     identity = scan_identity(scan, job.comm) | settings_identity(begin.settings)
@@ -173,10 +195,9 @@ def _saved_run(scan: Scan, title: str, warnings: Sequence[str], request: ScanReq
         job.display.say(line)
 
     with stop_signals() as stop:
-        signal = drive(
-            run, checkpoints, stop, partial(_rescue, request.output) if job.comm.rank == 0 else None
-        )
-        result = _ended(run.snapshot(), signal)
+        rescue = partial(_rescue, request.output, provenance) if job.comm.rank == 0 else None
+        signal = drive(run, checkpoints, stop, live, partial(_running_figure, title), rescue)
+        result = replace(_ended(run.result(), signal), provenance=provenance)
         del run  # the picture takes its memory
         with checkpoints.as_fallback(len(result.misfit) - 1):
             job.on_first_rank(write_result, result, request, title)
@@ -186,14 +207,31 @@ def _saved_run(scan: Scan, title: str, warnings: Sequence[str], request: ScanReq
     return result
 
 
-def _rescue(output: Path, snapshot: Snapshot, signal: int) -> None:
-    save_result(_ended(snapshot, signal), output)
+def _running_figure(title: str, snapshot: Snapshot) -> Any:
+    """None where the budget has no room for a picture beside the run."""
+    cost = snapshot.setup.plan
+    if (
+        snapshot.setup.comm.rank > 0
+        or cost.peak + _DRAWING_BYTES + 24 * math.prod(cost.object_shape) > cost.budget
+    ):
+        return None
+    from bh_solvers.analysis.phase import view_of
+    from bh_solvers.report.result_picture import result_figure
 
-
-def _ended(snapshot: Snapshot, signal: int) -> Result:
     result = snapshot.result()
+    return result_figure(result, view_of(result), f"{title}: still running")
+
+
+def _rescue(output: Path, provenance: Provenance, snapshot: Snapshot, signal: int) -> None:
+    """Without the phase for viewers, which takes longer than all else."""
+    with writing(output, "result") as file:
+        fill_result(file, _ended(snapshot.result(), signal))
+        write_provenance(file, provenance)
+
+
+def _ended(result: Result, signal: int) -> Result:
     if not signal:
         return result
-    note = f"{stopped_by(signal)} after iteration {snapshot.iteration}."
+    note = f"{stopped_by(signal)} after iteration {len(result.misfit) - 1}."
     warning = f"{note} Repeat the command with --resume to go on."
     return replace(result, notes=(*result.notes, note), warnings=(*result.warnings, warning))

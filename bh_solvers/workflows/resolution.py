@@ -9,12 +9,15 @@ from bh_solvers.analysis.resolution import RingCorrelation
 from bh_solvers.errors import InputError
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output, check_outputs
+from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.resolution_file import save_ring_correlation
+from bh_solvers.provenance import Provenance
 from bh_solvers.report import summary
 from bh_solvers.scan.scan import Scan
 from bh_solvers.workflows.checked_scan import checked_scan
 from bh_solvers.workflows.checkpoints import shown
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.reconstruct import ScanRequest, begin_run
 
 
@@ -33,7 +36,7 @@ def measure_resolution(scan: Scan, request: ScanRequest, job: Job) -> RingCorrel
         run = begin_run(half, replace(request, check_geometry=False), job)
         for note in run.notes[len(half.notes) :]:
             job.display.say(note)
-        for _ in shown(run, job.display):
+        for _ in shown(run, job.display, f"half {number}"):
             pass
         results.append(run.result())
         del run
@@ -47,22 +50,25 @@ def measure_file(path: Path, request: ScanRequest, job: Job) -> RingCorrelation:
     output = request.output
     assert output
     job.on_first_rank(check_output, output)
-    picture = output if output.suffix.lower() == ".png" else output.with_suffix(".png")
+    picture = output if output.suffix.lower() == ".png" else beside(output, ".png")
     outputs = {output: "ring correlation"} | {picture: "picture"}
     with job.claiming(outputs, request.inputs(path), overwrite=request.overwrite):
         checked = checked_scan(partial(examine, path), request, job)
         job.on_first_rank(check_outputs, outputs, checked.examined.files)
         found = measure_resolution(checked.scan, request, job)
-        job.on_first_rank(_write, found, output, picture, path.name)
+        files = [*checked.examined.files, *request.inputs()]
+        job.on_first_rank(
+            _write, found, output, picture, path.name, provenance_of("frc", [path], request, files, job.comm)
+        )
     mean = f"Mean correlation over all rings: {found.correlation.mean():.3f}"
     job.report(f"{summary.resolution_line(found)}\n{mean}", found.warnings, outputs)
     return found
 
 
-def _write(found: RingCorrelation, output: Path, picture: Path, title: str) -> None:
+def _write(found: RingCorrelation, output: Path, picture: Path, title: str, provenance: Provenance) -> None:
     from bh_solvers.report.drawing import save_picture
     from bh_solvers.report.resolution_picture import resolution_figure
 
     if output != picture:
-        save_ring_correlation(found, output)
+        save_ring_correlation(found, output, provenance)
     save_picture(resolution_figure(found, title), picture)

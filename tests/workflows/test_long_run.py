@@ -86,17 +86,22 @@ def test_a_finished_run_goes_on_only_with_its_own_settings(capsys):
 def test_a_terminal_gets_a_live_display():
     script = """
 from bh_solvers.report.progress import Display
-with Display().task("iteration", 2) as update:
+with Display().task("iteration", 2000, stage="reconstruction") as update:
     Display().say("[red]said")
-    update(2, "[/unopened]")"""
+    update(1000, "[/unopened]" + 9 * " and more")"""
     ours, theirs = pty.openpty()
-    with subprocess.Popen([sys.executable, "-c", script], stdout=theirs, env=os.environ | {"TERM": "xterm"}):
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=theirs, env=os.environ | {"TERM": "xterm", "COLUMNS": "80"}
+    ):
         os.close(theirs)
         shown = b""
         with suppress(OSError), os.fdopen(ours, "rb", buffering=0) as terminal:
             while piece := terminal.read(4096):
                 shown += piece
-    assert all(part in shown for part in (b"\x1b[", b"iteration 2/2", b"[red]said", b"[/unopened]"))
+    assert all(
+        part in shown
+        for part in (b"\x1b[", b"reconstruction: iteration 1000/2000", b" left", b"[red]said", b"[/unopened]")
+    )
 
 
 @pytest.mark.skipif(not (MPIEXEC and find_spec("mpi4py")), reason="needs mpi4py and mpiexec")

@@ -1,7 +1,9 @@
 """Outputs are checked before the work starts, and replaced whole or not at all."""
 
 import os
+import re
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -70,6 +72,25 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
+@contextmanager
+def replacing_folder(path: PathLike) -> Iterator[Path]:
+    """`replacing` for a folder. No system swaps two in one step, so for a moment the old one lies aside."""
+    target = _target(path)
+    temporary, aside = _temporary(target), _temporary(target)
+    try:
+        yield temporary
+        if target.exists():
+            target.rename(aside)
+        temporary.rename(target)
+    except OSError as error:
+        if aside.exists():
+            aside.rename(target)
+        raise _unwritable(path, error) from error
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+    shutil.rmtree(aside, ignore_errors=True)
+
+
 def remove_leftovers(path: PathLike) -> None:
     """Delete the temporary files of writers of `path` that were killed."""
     target = _target(path)
@@ -105,4 +126,10 @@ def _temporary(target: Path) -> Path:
 
 
 def _unwritable(path: PathLike, error: OSError) -> InputError:
-    return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else error}")
+    # NumPy's `tofile` reports a short write without the system's reason.
+    short = (
+        "no space is left on the disk, or in the quota"
+        if re.search(r"requested and \d+ written", str(error))
+        else error
+    )
+    return InputError(f"cannot write {path}: {os.strerror(error.errno) if error.errno else short}")

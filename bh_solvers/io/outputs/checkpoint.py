@@ -12,7 +12,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import reading, writing
-from bh_solvers.parallel.communicator import Communicator, share
+from bh_solvers.parallel.communicator import Alone, Communicator, share
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import EFFECTS, RESOURCES, Settings, flag
 
@@ -61,6 +61,11 @@ def scan_identity(scan: Scan, comm: Communicator) -> Identity:
         "positions": digest(scan.positions),
         "mask, flat, dark or probe": digest(scan.mask, scan.flat, scan.dark, scan.probe),
     }
+
+
+def fingerprint(scan: Scan) -> str:
+    """A hash of the frames and all else that a scan holds."""
+    return digest(list(scan_identity(scan, Alone()).values()))
 
 
 def settings_identity(settings: Settings) -> Identity:

@@ -1,6 +1,7 @@
 """A run's claim on its outputs: it replaces only its own kind of file, and no two runs write the same one."""
 
 import fcntl
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,8 +14,8 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import PathLike, check_outputs
 
 Outputs = Mapping[Path, str]
-"""Each file that a run writes, the main one first, with its kind: "picture", "TIFF", "truth", "text", or
-the format of one of our HDF5 files."""
+"""Each file that a run writes, the main one first, with its kind: "picture", "TIFF", "Zarr", "truth",
+"text", or the format of one of our HDF5 files."""
 
 SOFTWARE = "bh-solvers"
 """How our pictures and TIFFs are signed."""
@@ -24,7 +25,16 @@ PICTURE_DPI = 110
 @contextmanager
 def claimed(outputs: Outputs, inputs: Iterable[PathLike], *, overwrite: bool) -> Iterator[None]:
     """Check the outputs, and hold them for the block. Not even `overwrite` lets an output be an input."""
-    check_outputs(outputs, inputs)
+    inputs, folders = (
+        list(inputs),
+        [path for path, kind in outputs.items() if kind == "Zarr" and path.is_dir()],
+    )
+    check_outputs([path for path in outputs if path not in folders], inputs)
+    for folder in folders:
+        if held := [file for file in inputs if Path(file).resolve().is_relative_to(folder.resolve())]:
+            raise InputError(
+                f"the output {folder} holds the input {held[0]}: choose another name for the output"
+            )
     with _locked(next(iter(outputs))):
         if not overwrite:
             check_kinds(outputs)
@@ -48,6 +58,8 @@ def check_kinds(outputs: Outputs) -> None:
 def _kind_of(path: Path) -> str | None:
     """None for a file that is not ours. Whatever a reader raises on it means just that."""
     with suppress(Exception):
+        if path.is_dir():
+            return "Zarr" if SOFTWARE in json.loads((path / "zarr.json").read_bytes())["attributes"] else None
         with path.open("rb") as file:
             start = file.read(4)
         if start == b"\x89PNG":
@@ -60,7 +72,7 @@ def _kind_of(path: Path) -> str | None:
         if start[:2] == b"PK":
             with np.load(path) as arrays:
                 return "truth" if {"format_version", "probe"} <= arrays.keys() else None
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             writer, _, kind = file.attrs["format"].partition(" ")
             if kind == "checkpoint":
                 names = {dataset.attrs["name"] for dataset in file.values()}

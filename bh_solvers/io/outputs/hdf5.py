@@ -12,6 +12,7 @@ import numpy as np
 from bh_solvers import __version__
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import PathLike, replacing
+from bh_solvers.provenance import Provenance
 
 _VERSIONS = {"checkpoint": 2, "volume": 2}
 """Of the formats that are beyond their first. A version rises when something changes its name or meaning."""
@@ -119,3 +120,12 @@ def as_strings(lines: Sequence[str]) -> np.ndarray:
 def strings_in(group: h5py.Group, name: str) -> tuple[str, ...]:
     """None, if the file is older than this dataset."""
     return tuple(group[name].asstr()[()]) if name in group else ()
+
+
+def write_provenance(file: h5py.File, provenance: Provenance | None) -> None:
+    if provenance is not None:
+        file["provenance"] = provenance.to_json()
+
+
+def provenance_in(file: h5py.File) -> Provenance | None:
+    return Provenance.from_json(file["provenance"][()]) if "provenance" in file else None

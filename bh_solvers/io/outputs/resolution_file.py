@@ -4,13 +4,20 @@ import math
 from pathlib import Path
 
 from bh_solvers.analysis.resolution import RingCorrelation
-from bh_solvers.io.outputs.hdf5 import writing
+from bh_solvers.io.outputs.hdf5 import write_provenance, writing
+from bh_solvers.io.outputs.nexus import default_plot
+from bh_solvers.provenance import Provenance
 
 
-def save_ring_correlation(found: RingCorrelation, path: Path) -> None:
+def save_ring_correlation(found: RingCorrelation, path: Path, provenance: Provenance) -> None:
     with writing(path, "ring correlation") as file:
         file["frequency_per_pixel"] = found.frequencies
         file["correlation"] = found.correlation
         file["half_bit_threshold"] = found.threshold
         pixel, pixels = found.pixel_size_m or math.nan, found.half_period or math.nan
         file.attrs.update(pixel_size_m=pixel, half_period_pixels=pixels, half_period_m=pixels * pixel)
+        axis = (found.frequencies / pixel, "1/m") if found.pixel_size_m else (found.frequencies, "1/pixel")
+        default_plot(
+            file, "correlation", file["correlation"], {"frequency": axis}, "Fourier ring correlation"
+        )
+        write_provenance(file, provenance)

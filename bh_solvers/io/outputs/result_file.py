@@ -10,7 +10,15 @@ import numpy as np
 
 from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.io.outputs.atomic import PathLike
-from bh_solvers.io.outputs.hdf5 import as_strings, reading, strings_in, writing
+from bh_solvers.io.outputs.hdf5 import (
+    as_strings,
+    provenance_in,
+    reading,
+    strings_in,
+    write_provenance,
+    writing,
+)
+from bh_solvers.io.outputs.nexus import show_phase
 from bh_solvers.ptycho.result import DATASETS, Result
 from bh_solvers.settings import Settings
 
@@ -21,6 +29,9 @@ def save_result(result: Result, path: PathLike) -> None:
     """Write `result` as HDF5. An existing file is replaced only once the new one is whole."""
     with writing(path, "result") as file:
         fill_result(file, result)
+        write_provenance(file, result.provenance)
+        if np.isfinite(result.object).all():
+            show_phase(file, result.phase, result.pixel_size_m, "Phase, less its plane")
 
 
 def fill_result(file: h5py.File, result: Result) -> None:
@@ -66,6 +77,7 @@ def load_result(path: PathLike) -> Result:
             detector_shape=(rows, columns),
             settings=settings_in(file),
             fitted={name: np.asarray(array[()]) for name, array in file.get("fitted", {}).items()},
+            provenance=provenance_in(file),
             notes=tuple(file["notes"].asstr()),
             warnings=strings_in(file, "warnings"),
             verdict=verdict_in(file),

@@ -5,6 +5,7 @@
 /reasons                     (N,) text: why an angle failed
 /probe                       (modes, h, w) complex64, the probe that the angles share
 /notes, /warnings            text: what was done, and each reason for doubt
+/provenance, /entry          how it was made, as JSON; the first angle's phase, for NeXus viewers
 /projections/<index>/        for each angle that is done, numbered from 0:
     object                   (H, W) complex64, on a grid of its own, with any phase offset, ramp and scale
     positions                (K, 2), (row, column) on `object` of the probe grid's first pixel
@@ -27,9 +28,19 @@ import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.hdf5 import as_strings, held_open, strings_in, writing
+from bh_solvers.io.outputs.hdf5 import (
+    as_strings,
+    held_open,
+    provenance_in,
+    strings_in,
+    write_provenance,
+    writing,
+)
+from bh_solvers.io.outputs.nexus import show_phase
 from bh_solvers.io.outputs.result_file import settings_in, verdict_in, write_verdict
+from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.result import Result
+from bh_solvers.quantities import summary_of
 
 DONE, FAILED, MISSING = "done", "failed", "missing"
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
@@ -50,6 +61,9 @@ class SeriesWriter:
             attrs.update({k: getattr(result, k) for k in _LENGTHS if getattr(result, k) is not None})
             attrs["far_field"], attrs["detector_shape"] = result.far_field, result.detector_shape
             attrs["settings"] = json.dumps(asdict(result.settings), default=lambda number: number.item())
+        if "entry" not in self._file and np.isfinite(result.object).all():
+            title = f"Phase at {self._file['angles_deg'][index]:g}°"
+            show_phase(self._file, result.phase, result.pixel_size_m, title)
         group = self._file["projections"].create_group(str(index))
         group["object"] = np.asarray(result.object, np.complex64)
         group["positions"], group["nominal_positions"] = result.positions, result.nominal_positions
@@ -73,6 +87,7 @@ def write_series(
     probe: np.ndarray,
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
+    provenance: Provenance | None = None,
 ) -> Iterator[SeriesWriter]:
     """Write a series file that replaces `path` if the block ends without error."""
     if len(names) != len(angles_deg):
@@ -83,6 +98,7 @@ def write_series(
         file["probe"] = np.asarray(probe, np.complex64).reshape(-1, *np.shape(probe)[-2:])
         file["notes"], file["warnings"] = as_strings(notes), as_strings(warnings)
         file.create_group("projections")
+        write_provenance(file, provenance)
         yield SeriesWriter(file)
 
 
@@ -103,6 +119,7 @@ class Series:
     far_field: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    provenance: Provenance | None
     _projections: h5py.Group
 
     @property
@@ -118,8 +135,10 @@ class Series:
         return len(self.names)
 
     def __repr__(self) -> str:
-        solved = f"{len(self.done)} of {len(self)} angles"
-        return f"<Series {self.path.name}: {solved}, {len(self.warnings)} warnings>"
+        span = f"from {min(self.angles_deg):g}° to {max(self.angles_deg):g}°"
+        return summary_of(
+            f"Series {self.path.name}", [f"{len(self.done)} of {len(self)} angles, {span}"], self.warnings
+        )
 
     def __enter__(self) -> "Series":
         return self
@@ -189,6 +208,7 @@ def _header(file: h5py.File, path: Path) -> Series:
     rows, columns = attrs.get("detector_shape", file["probe"].shape[1:])
     return Series(
         path=path,
+        provenance=provenance_in(file),
         names=text("names"),
         angles_deg=file["angles_deg"][()],
         status=text("status"),

@@ -7,7 +7,7 @@ SERIES.h5.parts/N.h5    a result file for each finished angle, until the series 
 import json
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +24,9 @@ from bh_solvers.series.angle import Fit
 
 _OURS = re.compile(r"\d+\.h5|\.\d+\.h5\.partial-\w+\.h5")
 
+Listing = list[tuple[str, float]]
+"""Scans by their file's name and their angle."""
+
 
 class Marks(NamedTuple):
     """What an angle was computed from, and how well. recipe: the probe and the iterations. scan: its hash."""
@@ -39,8 +42,9 @@ def _marks(stored: list) -> Marks:
 
 @dataclass(frozen=True, eq=False)
 class SeriesCheckpoint:
-    """basis: (index, hash) of the scans that the probe was fitted to.
+    """A scan's slot is its place in `scans`, which keeps the order in which they came, and its part's number.
 
+    basis: (slot, hash) of the scans that the probe was fitted to.
     finished: every angle's marks, once the series file holds them all and the parts are gone.
     """
 
@@ -48,11 +52,13 @@ class SeriesCheckpoint:
     note: str
     basis: list[tuple[int, str]]
     finished: list[Marks]
+    scans: Listing = field(default_factory=list)
 
     def save(self, path: Path, identity: Identity) -> None:
         text = np.frombuffer(json.dumps([self.note, self.basis, self.finished]).encode(), np.uint8)
+        scans = np.frombuffer(json.dumps(self.scans).encode(), np.uint8)
         remove_leftovers(path)
-        save_checkpoint(path, Checkpoint({"probe": self.probe, "series": text}, 0), identity)
+        save_checkpoint(path, Checkpoint({"probe": self.probe, "series": text, "scans": scans}, 0), identity)
 
     @classmethod
     def load(cls, path: Path, identity: Identity) -> "SeriesCheckpoint":
@@ -60,7 +66,8 @@ class SeriesCheckpoint:
         if "series" not in state:
             raise InputError(f"cannot resume: {path} is not the checkpoint of a series. Leave out --resume.")
         note, basis, finished = json.loads(state["series"].tobytes())
-        return cls(state["probe"], note, basis, list(map(_marks, finished)))
+        scans = list(map(tuple, json.loads(state["scans"].tobytes()))) if "scans" in state else []
+        return cls(state["probe"], note, basis, list(map(_marks, finished)), scans)
 
     def is_finished_in(self, output: Path) -> bool:
         """Whether that file is the series that `finished` tells of."""
@@ -73,16 +80,17 @@ class SeriesCheckpoint:
 
 @dataclass(frozen=True)
 class Parts:
-    """The folder of finished angles."""
+    """The folder of finished angles. slots: the number of each angle's part, if that is not its index."""
 
     folder: Path
+    slots: tuple[int, ...] = ()
 
     @classmethod
     def beside(cls, output: Path) -> "Parts":
         return cls(output.parent / f"{output.name}.parts")
 
     def path(self, index: int) -> Path:
-        return self.folder / f"{index}.h5"
+        return self.folder / f"{self.slots[index] if self.slots else index}.h5"
 
     def save(self, index: int, result: Result, scan_positions: np.ndarray, marks: Marks) -> None:
         with writing(self.path(index), "result") as file:

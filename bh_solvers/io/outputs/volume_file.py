@@ -10,6 +10,7 @@
 /alignment/in_air            (A,), whether it had air on both sides of the sample; from `tomo`
 /sinogram                    (A, x), what the middle slice was made from
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
+/provenance, /entry          how it was made, as JSON; the first volume, for NeXus viewers
 attributes                   format, format_version, pixel_size_m, wavelength_m (each where known)
 """
 
@@ -24,7 +25,18 @@ import numpy as np
 
 from bh_solvers.io.outputs.atomic import PathLike, replacing
 from bh_solvers.io.outputs.claims import SOFTWARE
-from bh_solvers.io.outputs.hdf5 import as_strings, held_open, reading, strings_in, writing
+from bh_solvers.io.outputs.hdf5 import (
+    as_strings,
+    held_open,
+    provenance_in,
+    reading,
+    strings_in,
+    write_provenance,
+    writing,
+)
+from bh_solvers.io.outputs.nexus import default_plot, pixel_axes
+from bh_solvers.provenance import Provenance
+from bh_solvers.quantities import format_length, summary_of
 
 _QUANTITIES = ("delta", "beta", "attenuation")
 _LARGEST_PLAIN_TIFF = 2**32 - 2**26
@@ -49,6 +61,7 @@ class Volume:
     positions: np.ndarray | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    provenance: Provenance | None
     file: h5py.File
 
     @property
@@ -60,10 +73,11 @@ class Volume:
         return getattr(self, self.quantities[0]).shape
 
     def __repr__(self) -> str:
-        what = (
-            "{} × {} × {} of ".format(*self.shape) + " and ".join(self.quantities) if self.file else "closed"
+        voxel = f" of {format_length(self.pixel_size_m)}" if self.pixel_size_m else ""
+        what = "{} × {} × {} voxels".format(*self.shape) + voxel if self.file else "closed"
+        return summary_of(
+            f"Volume {self.path.name}", [f"{' and '.join(self.quantities)}, {what}"], self.warnings
         )
-        return f"<Volume {self.path.name}: {what}, {len(self.warnings)} warnings>"
 
     def __enter__(self) -> "Volume":
         return self
@@ -90,6 +104,7 @@ def load_volume(path: PathLike) -> Volume:
             alignment={name: values[()] for name, values in file.get("alignment", {}).items()},
             notes=notes,
             warnings=notes if first_format else strings_in(file, "warnings"),
+            provenance=provenance_in(file),
             file=file,
         )
 
@@ -106,6 +121,7 @@ def write_volume(
     sinogram: tuple[np.ndarray, str] | None = None,
     notes: Sequence[str] = (),
     warnings: Sequence[str] = (),
+    provenance: Provenance | None = None,
 ) -> Iterator[h5py.File]:
     """Give a file with an empty volume for each name in `units`, to fill as `file[name][a:b] = slab`."""
     with writing(path, "volume") as file:
@@ -113,6 +129,9 @@ def write_volume(
         file.attrs.update({name: value for name, value in lengths.items() if value is not None})
         for name, unit in units.items():
             file.create_dataset(name, shape, np.float32).attrs.update(axes="z:y:x", units=unit)
+        shown = next(iter(units))
+        default_plot(file, shown, file[shown], pixel_axes("zyx", shape, pixel_size_m), shown)
+        write_provenance(file, provenance)
         for name, values in alignment.items():
             file[f"alignment/{name}"] = values
         if sinogram is not None:

@@ -21,6 +21,8 @@ _PATIENCE = 30.0  # seconds that a rescue waits for the other ranks' slabs: what
 class JointCheckpoints(Checkpoints):
     """Each rank writes its own slabs. The checkpoint names their tag, and is written once all are there."""
 
+    stage = "joint fit"
+
     def __init__(self, path: Path, identity: Identity, every_s: float, job: Job) -> None:
         super().__init__(path, identity, every_s, job)
         self._files, self._run = SlabFiles.beside(path), job.comm.gather(secrets.token_hex(4))[0]

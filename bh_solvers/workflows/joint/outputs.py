@@ -3,12 +3,14 @@
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.volume_file import load_volume, write_volume
 from bh_solvers.parallel.slabs import one_by_one
+from bh_solvers.provenance import Provenance
 from bh_solvers.tomo.joint.run import JointRun
 from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.tomo.volume import per_voxel_to_index
@@ -18,7 +20,12 @@ from bh_solvers.workflows.tomo.outputs import write_side_files
 
 
 def write_outputs(
-    run: JointRun, request: JointRequest, notes: Sequence[str], warnings: Sequence[str], job: Job
+    run: JointRun,
+    request: JointRequest,
+    notes: Sequence[str],
+    warnings: Sequence[str],
+    provenance: Provenance,
+    job: Job,
 ) -> None:
     """Every rank must call it."""
     comm, scan = run.setup.comm, run.setup.scan
@@ -44,6 +51,7 @@ def write_outputs(
                 sinogram=(sinogram, "phase lag (rad)"),
                 notes=notes,
                 warnings=warnings,
+                provenance=provenance,
             ) as file:
                 file["probe"], file["positions"] = probe, placement.positions
                 file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
@@ -53,8 +61,24 @@ def write_outputs(
         finally:
             deque(slices, 0)  # The other ranks are still sending.
         with load_volume(request.output) as volume:
-            write_side_files(volume, picture=request.picture, tiff=request.tiff)
+            write_side_files(volume, request)
 
     if comm.rank > 0:
         deque(slices, 0)
     job.on_first_rank(write)
+
+
+def running_figure(run: JointRun, request: JointRequest) -> Any:
+    """Every rank must call it, and rank 0 gets it."""
+    from bh_solvers.report.live_picture import live_figure
+
+    solution, comm = Solution(run), run.setup.comm
+    own = solution.written_rows().get(solution.placement.shape[0] // 2)
+    slices = comm.gather(None if own is None else solution.slice_at(own)[0])
+    if comm.rank > 0:
+        return None
+    title, middle = f"{request.output.name}: still running", next(each for each in slices if each is not None)
+    misfits = np.arange(len(run.history)), np.array(run.misfits)
+    return live_figure(
+        title, middle, "Middle slice, rad per voxel", run.setup.scan.pixel_size_m, misfits, "iteration"
+    )

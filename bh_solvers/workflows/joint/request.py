@@ -29,6 +29,7 @@ class JointRequest(Request):
     size: int | None = None
     rows: int | None = None
     tiff: bool = False
+    zarr: bool = False
 
     def __post_init__(self) -> None:
         settings, ratio = Settings(**self.options), self.fix_delta_beta
@@ -64,7 +65,7 @@ class JointRequest(Request):
 
     @property
     def written(self) -> dict[Path, str]:
-        return volume_outputs(self.output, ("delta", "beta"), picture=self.picture, tiff=self.tiff)
+        return volume_outputs(self, ("delta", "beta"))
 
     @property
     def outputs(self) -> dict[Path, str]:

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, settings_identity
+from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, fingerprint, settings_identity
+from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
@@ -21,10 +22,11 @@ from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.workflows.checkpoints import drive
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.checkpoints import JointCheckpoints
-from bh_solvers.workflows.joint.outputs import write_outputs
+from bh_solvers.workflows.joint.outputs import running_figure, write_outputs
 from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.joint.start import load_start, opened_start, remove_scratch
-from bh_solvers.workflows.series.scans import Scans, claimed_scans, fingerprint
+from bh_solvers.workflows.live import LivePicture
+from bh_solvers.workflows.series.scans import Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 
 
@@ -44,6 +46,8 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             raise InputError(
                 "δ and β need a pixel size and a wavelength: give --energy, --distance and --pixel-size"
             )
+        live = LivePicture(beside(request.output, ".png") if request.picture else None)
+        provenance = scans.provenance("joint", request, job, request.start_file)
         run, checkpoints, notes, unread = _begin(scans, request, job)
         grid, placement = run.setup.grid, run.setup.placement
         job.display.say(
@@ -51,12 +55,15 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             f"from {len(placement.indices)} angles."
         )
         with stop_signals() as stop:
-            signal, iteration = drive(run, checkpoints, stop), len(run.history) - 1
+            signal, iteration = (
+                drive(run, checkpoints, stop, live, lambda snapshot: running_figure(run, request)),
+                len(run.history) - 1,
+            )
             if checkpoints.saved == iteration:
                 job.on_first_rank(remove_scratch, request)
             warnings = _warnings(run, scans, signal)
             with checkpoints.as_fallback(iteration):
-                write_outputs(run, request, [*notes, *run.notes], warnings, job)
+                write_outputs(run, request, [*notes, *run.notes], warnings, provenance, job)
         job.report("\n".join([*run.notes, _outcome(run)]), warnings, request.written)
         if signal:
             raise Stopped(signal)

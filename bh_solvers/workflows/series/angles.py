@@ -1,11 +1,12 @@
 """A series' second step: every angle, solved or found on disk, by whichever core is free."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bh_solvers.io.outputs.checkpoint import digest
+from bh_solvers.io.outputs.checkpoint import digest, fingerprint
 from bh_solvers.io.outputs.series_parts import Marks, Parts
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
@@ -13,7 +14,8 @@ from bh_solvers.ptycho.resources import angles_at_once, one_of
 from bh_solvers.report.progress import Display
 from bh_solvers.series.angle import Fit, mean_counts, solve_angle
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
+from bh_solvers.workflows.live import LivePicture
+from bh_solvers.workflows.series.scans import Scans, named, reason_of
 from bh_solvers.workflows.signals import Stop
 
 
@@ -45,9 +47,9 @@ class Angles:
         self._each = one_of(self._workers, self.settings)
         self._recipe = f"{digest(self.probe)} {self.settings.iterations} {self.own_probe}"
 
-    def run(self, display: Display) -> dict[int, Outcome]:
-        names, seen = self.scans.series.names, []
-        with display.task("angle", len(names)) as update:
+    def run(self, display: Display, live: LivePicture) -> dict[int, Outcome]:
+        names, seen, misfits = self.scans.series.names, [], {}
+        with display.task("angle", len(names), stage="series") as update:
 
             def report(index: int, outcome: Outcome) -> None:
                 if outcome.reason:
@@ -55,6 +57,10 @@ class Angles:
                 elif not outcome.marks:
                     return
                 seen.append(index)
+                if outcome.marks:
+                    misfits[index] = outcome.marks.fit.misfit
+                    if live.due:
+                        live.draw(partial(self._running_figure, index, misfits))
                 update(
                     len(seen),
                     names[index] + (f"  misfit {outcome.marks.fit.misfit:.4g}" if outcome.marks else ""),
@@ -66,6 +72,19 @@ class Angles:
         """Whether `run` would solve nothing if it found these angles. It reads the frames."""
         kept = hand_out(range(len(finished)), lambda i: self._keeps(i, finished[i]), self.comm, self._workers)
         return all(kept.values())
+
+    def _running_figure(self, latest: int, misfits: dict[int, float]) -> Any:
+        from bh_solvers.analysis.phase import view_of
+        from bh_solvers.report.live_picture import live_figure
+
+        degrees, result = self.scans.series.angles, self.parts.load(latest)[0]
+        view, title = view_of(result), f"{len(misfits)} of {len(degrees)} angles: still running"
+        phase, pixel = (
+            np.where(view.lit, view.phase, np.nan),
+            result.pixel_size_m and result.pixel_size_m * view.binning,
+        )
+        curve = degrees[list(misfits)], np.array(list(misfits.values()))
+        return live_figure(title, phase, f"Phase at {degrees[latest]:g}°, rad", pixel, curve, "degrees")
 
     def _keeps(self, index: int, marks: Marks) -> bool:
         return marks.recipe == self._recipe and self.scans.is_unchanged(index, marks.scan)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.io.outputs.series_parts import SeriesCheckpoint
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import workers
@@ -17,7 +18,7 @@ from bh_solvers.series.angle import Fit, mean_counts, outliers
 from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.job import Job
-from bh_solvers.workflows.series.scans import Scans, fingerprint, named, reason_of
+from bh_solvers.workflows.series.scans import Scans, named, reason_of
 from bh_solvers.workflows.signals import Stop, Stopped, stopped_by
 
 _ATTEMPTS = 3
@@ -58,7 +59,7 @@ def shared_probe(
             for part in comm.gather({i: mean_counts(s.scan) for i, s in setups.items()})
             for i, n in part.items()
         }
-        with display.task("probe iteration", iterations) as update:
+        with display.task("probe iteration", iterations, stage="shared probe") as update:
 
             def progress(iteration: int, misfit: float) -> None:
                 update(iteration, f"misfit {misfit:.4g} over {len(counts)} angles")  # noqa: B023

@@ -9,25 +9,43 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import make_folder, remove_leftovers
-from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, settings_identity
-from bh_solvers.io.outputs.hdf5 import writer_of
+from bh_solvers.io.outputs.checkpoint import (
+    Identity,
+    checkpoint_path,
+    digest,
+    settings_identity,
+    stored_identity,
+)
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series, load_series, write_series
 from bh_solvers.io.outputs.series_parts import Marks, Parts, SeriesCheckpoint
 from bh_solvers.kernels.device import device_kernels
+from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.ptycho.start.earlier import effects_of
-from bh_solvers.quantities import check_count, format_duration
+from bh_solvers.quantities import check_count, format_duration, parse_duration
 from bh_solvers.report import summary
 from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
+from bh_solvers.workflows.checked_scan import flags
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.request import Request
 from bh_solvers.workflows.series.angles import Angles, Outcome
+from bh_solvers.workflows.series.earlier import (
+    earlier_checkpoint,
+    keep_finished_angles,
+    listing_of,
+    slots_for,
+    with_listing,
+)
 from bh_solvers.workflows.series.probe import shared_probe
 from bh_solvers.workflows.series.scans import Scans, claimed_scans, named
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
+
+_CORRECTIONS = "corrections by --auto-geometry"
+_NARROW = 1 / 3  # of the series' span. Two angles spread as they should be cover a half.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +54,18 @@ class SeriesRequest(Request):
     probe_angles: int = 8
     probe_iterations: int | None = None
     probe_per_angle: bool = False
+    watch: bool = False
+    watch_timeout: float | None = None
 
     def __post_init__(self) -> None:
         check_count(self.probe_angles, "--probe-angles", 1)
         check_count(self.probe_iterations or 0, "--probe-iterations", 0)
         if self.probe_per_angle and not self.options.get("refine_probe", True):
             raise InputError("--probe-per-angle refines the probe, which --no-refine-probe forbids")
+        if self.watch_timeout is not None:
+            if not self.watch:
+                raise InputError("--watch-timeout needs --watch")
+            object.__setattr__(self, "watch_timeout", parse_duration(self.watch_timeout, "--watch-timeout"))
 
     @property
     def written(self) -> dict[Path, str]:
@@ -54,24 +78,78 @@ class SeriesRequest(Request):
         return self.written | {checkpoint_path(self.output): "series checkpoint"}
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Every angle is among the parts, or has failed.
+
+    saved, identity: the checkpoint's. kept: how many angles an earlier run has solved.
+    """
+
+    scans: Scans
+    saved: SeriesCheckpoint
+    identity: Identity
+    parts: Parts
+    done: dict[int, Marks]
+    failed: dict[int, str]
+    kept: int
+    notes: list[str]
+
+
 def reconstruct_series(inputs: Any, angles: Any, request: SeriesRequest, job: Job) -> Series:
     """Every rank must call it. Raises `Stopped` on a signal. An angle that fails does not stop the others."""
-    with claimed_scans(inputs, angles, request, request.outputs, Parts.beside(request.output), job) as scans:
-        job.on_first_rank(_keep_finished_angles, request, job)
-        series, outcome = solve_series(scans, request, job)
+    parts = Parts.beside(request.output)
+    with claimed_scans(inputs, angles, corrected(request), request.outputs, parts, job) as scans:
+        job.on_first_rank(keep_finished_angles, request.output, request, job)
+        series, outcome = solve_series(with_corrections(scans, request), request, job)
     job.report(outcome, series.warnings if not series.failed else scans.warnings, request.written)
     return series
 
 
+def corrected(request: SeriesRequest) -> SeriesRequest:
+    """With the geometry that the run began with: another typical scan would give a slightly different one."""
+    return replace(request, geometry=request.geometry | _earlier_corrections(request))
+
+
+def with_corrections(scans: Scans, request: SeriesRequest) -> Scans:
+    if not (found := _earlier_corrections(request)):
+        return scans
+    note = f"--auto-geometry applied {flags(found)}, as it did when the run began."
+    return replace(scans, corrections=found | scans.corrections, notes=(*scans.notes, note))
+
+
+def _earlier_corrections(request: SeriesRequest) -> dict[str, Any]:
+    return (
+        stored_identity(checkpoint_path(request.output)).get(_CORRECTIONS, {})
+        if request.resume and request.auto_geometry
+        else {}
+    )
+
+
 def solve_series(scans: Scans, request: SeriesRequest, job: Job) -> tuple[Series, str]:
     """Into outputs that the caller has claimed. Returns the series, and a line on how it went."""
-    began, display, output = time.monotonic(), job.display, request.output
+    began = time.monotonic()
+    solved = solve_angles(scans, request, job, live_picture(request))
+    if solved is None:
+        return load_series(request.output), f"{request.output} holds every angle already."
+    gather(solved, request, job)
+    tidy_up(solved, request, job)
+    return load_series(request.output), outcome_of(solved, time.monotonic() - began)
+
+
+def live_picture(request: SeriesRequest) -> LivePicture:
+    return LivePicture(beside(request.output, ".png") if request.picture else None)
+
+
+def solve_angles(scans: Scans, request: SeriesRequest, job: Job, live: LivePicture) -> Solved | None:
+    """None if the series file holds every angle already."""
+    display, output = job.display, request.output
     checkpoint, parts, guess = checkpoint_path(output), Parts.beside(output), request.given_probe()
     asked, notes = request.settings(effects_of(scans.typical.probe if guess is None else guess))
     settings, notes = with_node_share(asked, job.comm), [*scans.notes, *notes]
     plan(scans.typical, settings, probe=guess)  # What cannot fit or run is refused before any angle is read.
     device_kernels(settings.device)
     series, identity = scans.series, _identity(scans, guess, asked, request)
+    listing = listing_of(series.names, series.angles)
     display.say(
         f"{len(series)} angles from {min(series.angles):g}° to {max(series.angles):g}°, "
         f"each {summary.scan_line(scans.typical)}"
@@ -79,24 +157,27 @@ def solve_series(scans: Scans, request: SeriesRequest, job: Job) -> tuple[Series
     for note in notes:
         display.say(note)
 
-    saved = job.on_first_rank(_earlier, checkpoint, identity, scans, job) if request.resume else None
+    saved = job.on_first_rank(earlier_checkpoint, output, identity, scans, job) if request.resume else None
     with stop_signals() as stop:
         if saved is None:
             saved = shared_probe(
                 scans, settings, guess, request.probe_angles, request.probe_iterations, job, stop
             )
             job.on_first_rank(parts.remove)
-            job.on_first_rank(saved.save, checkpoint, identity)
+        slots = slots_for(saved.scans, listing)
+        assert slots is not None
+        parts = replace(parts, slots=tuple(slots))
         work = Angles(scans, settings, saved.probe, request.probe_per_angle, parts, stop, job.comm)
         whole = bool(saved.finished) and job.on_first_rank(saved.is_finished_in, output)
-        if whole and work.would_keep(saved.finished):
+        if whole and saved.scans == listing and work.would_keep(saved.finished):
             job.on_first_rank(parts.remove)
-            return load_series(output), f"{output} holds every angle already."
+            return None
         job.on_first_rank(make_folder, parts.folder)
         if whole:
-            job.on_first_rank(parts.unpack, output, saved.finished)
-            job.on_first_rank(replace(saved, finished=[]).save, checkpoint, identity)
-        outcomes = work.run(display)
+            job.on_first_rank(Parts.beside(output).unpack, output, saved.finished)
+        saved = replace(saved, finished=[], scans=[listing[index] for index in np.argsort(slots)])
+        job.on_first_rank(saved.save, checkpoint, with_listing(identity, saved.scans))
+        outcomes = work.run(display, live)
         signal = max(job.comm.gather(stop.signal))
 
     done, failed = _sorted_out(outcomes)
@@ -107,41 +188,35 @@ def solve_series(scans: Scans, request: SeriesRequest, job: Job) -> tuple[Series
         raise Stopped(signal)
     if not done:
         raise InputError(f"every angle failed. {named(series.names[0], failed[0])}")
-    job.on_first_rank(_write, request, scans, saved.probe, list(done), failed, [*notes, saved.note])
-    if not failed:
-        job.on_first_rank(replace(saved, finished=list(done.values())).save, checkpoint, identity)
-        job.on_first_rank(parts.remove)
     kept = sum(outcome.kept for outcome in outcomes.values())
-    misfit, _, iterations = np.median([marks.fit for marks in done.values()], axis=0)
-    return load_series(output), (
-        f"{len(done)} of {len(series)} angles{f' ({kept} from before)' * bool(kept)} in "
-        f"{format_duration(time.monotonic() - began)}, with a median misfit of {misfit:.3g} after "
-        f"{iterations:.0f} iterations."
-    )
+    return Solved(scans, saved, identity, parts, done, failed, kept, [*notes, saved.note])
 
 
-def _keep_finished_angles(request: SeriesRequest, job: Job) -> None:
-    """Starting afresh deletes the parts at once, and replaces a whole series in the end."""
-    output, parts = request.output, Parts.beside(request.output)
-    if request.resume and checkpoint_path(output).exists():
+def gather(solved: Solved, request: SeriesRequest, job: Job) -> None:
+    """From the parts to the series file and its picture."""
+    job.on_first_rank(_write, solved, request, solved.scans.provenance("series", request, job))
+
+
+def tidy_up(solved: Solved, request: SeriesRequest, job: Job) -> None:
+    """Once the series file holds every angle the parts go, and the checkpoint takes the file's order."""
+    if solved.failed:
         return
-    count = parts.count()
-    if count and not request.overwrite:
-        cure = (
-            f"{checkpoint_path(output)} is lost, so add"
-            if request.resume
-            else "Add --resume to keep them, or"
-        )
-        raise InputError(
-            f"{parts.folder} holds {count} finished angles of an earlier run. "
-            f"{cure} --overwrite to start afresh."
-        )
-    if count:
-        job.display.say(f"Starting afresh: the {count} finished angles in {parts.folder} will be deleted.")
-    elif writer_of(output, "series"):
-        job.display.say(
-            f"Starting afresh: the finished angles in {output} will be replaced. --resume keeps them."
-        )
+    saved, slots = solved.saved, solved.parts.slots
+    basis = [(slots.index(slot), marks) for slot, marks in saved.basis]
+    saved = replace(
+        saved, basis=basis, finished=list(solved.done.values()), scans=[saved.scans[s] for s in slots]
+    )
+    job.on_first_rank(saved.save, checkpoint_path(request.output), with_listing(solved.identity, saved.scans))
+    job.on_first_rank(solved.parts.remove)
+
+
+def outcome_of(solved: Solved, seconds: float) -> str:
+    misfit, _, iterations = np.median([marks.fit for marks in solved.done.values()], axis=0)
+    before = f" ({solved.kept} from before)" * bool(solved.kept)
+    return (
+        f"{len(solved.done)} of {len(solved.scans.series)} angles{before} in {format_duration(seconds)}, "
+        f"with a median misfit of {misfit:.3g} after {iterations:.0f} iterations."
+    )
 
 
 def _identity(scans: Scans, guess: np.ndarray | None, settings: Settings, request: SeriesRequest) -> Identity:
@@ -149,27 +224,12 @@ def _identity(scans: Scans, guess: np.ndarray | None, settings: Settings, reques
     scan = scans.typical
     lengths = [f"{length or 0:.3g}" for length in (scan.pixel_size_m, scan.wavelength_m, scan.distance_m)]
     return settings_identity(settings) | {
-        "inputs or angles": digest([Path(name).name for name in scans.series.names], scans.series.angles),
         "geometry": digest(lengths, scan.far_field, scan.frames.shape[1:]),
+        **({_CORRECTIONS: scans.corrections} if request.auto_geometry else {}),
         "start (--probe)": digest(guess),
         "--probe-angles": request.probe_angles,
         "--probe-iterations": request.probe_iterations,
     }
-
-
-def _earlier(path: Path, identity: Identity, scans: Scans, job: Job) -> SeriesCheckpoint | None:
-    if not path.exists():
-        job.display.say(f"There is no checkpoint {path}: starting from the beginning.")
-        return None
-    saved = SeriesCheckpoint.load(path, identity)
-    for index, earlier in saved.basis:
-        if not scans.is_unchanged(index, earlier):
-            raise InputError(
-                f"cannot resume: the probe in {path} was fitted to {scans.series.names[index]}, which now "
-                "holds other data or is read with other options. Leave out --resume to start afresh."
-            )
-    job.display.say(f"Resuming from {path}.")
-    return saved
 
 
 def _sorted_out(outcomes: dict[int, Outcome]) -> tuple[dict[int, Marks], dict[int, str]]:
@@ -182,24 +242,33 @@ def _sorted_out(outcomes: dict[int, Outcome]) -> tuple[dict[int, Marks], dict[in
     return done, failed
 
 
-def _write(
-    request: SeriesRequest,
-    scans: Scans,
-    probe: np.ndarray,
-    done: list[int],
-    failed: dict[int, str],
-    notes: list[str],
-) -> None:
-    series, parts = scans.series, Parts.beside(request.output)
-    warnings = [*scans.warnings, *(f"failed: {named(series.names[i], failed[i])}" for i in sorted(failed))]
+def _narrow_basis(solved: Solved) -> list[str]:
+    """Neighbouring angles show nearly the same object, and so cannot tell it from the probe."""
+    degrees, fitted = (
+        solved.scans.series.angles,
+        [solved.saved.scans[slot][1] for slot, _ in solved.saved.basis],
+    )
+    if len(fitted) < 2 or np.ptp(fitted) >= _NARROW * min(np.ptp(degrees), 180):
+        return []
+    return [
+        f"the probe was fitted to angles within {np.ptp(fitted):.3g}° only, so it may hold some of "
+        "the sample's slow phase. For the final result, run the series once more without --resume"
+    ]
+
+
+def _write(solved: Solved, request: SeriesRequest, provenance: Provenance) -> None:
+    series, parts, done, failed = solved.scans.series, solved.parts, solved.done, solved.failed
+    warnings = [*solved.scans.warnings, *_narrow_basis(solved)]
+    warnings += [f"failed: {named(series.names[i], failed[i])}" for i in sorted(failed)]
     remove_leftovers(request.output)
     try:
         with write_series(
             request.output,
             names=series.names,
             angles_deg=series.angles,
-            probe=probe,
-            notes=notes,
+            probe=solved.saved.probe,
+            notes=solved.notes,
+            provenance=provenance,
             warnings=warnings,
         ) as file:
             for index in done:

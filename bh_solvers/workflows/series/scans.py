@@ -14,16 +14,17 @@ from typing import Any
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import check_outputs, make_folder
-from bh_solvers.io.outputs.checkpoint import digest, scan_identity
+from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.io.outputs.claims import Outputs
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.series_input import SeriesInput, find_scans
 from bh_solvers.io.tables.columns import checked_angles, read_angles
-from bh_solvers.parallel.communicator import Alone
+from bh_solvers.provenance import Provenance
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.shared_probe import spread_angles
 from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.request import Request, as_path
 
 _VOTERS, _TRIES = 3, 30
@@ -33,19 +34,23 @@ class ScanList:
     """`Scan`s in the caller's order, with the face of a `SeriesInput`."""
 
     def __init__(self, scans: Sequence[Scan], angles: Any) -> None:
-        self._scans, self.names = scans, tuple(f"scan {index}" for index in range(len(scans)))
+        self.inputs, self.names = scans, tuple(f"scan {index}" for index in range(len(scans)))
         if angles is None:
             raise InputError("scans hold no angles: give them in degrees, one for each")
         is_file = isinstance(angles, str | os.PathLike)
+        self._tables = (Path(angles),) if is_file else ()
         self.angles = read_angles(Path(angles), self.names) if is_file else checked_angles(angles, "angles")
         if len(self.angles) != len(scans):
             raise InputError(f"there are {len(self.angles)} angles for {len(scans)} scans")
 
     def __len__(self) -> int:
-        return len(self._scans)
+        return len(self.inputs)
 
     def scan(self, index: int) -> Scan:
-        return self._scans[index]
+        return self.inputs[index]
+
+    def files(self) -> tuple[Path, ...]:
+        return self._tables
 
 
 @contextmanager
@@ -64,7 +69,7 @@ def claimed_scans(
     items: list[Any] = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     named = request.inputs(*items, angles, *also_read)
 
-    def look() -> tuple[SeriesInput, int, tuple[str, ...], tuple[str, ...]]:
+    def look() -> tuple:
         """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
         series = find_scans([as_path(item, "each input") for item in items], angles, **request.geometry)
         if existing := [path for path in (*outputs, *parts.files()) if path.exists()]:
@@ -72,7 +77,8 @@ def claimed_scans(
         if parts.folder.exists():
             make_folder(parts.folder)
         index, checked = _typical_scan(series, request, job)
-        return series.with_options(**checked.geometry), index, checked.scan.notes, checked.warnings
+        found = {name: x for name, x in checked.geometry.items() if x is not request.geometry.get(name)}
+        return series.with_options(**checked.geometry), index, checked.scan.notes, checked.warnings, found
 
     with job.claiming(outputs, named, overwrite=request.overwrite):
         if items and all(isinstance(item, Scan) for item in items):
@@ -80,10 +86,10 @@ def claimed_scans(
                 raise InputError("options on how to read a scan go to load(), when the inputs are Scans")
             first = items[0]
             warnings = geometry_warnings(first) if request.check_geometry else ()
-            yield Scans(ScanList(items, angles), first, first.notes, warnings)
+            yield Scans(ScanList(items, angles), first, first.notes, warnings, angles)
         else:
-            series, index, notes, warnings = job.on_first_rank(look)
-            yield Scans(series, series.scan(index), notes, warnings)
+            series, index, notes, warnings, found = job.on_first_rank(look)
+            yield Scans(series, series.scan(index), notes, warnings, angles, found)
 
 
 def _typical_scan(series: SeriesInput, request: Request, job: Job) -> tuple[int, Checked]:
@@ -113,12 +119,19 @@ def named(name: str, reason: str) -> str:
 
 @dataclass(eq=False)
 class Scans:
-    """Any thread may ask for a scan. `typical` is the one that all must match to share a probe."""
+    """Any thread may ask for a scan. `typical` is the one that all must match to share a probe.
+
+    corrections: the keywords of `load` that `auto_geometry` has found.
+    verified: (name, fingerprint) of scans that need not be read again to know it.
+    """
 
     series: SeriesInput | ScanList
     typical: Scan
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    given_angles: Any = None
+    corrections: dict[str, Any] = field(default_factory=dict)
+    verified: set[tuple[str, str]] = field(default_factory=set)
     _opening: threading.Lock = field(default_factory=threading.Lock)
 
     def __getitem__(self, index: int) -> Scan:
@@ -137,17 +150,18 @@ class Scans:
                 raise InputError(f"its {name.replace('_', ' ')} is {own:.4g} m, the others' {others:.4g} m")
         return scan
 
+    def provenance(self, command: str, request: Request, job: Job, *also_read: Any) -> Provenance:
+        """Every rank must call it."""
+        series = self.series
+        files = [*job.on_first_rank(series.files), *request.inputs(*also_read)]
+        return provenance_of(command, series.inputs, request, files, job.comm, {"angles": self.given_angles})
+
     def is_unchanged(self, index: int, earlier: str) -> bool:
         """Whether it has that `fingerprint`, or is unreadable by now: finished work outlives its input."""
         try:
-            return fingerprint(self[index]) == earlier
+            return (self.series.names[index], earlier) in self.verified or fingerprint(self[index]) == earlier
         except Exception:
             return True
-
-
-def fingerprint(scan: Scan) -> str:
-    """A hash of the frames and all else that a scan holds."""
-    return digest(list(scan_identity(scan, Alone()).values()))
 
 
 def reason_of(error: Exception) -> str:

@@ -16,6 +16,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.exchange_file import write_exchange
 from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_volume
 from bh_solvers.parallel.threads import usable_cores
+from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
 from bh_solvers.quantities import check_count, format_duration, parse_bytes, parse_length
 from bh_solvers.tomo.engines import ENGINES, WINDOWS, check_engine
@@ -24,6 +25,7 @@ from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.volume import aligned_images, middle_sinogram
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.request import as_path, named_files
 from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, volume_outputs, write_side_files
 from bh_solvers.workflows.tomo.projections import Input, opened_input
@@ -46,6 +48,7 @@ class VolumeRequest:
     filter: str = "ramp"
     picture: bool = True
     tiff: bool = False
+    zarr: bool = False
     projections: Path | None = None
     threads: int | None = None
     memory: int | None = None
@@ -84,7 +87,7 @@ def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
     with ExitStack() as closing:
         source = closing.enter_context(opened_input(path, request.angles, request.pixel_size))
         names = [quantity.name for quantity in source.quantities]
-        outputs = volume_outputs(request.output, names, picture=request.picture, tiff=request.tiff)
+        outputs = volume_outputs(request, names)
         if request.projections in outputs:
             raise InputError(
                 f"two outputs would both be written to {request.projections}: choose another name"
@@ -98,11 +101,11 @@ def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
                 found = Tomogram.of(
                     source.project(space), space, axis=request.axis, rows=request.rows, size=request.size
                 )
-            _save_volume(found, source, request)
+            _save_volume(found, source, request, provenance_of("tomo", [path], request, inputs, job.comm))
             if request.projections:
                 _save_projections(found, source, request.projections)
         volume = load_volume(request.output)
-        write_side_files(volume, picture=request.picture, tiff=request.tiff)
+        write_side_files(volume, request)
     for note in volume.notes:
         job.display.say(note)
     job.report(_summary(found, format_duration(time.monotonic() - began)), volume.warnings, outputs)
@@ -132,7 +135,7 @@ def _workspace(request: VolumeRequest, job: Job) -> Iterator[Workspace]:
             yield space
 
 
-def _save_volume(found: Tomogram, source: Input, request: VolumeRequest) -> None:
+def _save_volume(found: Tomogram, source: Input, request: VolumeRequest, provenance: Provenance) -> None:
     projections, alignment, shape = found.projections, found.alignment, found.shape
     aligned = {name: getattr(alignment, name) for name in ("centre", "shifts", "trusted")}
     aligned |= {name: getattr(projections, name) for name in ("angles_deg", "indices", "in_air")}
@@ -146,6 +149,7 @@ def _save_volume(found: Tomogram, source: Input, request: VolumeRequest) -> None
         sinogram=(middle_sinogram(projections, alignment, shape), source.quantities[0].projected),
         notes=[*source.notes, *projections.notes],
         warnings=found.warnings(source.names),
+        provenance=provenance,
     ) as file:
         for channel, first, slices in found.slabs(request.engine, request.filter):
             slices *= source.scale
