@@ -7,6 +7,8 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
+
 from bh_solvers.errors import InputError
 from bh_solvers.kernels import SMALLEST_SIDE, kernels_for
 from bh_solvers.kernels.device import device_kernels, is_on_card
@@ -25,6 +27,7 @@ from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
+from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
 from bh_solvers.scan.scan import Frames
 
 __all__ = ["SMALLEST_SIDE", "Alone", "Communicator", "array_module", "build_model"]
@@ -54,6 +57,7 @@ def build_model(
     """A `Problem` for `optimize.steps`, on the probe's device and within that device's free memory.
 
     amplitudes: (K, rows, columns) √counts of this process's frames, by slice; negative where of no weight.
+        Those that are not yet an array on the device become one if there is room.
     point: `object` (H, W) and `probe` (modes, h, w) on the device, and float64 `positions` (K, 2) in NumPy.
         `weights` (K, 1 + N), like the positions, and `eigenprobes` (N, h, w) add a beam that varies.
     fresnel: λ z / pixel² in the near field, for the preconditioner.
@@ -72,12 +76,14 @@ def build_model(
         [Probe(), Sample(shifter), Propagation(propagator, probe.shape[1:], tuple(detector))], effects
     )
     comm, chunk, kept = comm or Alone(), chunk_frames(probe.shape, "cpu"), count
+    footprints = [stage.footprint(point["object"].shape, probe.shape[1:]) for stage in chain]
+    modes = len(probe) * math.prod(each.mode_factor for each in footprints)
+    vectors = _VECTORS * sum(block.nbytes for block in point.values())
     if is_on_card(probe):
-        footprints = [stage.footprint(point["object"].shape, probe.shape[1:]) for stage in chain]
         plan = plan_card(
             amplitudes.shape,
-            (len(probe) * math.prod(each.mode_factor for each in footprints), *probe.shape[1:]),
-            vectors=_VECTORS * sum(block.nbytes for block in point.values()),
+            (modes, *probe.shape[1:]),
+            vectors=vectors,
             exit_waves=1 + sum(each.work_waves for each in footprints),
             transform=2 * math.prod(detector),
             sharers=ranks_on_card(comm),
@@ -85,6 +91,13 @@ def build_model(
         chunk, kept = min(plan.chunk, most_frames or count), plan.kept_frames
         if plan.resident and not is_on_card(amplitudes):
             amplitudes = uploaded(amplitudes, chunk)
+    else:
+        room, frame = int(SHARE_OF_FREE * available_memory() / comm.size) - vectors, math.prod(detector)
+        if not isinstance(amplitudes, np.ndarray) and (size := count * frame * probe.real.itemsize) <= room:
+            amplitudes, room = _in_memory(amplitudes, chunk, probe.real.dtype), room - size
+        kept = min(
+            count, max(0, room) // (2 * modes * frame * probe.itemsize)
+        )  # this point's and the last one's
     return Model(
         amplitudes=amplitudes,
         stages=chain,
@@ -95,3 +108,11 @@ def build_model(
         chunk=min(chunk, most_frames or count),
         kept_frames=kept if keep_waves else 0,
     )
+
+
+def _in_memory(amplitudes: Frames, chunk: int, dtype: Any) -> np.ndarray:
+    held = np.empty(amplitudes.shape, dtype)
+    for first in range(0, len(held), chunk):
+        frames = slice(first, min(first + chunk, len(held)))
+        held[frames] = amplitudes[frames]
+    return held

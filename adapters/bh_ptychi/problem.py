@@ -54,23 +54,39 @@ def check_task(host: Any) -> None:
         )
 
 
-def amplitudes_of(host: Any) -> Any:
-    """√counts on the probe's grid, −1 where a pixel is masked or beyond the detector."""
-    patterns, shape = host.dataset.patterns, host.parameter_group.probe.lateral_shape
-    # Smaller far-field frames hold the lowest frequencies, in FFT order.
-    rows, columns = (
-        torch.as_tensor(np.rint(np.fft.fftfreq(n) * n).astype(int) % m, device=patterns.device)
-        for n, m in zip(patterns.shape[-2:], shape, strict=True)
-    )
-    amplitudes = patterns.new_full((len(patterns), *shape), -1)
-    for frames, out in zip(patterns.split(host.batch_size), amplitudes.split(host.batch_size), strict=True):
-        if not frames.isfinite().all():  # The host's illumination map reads masked pixels too.
+class _Amplitudes:
+    """√counts on the probe's grid and device, −1 where a pixel is masked or beyond the detector."""
+
+    def __init__(self, host: Any) -> None:
+        self._host, patterns, probe = host, host.dataset.patterns, host.parameter_group.probe
+        self.shape, self._device = (len(patterns), *probe.lateral_shape), probe.data.device
+        # Smaller far-field frames hold the lowest frequencies, in FFT order.
+        self._rows, self._columns = (
+            torch.as_tensor(np.rint(np.fft.fftfreq(n) * n).astype(int) % m, device=self._device)
+            for n, m in zip(patterns.shape[-2:], self.shape[1:], strict=True)
+        )
+
+    def __getitem__(self, frames: slice, /) -> Any:
+        counts = self._host.dataset.patterns[frames].to(self._device)
+        good = self._host.get_constrained_pixel_mask(counts)
+        amplitudes = counts.new_full((len(counts), *self.shape[1:]), -1)
+        amplitudes[:, self._rows[:, None], self._columns] = torch.where(good, counts.clamp(min=0).sqrt(), -1)
+        return as_array(amplitudes)
+
+
+def amplitudes_of(host: Any) -> _Amplitudes:
+    """Made from the host's frames when asked for. The model's memory plan keeps them if there is room."""
+    amplitudes, size, lit = _Amplitudes(host), host.batch_size, False
+    for first in range(0, amplitudes.shape[0], size):
+        batch = slice(first, first + size)
+        if (
+            not host.dataset.patterns[batch].isfinite().all()
+        ):  # The host's illumination map reads masked pixels too.
             raise InputError("diffraction_data holds NaN or infinity: set such pixels to 0, and mask them")
-        good = host.get_constrained_pixel_mask(frames)
-        out[:, rows[:, None], columns] = torch.where(good, frames.clamp(min=0).sqrt(), -1)
-    if not amplitudes.max() > 0:
+        lit = lit or bool(amplitudes[batch].max() > 0)
+    if not lit:
         raise InputError("diffraction_data holds no counts within valid_pixel_mask")
-    return as_array(amplitudes)
+    return amplitudes
 
 
 @dataclass(frozen=True)

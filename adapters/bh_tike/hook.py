@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from typing import Any
 
 from tike.ptycho import ObjectOptions, Reconstruction, solvers
@@ -16,7 +17,9 @@ from bh_tike.options import (
     BhQnOptions,
     refuse_unhonoured,
     unknown_signature,
+    unused_tuning,
 )
+from bh_tike.penalty import Prices
 from bh_tike.share import Epoch, Share
 from bh_tike.unknowns import NAMES
 
@@ -31,6 +34,10 @@ class _Memory:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy or a pickle of the parameters starts afresh."""
         return _Memory, ()
+
+
+class _Held(ObjectOptions):
+    """Stands in for `object_options=None` within `iterate`, where Tike's driver would fail on it."""
 
 
 def solve(*args: Any, **kwargs: Any) -> Any:
@@ -78,16 +85,8 @@ def _epoch(op: Any, data: Any, parameters: Any, epoch: int, worker: int | None) 
 
     algorithm, exit_wave = parameters.algorithm_options, parameters.exitwave_options
     probe, positions = parameters.probe_options, own(parameters.position_options)
-    refuse_unhonoured(
-        {
-            "algorithm_options": algorithm,
-            "exitwave_options": exit_wave,
-            "object_options": parameters.object_options,
-            "probe_options": probe,
-            "position_options": positions,
-        }
-    )
-    fixed = set()
+    refuse_unhonoured(_groups(parameters) | {"position_options": positions})
+    fixed = {"object"} if _holds_object(parameters) else set()
     recover: Any = probe is not None and probe.recover_probe
     if not (recover(epoch) if callable(recover) else recover):
         fixed |= {"probe", "eigenprobes", "weights"}
@@ -104,29 +103,69 @@ def _epoch(op: Any, data: Any, parameters: Any, epoch: int, worker: int | None) 
         batches=algorithm.num_batch,
         fixed=frozenset(fixed),
         position_limit=limit if limit > 0 else math.inf,
+        unmeasured_price=1 - exit_wave.unmeasured_pixels_scaling,
+        prices=Prices.of(probe, algorithm),
     )
+
+
+def _groups(parameters: Any) -> dict[str, Any]:
+    kinds = ("algorithm", "exitwave", "object", "probe", "position")
+    return {f"{kind}_options": getattr(parameters, f"{kind}_options") for kind in kinds}
+
+
+def _holds_object(parameters: Any) -> bool:
+    return parameters.object_options is None or isinstance(parameters.object_options, _Held)
 
 
 def _updated(parameters: Any, arrays: dict[str, Any], cost: float) -> Any:
     vars(parameters).update(arrays)
     parameters.algorithm_options.costs.append([cost])
-    if parameters.object_options is None:  # Tike's default, on which its driver would fail next
-        parameters.object_options = ObjectOptions()
+    if _holds_object(parameters):
+        parameters.object_options = (
+            _Held()
+        )  # A new one has no preconditioner, by which Tike would rescale psi.
     return parameters
+
+
+def _warn_of_idle_options(parameters: Any) -> None:
+    if names := unused_tuning(_groups(parameters)):
+        solver = type(parameters.algorithm_options).__name__
+        warnings.warn(f"{solver} finds its own steps, and does not use {', '.join(names)}", stacklevel=3)
+    if parameters.object_options is None:
+        cure = "To refine it, pass object_options=tike.ptycho.ObjectOptions()"
+        if parameters.probe_options is None and parameters.position_options is None:
+            warnings.warn(f"nothing is refined: object_options=None holds psi. {cure}", stacklevel=3)
+        elif (parameters.psi == parameters.psi[0, 0, 0]).all():
+            warnings.warn(f"psi is blank, and object_options=None holds it. {cure}", stacklevel=3)
+
+
+def _each(parameters: Any) -> list[Any]:
+    """Tike's main branch has parameters for each GPU."""
+    return parameters if isinstance(parameters, list) else [parameters]
 
 
 def register() -> None:
     """Make the solvers known to Tike by name. Reconstructions with other solvers are not affected."""
     for options in (BhCgOptions, BhQnOptions):
         setattr(solvers, options.name, solve)
-    enter = Reconstruction.__enter__
+    enter, iterate = Reconstruction.__enter__, Reconstruction.iterate
 
     @functools.wraps(enter)
-    def noting_positions_start(self: Any) -> Any:
-        # On entry Tike splits the position options over the GPUs, and drops `update_start` as it does.
-        whole = self.parameters[0] if isinstance(self.parameters, list) else self.parameters
+    def reading_options(self: Any) -> Any:
+        whole = _each(self.parameters)[0]
         if isinstance(whole.algorithm_options, BhOptions):
+            _warn_of_idle_options(whole)
+            # On entry Tike splits the position options over the GPUs, and drops `update_start` as it does.
             whole.algorithm_options.positions_start = getattr(whole.position_options, "update_start", 0)
         return enter(self)
 
-    Reconstruction.__enter__ = noting_positions_start
+    @functools.wraps(iterate)
+    def still_holding(self: Any, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return iterate(self, *args, **kwargs)
+        finally:
+            for parameters in _each(self.parameters):
+                if isinstance(parameters.object_options, _Held):
+                    parameters.object_options = None
+
+    Reconstruction.__enter__, Reconstruction.iterate = reading_options, still_holding

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from typing import Any, ClassVar
 
 from tike.ptycho import solvers
@@ -14,18 +15,31 @@ RELEASED = ("op", "comm", "data", "batches", "parameters", "epoch")
 MAIN = ("parameters", "data", "batches", "streams", "worker_index", "op", "epoch")
 """The same on Tike's main branch, which calls it for each GPU."""
 
-# Either the solver or Tike's driver acts on these. Any other must keep its default, so that an option
-# which a later Tike adds is not ignored either.
+# Either the solver or Tike's driver acts on these. One that is not in _TUNING either must keep its default,
+# so that an option which a later Tike adds is not ignored.
 _HONOURED = {
     "algorithm_options": "num_iter num_batch batch_method rescale_method rescale_period time_limit",
-    "exitwave_options": "measured_pixels noise_model propagation_normalization",
+    "exitwave_options": "measured_pixels noise_model propagation_normalization unmeasured_pixels_scaling",
     "object_options": "convergence_tolerance positivity_constraint smoothness_constraint clip_magnitude "
     "multislice_propagation_distance",
     "probe_options": "recover_probe update_start update_period init_rescale_from_measurements probe_photons "
     "force_orthogonality force_centered_intensity force_sparsity median_filter_abs_probe "
-    "median_filter_abs_probe_px probe_wavelength probe_FOV_lengths",
+    "median_filter_abs_probe_px probe_wavelength probe_FOV_lengths probe_support "
+    "probe_support_radius probe_support_degree additional_probe_penalty",
     "position_options": "initial_scan transform origin use_position_regularization update_magnitude_limit "
     "update_start",
+}
+# These steer Tike's own steps and leave its cost as it is. Its solvers do not read the last two at all.
+_TUNING = (
+    "use_adaptive_moment", "vdecay", "mdecay", "step_length_weight", "step_length_usemodes",
+    "step_length_start", "convergence_window", "confidence",
+)  # fmt: skip
+_LARGEST = {
+    ("exitwave_options", "unmeasured_pixels_scaling"): 1,
+    ("probe_options", "probe_support"): math.inf,
+    ("probe_options", "probe_support_radius"): math.inf,
+    ("probe_options", "probe_support_degree"): math.inf,
+    ("probe_options", "additional_probe_penalty"): math.inf,
 }
 
 
@@ -68,16 +82,24 @@ class BhQnOptions(BhOptions):
     name: str = dataclasses.field(default="bh_qn", init=False)
 
 
-def refuse_unhonoured(groups: dict[str, Any]) -> None:
-    """Raise for the options, by the name of their field of `PtychoParameters`, that would have no effect."""
-    refused = [
+def unused_tuning(groups: dict[str, Any]) -> list[str]:
+    """The options that only tune a step and were set. groups: by their field of `PtychoParameters`."""
+    return [name for name in _unhonoured(groups) if name.partition(".")[2] in _TUNING]
+
+
+def _unhonoured(groups: dict[str, Any]) -> list[str]:
+    return [
         f"{group}.{field.name}"
         for group, options in groups.items()
         if options is not None
         for field in dataclasses.fields(options)
         if field.init and field.name not in _HONOURED[group].split() and not _is_default(options, field)
     ]
-    if refused:
+
+
+def refuse_unhonoured(groups: dict[str, Any]) -> None:
+    """Raise for the options that would have no effect here, but could change Tike's answer."""
+    if refused := [name for name in _unhonoured(groups) if name.partition(".")[2] not in _TUNING]:
         raise InputError(
             f"{type(groups['algorithm_options']).__name__} does not honour {', '.join(refused)}: "
             f"leave {'it at its default' if len(refused) == 1 else 'them at their defaults'}"
@@ -89,6 +111,11 @@ def refuse_unhonoured(groups: dict[str, Any]) -> None:
     for (group, name), known in choices.items():
         if (value := getattr(groups[group], name)) not in known:
             raise InputError(f"{group}.{name} must be one of {', '.join(known)}, not {value!r}")
+    for (group, name), most in _LARGEST.items():
+        value = getattr(groups[group], name, 0)
+        if not (0 <= value <= most and math.isfinite(value)):
+            wanted = f"between 0 and {most}" if most < math.inf else "finite and not negative"
+            raise InputError(f"{group}.{name} must be {wanted}, not {value!r}")
 
 
 def _is_default(options: Any, field: dataclasses.Field) -> bool:

@@ -8,19 +8,25 @@ import cupy
 import numpy as np
 import tike.operators
 
-from bh_solvers import InputError
+from bh_solvers import InputError, Stage
 from bh_solvers.hosting import Communicator, build_model
 from bh_solvers.optimize import State, steps
 from bh_tike.fresnel import fresnel_of
 from bh_tike.operators import TikePropagator, TikeShifter, position_bounds
-from bh_tike.unknowns import Arrays, Blocks, differs, mixed, mixing, to_blocks, to_tike
+from bh_tike.penalty import Prices, penalised
+from bh_tike.stages import Dimming, VaryingModes
+from bh_tike.unknowns import Arrays, Blocks, beam_shape, differs, mixed, mixing, to_blocks, to_tike
 
 _ROUNDING = 2e-6  # Tike's averaging and normalising leave differences below this.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Epoch:
-    """What Tike asks of one GPU. position_limit: how far a position may move in an epoch."""
+    """What Tike asks of one GPU.
+
+    position_limit: how far a position may move in an epoch.
+    unmeasured_price: what a photon costs on a pixel outside the mask.
+    """
 
     op: Any
     data: np.ndarray
@@ -31,23 +37,30 @@ class Epoch:
     batches: int
     fixed: frozenset[str]
     position_limit: float
+    unmeasured_price: float
+    prices: Prices
 
     def problem(self) -> tuple[Any, ...]:
         """What a model is built for, apart from the mask's values. The model keeps both objects alive."""
         shapes = {name: array.shape for name, array in self.arrays.items()}
-        return id(self.op.propagation), id(self.data), self.poisson, self.batches, self.mask.shape, shapes
+        cost = self.poisson, self.unmeasured_price, self.prices
+        return id(self.op.propagation), id(self.data), cost, self.batches, self.mask.shape, shapes
 
 
 class _Amplitudes:
-    """Tike's counts, which stay on the host, as the model wants them on the card."""
+    """Tike's counts, which stay on the host, as the model wants them on the card.
 
-    def __init__(self, data: np.ndarray, mask: Any) -> None:
+    priced: pixels outside the mask count as dark, instead of having no weight.
+    """
+
+    def __init__(self, data: np.ndarray, mask: Any, priced: bool) -> None:
         self.shape, self._data, self._mask = data.shape, data, mask
+        self._otherwise = -(mask | (not priced)).astype(np.float32)
 
     def __getitem__(self, frames: slice, /) -> Any:
         counts = cupy.asarray(self._data[frames]).astype(np.float32)
         amplitudes = cupy.sqrt(cupy.maximum(counts, 0))
-        return cupy.where(self._mask & cupy.isfinite(counts), amplitudes, np.float32(-1))
+        return cupy.where(self._mask & cupy.isfinite(counts), amplitudes, self._otherwise)
 
 
 class Share:
@@ -57,6 +70,7 @@ class Share:
         self._comm, self._epochs = comm, 0
         self._problem: Any = None
         self._model: Any = None
+        self._objective: Any = None
         self._state: Any = None
         self._handed: Arrays = {}
         self._fixed: frozenset[str] = frozenset()
@@ -106,7 +120,7 @@ class Share:
         return direction | {"probe": mixed(matrix, direction["probe"])} if "probe" in direction else direction
 
     def _build(self, epoch: Epoch) -> None:
-        self._model = self._state = None  # Their memory counts as free.
+        self._model = self._objective = self._state = None  # Their memory counts as free.
         data = epoch.data
         if epoch.mask.shape != data.shape[1:]:
             raise InputError(
@@ -118,21 +132,28 @@ class Share:
         if not self._pixels:
             raise InputError("exitwave_options.measured_pixels leaves no good pixel")
         propagator = TikePropagator(epoch.op)
+        point = to_blocks(epoch.arrays, propagator.gain, self._comm)
+        stages: list[Stage] = [VaryingModes(*beam_shape(epoch.arrays))] if "weights" in point else []
+        self._priced = epoch.unmeasured_price > 0
+        if self._priced:
+            stages.append(Dimming(cupy.where(self._mask, 1, epoch.unmeasured_price**0.5).astype(np.float32)))
         self._model = build_model(
-            _Amplitudes(data, self._mask),
-            to_blocks(epoch.arrays, propagator.gain, self._comm),
+            _Amplitudes(data, self._mask, self._priced),
+            point,
             propagator,
             TikeShifter(epoch.op),
             noise="poisson" if epoch.poisson else "gaussian",
             fresnel=fresnel_of(epoch.op),
+            stages=stages,
             comm=self._comm,
             most_frames=math.ceil(len(data) / epoch.batches),
         )
         self._gain = propagator.gain
+        self._objective = penalised(self._model, epoch.prices, point, self._pixels / float(self._mask.sum()))
 
     def _restart(self, point: Blocks, fixed: frozenset[str], direction: Blocks | None = None) -> None:
         self._state, self._model.fixed = None, fixed
-        self._state = State(self._model.expand(point), self._epochs, direction)
+        self._state = State(self._objective.expand(point), self._epochs, direction)
         if not math.isfinite(self._state.here.value):
             raise InputError(
                 "the cost is not finite: psi, the probe or their weights hold NaN or huge values"
@@ -145,17 +166,23 @@ class Share:
             np.maximum(lowest, point["positions"] - epoch.position_limit),
             np.minimum(highest, point["positions"] + epoch.position_limit),
         )
-        self._state = next(steps(self._model, self._state, epoch.method))
+        self._state = next(steps(self._objective, self._state, epoch.method))
 
     def _cost(self) -> float:
-        """In Tike's units: the mean over all good pixels."""
+        """In Tike's units: the mean over all good pixels, without any penalty."""
         model, here = self._model, self._state.here
-        if not model.noise.poisson:
+        here = here if self._objective is model else here.inner
+        if not (model.noise.poisson or self._priced):
             return here.squared_residual / self._pixels
 
         total = cupy.zeros(())
+        each_pattern = (
+            tike.operators.poisson_each_pattern
+            if model.noise.poisson
+            else tike.operators.gaussian_each_pattern
+        )
         for frames, modelled in here.intensities():
             amplitudes = model.amplitudes[frames]
-            counts, intensity = (x * (amplitudes >= 0) for x in (amplitudes**2, modelled))
-            total += tike.operators.poisson_each_pattern(counts, intensity).sum(dtype=np.float64)
+            counts, intensity = (x * (self._mask & (amplitudes >= 0)) for x in (amplitudes**2, modelled))
+            total += each_pattern(counts, intensity).sum(dtype=np.float64)
         return float(self._comm.sum(np.array([float(total)]))[0]) * self._mask.size / self._pixels

@@ -39,11 +39,15 @@ def _fault(arrays: Arrays, positions: np.ndarray, weights: np.ndarray | None) ->
     wanted = (len(positions), 1 if eigenprobes is None else 1 + eigenprobes.shape[-4], probe.shape[-3])
     if weights.shape != wanted:
         return f"eigen_weights must have the shape (positions, {wanted[1]}, {wanted[2]}), not {weights.shape}"
-    if eigenprobes is not None and eigenprobes.shape[-3] != 1:
-        return "eigen_probe may vary only the first mode: use probes_with_modes=1"
-    if not np.allclose(weights[:, 0], weights[:, 0, :1], rtol=1e-5):
-        return "eigen_weights[:, 0] must be the same for all modes, as a frame has one flux"
+    if eigenprobes is not None and eigenprobes.shape[-3] > probe.shape[-3]:
+        return f"eigen_probe varies {eigenprobes.shape[-3]} modes, but the probe has {probe.shape[-3]}"
     return None
+
+
+def beam_shape(arrays: Arrays) -> tuple[int, int, int]:
+    """The modes, the eigenprobes of each mode that has any, and how many modes do."""
+    count, varying = arrays["eigen_probe"].shape[-4:-2] if "eigen_probe" in arrays else (0, 0)
+    return arrays["probe"].shape[-3], count, varying
 
 
 def to_blocks(arrays: Arrays, gain: float, comm: Communicator) -> Blocks:
@@ -60,16 +64,18 @@ def to_blocks(arrays: Arrays, gain: float, comm: Communicator) -> Blocks:
         "probe": images(arrays["probe"], gain),
         "positions": positions,
     }
+    modes, _, varying = beam_shape(arrays)
     if weights is not None:
-        point["weights"] = weights[:, :, 0].astype(np.float64)
+        columns = [weights[:, 0], weights[:, 1:, :varying].reshape(len(weights), -1)]
+        point["weights"] = np.column_stack(columns).astype(np.float64)
     if "eigen_probe" in arrays:
         # Tike keeps the size in the weights. The preconditioner expects it in the eigenprobes.
         eigenprobes = images(arrays["eigen_probe"], gain)
-        squares = comm.sum(np.append((point["weights"][:, 1:] ** 2).sum(0), len(positions)))
-        least = _EIGENPROBE_SIZE * _sizes(point["probe"])[0] / _sizes(eigenprobes)
-        factors = np.maximum(np.sqrt(squares[:-1] / squares[-1]), least)
+        squares = comm.sum(np.append((point["weights"][:, modes:] ** 2).sum(0), len(positions)))
+        least = _EIGENPROBE_SIZE * np.resize(_sizes(point["probe"])[:varying], len(eigenprobes))
+        factors = np.maximum(np.sqrt(squares[:-1] / squares[-1]), least / _sizes(eigenprobes))
         point["eigenprobes"] = _scaled(eigenprobes, factors)
-        point["weights"][:, 1:] /= factors
+        point["weights"][:, modes:] /= factors
     _require_replicas(point, comm)
     return point
 
@@ -90,12 +96,15 @@ def to_tike(point: Blocks, gain: float, like: Arrays) -> Arrays:
     arrays["scan"] = cupy.asarray(point["positions"].astype(np.float32))
     if "weights" in point:
         weights = np.zeros(like["eigen_weights"].shape, np.float32)
-        weights[:, 0], weights[:, 1:, 0] = point["weights"][:, :1], point["weights"][:, 1:]
+        modes, count, varying = beam_shape(like)
+        weights[:, 0] = point["weights"][:, :modes]
         if "eigenprobes" in point:
             # Tike normalises them after each epoch. Done here, that changes nothing and the search goes on.
             sizes = _sizes(point["eigenprobes"])
             arrays["eigen_probe"] = _scaled(point["eigenprobes"], 1 / sizes)
-            weights[:, 1:, 0] *= sizes / gain
+            weights[:, 1:, :varying] = (point["weights"][:, modes:] * sizes / gain).reshape(
+                -1, count, varying
+            )
         arrays["eigen_weights"] = cupy.asarray(weights)
     return {name: array.reshape(like[name].shape) for name, array in arrays.items()}
 

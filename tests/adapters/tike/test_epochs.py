@@ -133,20 +133,14 @@ def test_images_and_frames_stay_on_the_card(ptycho, data, parameters):
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("algorithm_options.convergence_window", 5),
         ("algorithm_options.rescale_method", "often"),
         ("exitwave_options.noise_model", "laplace"),
-        ("exitwave_options.step_length_start", 0.1),
-        ("exitwave_options.unmeasured_pixels_scaling", 0.9),
-        ("object_options.use_adaptive_moment", True),
-        ("probe_options.use_adaptive_moment", True),
-        ("probe_options.probe_support", 1.0),
-        ("probe_options.additional_probe_penalty", 0.1),
-        ("position_options.vdecay", 0.5),
-        ("position_options.confidence", np.full((25, 2), 0.5, np.float32)),
+        ("exitwave_options.unmeasured_pixels_scaling", 1.1),
+        ("probe_options.probe_support", -1.0),
+        ("probe_options.additional_probe_penalty", np.inf),
     ],
 )
-def test_an_option_without_effect_is_refused_by_name(ptycho, data, parameters, name, value):
+def test_an_impossible_option_is_refused_by_name(ptycho, data, parameters, name, value):
     group, field = name.split(".")
     setattr(getattr(parameters, group), field, value)
     with pytest.raises(InputError, match=name):
@@ -159,8 +153,10 @@ def test_an_option_without_effect_is_refused_by_name(ptycho, data, parameters, n
         ("multislice", lambda p: {"psi": np.concatenate([p.psi] * 2)}),
         ("not finite", lambda p: {"psi": p.psi * np.nan}),
         ("needs eigen_weights", lambda p: {"eigen_probe": p.probe[:, :, :1]}),
-        ("one flux", lambda p: {"eigen_weights": np.tile(np.float32([1, 2]), (25, 1, 1))}),
-        ("first mode", lambda p: {"eigen_probe": p.probe, "eigen_weights": np.ones((25, 2, 2), np.float32)}),
+        (
+            "varies 4 modes",
+            lambda p: {"eigen_probe": p.probe.repeat(2, 2), "eigen_weights": np.ones((25, 2, 2))},
+        ),
     ],
 )
 def test_unknowns_that_the_model_lacks_are_refused(ptycho, data, parameters, message, changes):

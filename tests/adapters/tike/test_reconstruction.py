@@ -42,9 +42,9 @@ def test_beats_lstsq_on_the_siemens_star(shared, ptycho, bh_tike):
 
 
 @pytest.mark.parametrize("kind", ["BhCgOptions", "BhQnOptions"])
-def test_works_with_tikes_defaults_and_keeps_the_probe(ptycho, bh_tike, far, kind):
+def test_keeps_the_probe_without_its_options(ptycho, bh_tike, far, kind):
     data, algorithm = far_field_data(far[0]), getattr(bh_tike, kind)(num_iter=8)
-    parameters = make_parameters(ptycho, *far, algorithm, object_options=None, probe_options=None)
+    parameters = make_parameters(ptycho, *far, algorithm, probe_options=None)
     result = ptycho.reconstruct(data, parameters)
     assert misfit(ptycho, result, data) < misfit(ptycho, parameters, data) / 10
     assert len(costs(result)) == 8 and (np.diff(costs(result)) < 0).all()
@@ -195,6 +195,7 @@ def through_tike(ptycho, bh_tike, scan, start, iterations, **options):
         psi=start.object[None],
         probe=start.probe[None, None],
         scan=start.positions.astype(np.float32),
+        object_options=ptycho.ObjectOptions(),
         probe_options=ptycho.ProbeOptions(init_rescale_from_measurements=False),
         algorithm_options=bh_tike.BhCgOptions(),
         **options,
