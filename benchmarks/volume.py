@@ -24,7 +24,7 @@ MOST_ERROR, MOST_SCALE_ERROR = 0.1, 0.03
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--engine", default="scikit-image")
+    parser.add_argument("--engine", default="builtin")
     arguments = parser.parse_args()
     folder = arguments.folder
     truth = np.load(folder / "truth.npz")["delta"]

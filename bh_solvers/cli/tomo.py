@@ -29,8 +29,8 @@ rows_option = click.option(
 @rows_option
 @click.option(
     "--engine",
-    type=click.Choice(["scikit-image", "builtin", "tomopy"]),
-    default="scikit-image",
+    type=click.Choice(["builtin", "scikit-image", "tomopy"]),
+    default="builtin",
     show_default=True,
     help="What makes the slices. builtin is the fastest.",
 )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from bh_solvers.kernels.projector import project
+from bh_solvers.kernels.projector import project, work_bytes
 from bh_solvers.tomo.angles import angle_weights
 from bh_solvers.tomo.fbp import disc, fbp, slice_bytes
 from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess, sinusoids
@@ -286,7 +286,8 @@ def _compare(
     edge = min(5, columns // 4) if level.truncated else 2  # as far as the field's edge is felt
     seen = (seen >= edge) & (seen <= columns - 1 - edge)
     sums = np.zeros((count, 4, 4))
-    slabs = [slab for band in level.bands for slab in space.slabs(band, slice_bytes(count, width, width), 2)]
+    row, spare = slice_bytes(count, width, width), work_bytes(width)
+    slabs = [slab for band in level.bands for slab in space.slabs(band, row, 2, spare)]
     for slab in slabs:
         measured = sinograms(level.images, centres, np.arange(slab[0] - 1, slab[-1] + 2), width, level.fade)
         volume = fbp(measured, angles, weights, width, space.threads)

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import fft
 
-from bh_solvers.kernels.projector import backproject
+from bh_solvers.kernels.projector import SLICES, backproject, work_bytes
 
 
 def slice_bytes(angles: int, width: int, size: int) -> int:
-    """What one row of a slab costs at most, with all its temporary arrays."""
-    return 32 * angles * width + 12 * size**2
+    """What one row of a slab costs at most, with all its temporary arrays and its share of the threads'."""
+    return 24 * angles * width + 12 * size**2 + work_bytes(size) // SLICES
 
 
 def convolve(sinograms: np.ndarray, response: np.ndarray) -> np.ndarray:

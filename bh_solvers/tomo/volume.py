@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.tomo.alignment import Alignment, sample_radius, sinogram_width
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.consistency import unexplained_change
@@ -42,7 +43,7 @@ def reconstruct_slabs(
     shape: tuple[int, int],
     space: Workspace,
     *,
-    engine: str = "scikit-image",
+    engine: str = "builtin",
     window: str = "ramp",
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """(channel, first row, slices [z, y, x]), in the projections' unit per voxel."""
@@ -50,7 +51,7 @@ def reconstruct_slabs(
     width, fade = sinogram_width(projections, alignment)
     angles, centres = projections.angles_deg, alignment.centres_in(projections)
     slices = ENGINES[engine](np.radians(angles), alignment.weights(angles), width, size, window, space)
-    for slab in space.slabs(range(rows), 2 * slice_bytes(len(angles), width, size)):
+    for slab in space.slabs(range(rows), 2 * slice_bytes(len(angles), width, size), spare=work_bytes(size)):
         for channel, stack in enumerate(projections.channels):
             yield (
                 channel,

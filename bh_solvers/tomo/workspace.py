@@ -11,6 +11,7 @@ from typing import IO, Any, Protocol, TypeVar
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.kernels.projector import SLICES
 
 T = TypeVar("T")
 
@@ -84,10 +85,12 @@ class Workspace(ExitStack):
             return np.zeros(shape, np.float32)
         return _FileStack(self.enter_context(tempfile.TemporaryFile(dir=self._folder)), shape)
 
-    def slabs(self, rows: range, row_size: int, halo: int = 0) -> list[range]:
-        """`rows` in pieces that fit, at `row_size` bytes a row and with `halo` more rows each."""
-        self.require((1 + halo) * row_size)
-        step = min(self._working // row_size, 64) - halo  # thicker slabs are no faster
+    def slabs(self, rows: range, row_size: int, halo: int = 0, spare: int = 0) -> list[range]:
+        """`rows` in pieces that fit beside `spare` bytes, at `row_size` a row and with `halo` rows more."""
+        self.require((1 + halo) * row_size + spare)
+        # The projector gives each thread so many slices at a time. Thicker slabs are no faster.
+        step = min((self._working - spare) // row_size, SLICES * max(4, self.threads))
+        step -= halo + (step % SLICES if step > SLICES else 0)
         return [rows[first : first + step] for first in range(0, len(rows), step)]
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any], size: int = 1) -> Iterator[T]:

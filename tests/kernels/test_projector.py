@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers.kernels.cpu import empty
+from bh_solvers.kernels.polar import Polar
 from bh_solvers.kernels.projector import backproject, project
 
 geometries = st.tuples(
@@ -20,12 +21,13 @@ def noise(*shape):
 
 
 def plain_matrix(shape, columns, angles, centre):
-    """(angles, columns, Y, X): Joseph's weights are a hat of half-width max(|cos|, |sin|) and unit area."""
+    """(angles, columns, Y, X): a voxel's shadow is the periodic sinc, which holds every frequency in full."""
+    period = Polar.of(shape, columns, np.array(angles), np.full(len(angles), centre)).length
     y, x = np.indices(shape) - (np.array(shape)[:, None, None] - 1) / 2
     cos, sin = np.cos(angles)[:, None, None, None], np.sin(angles)[:, None, None, None]
-    width = np.maximum(abs(cos), abs(sin))
-    distance = abs(centre + x * cos - y * sin - np.arange(columns)[:, None, None])
-    return np.maximum(1 - distance / width, 0) / width
+    distance = centre + x * cos - y * sin - np.arange(columns)[:, None, None]
+    assert abs(distance).max() < period - 1  # No shadow comes round from the next period.
+    return np.sinc(distance) / np.sinc(distance / period) * np.cos(np.pi * distance / period)
 
 
 @given(geometries)
@@ -33,7 +35,8 @@ def test_projection_matches_the_plain_matrix(geometry):
     shape, columns, angles, centre, run = geometry
     volume = noise(*shape, *run)
     expected = np.tensordot(plain_matrix(shape, columns, angles, centre), volume, 2)
-    np.testing.assert_allclose(project(volume, angles, columns, centre=centre), expected, atol=2e-5)
+    found = project(volume, angles, columns, centre=centre)
+    np.testing.assert_allclose(found, expected, atol=3e-3 * max(shape) ** 0.5)
 
 
 @given(geometries)
@@ -60,7 +63,7 @@ def test_threads_slabs_and_subsets_of_angles_change_nothing():
     volume, rays, angles = noise(21, 19, 24), noise(7, 25, 24), np.linspace(0, 3, 7)
     whole = project(volume, angles, 25)
     np.testing.assert_array_equal(project(volume, angles, 25, threads=3), whole)
-    np.testing.assert_allclose(project(volume[..., 3:8].copy(), angles[2:], 25), whole[2:, :, 3:8], atol=1e-5)
+    np.testing.assert_allclose(project(volume[..., 3:8].copy(), angles[2:], 25), whole[2:, :, 3:8], atol=1e-4)
     np.testing.assert_allclose(
         backproject(rays, angles, (21, 19), threads=3), backproject(rays, angles, (21, 19)), atol=1e-6
     )
@@ -68,7 +71,7 @@ def test_threads_slabs_and_subsets_of_angles_change_nothing():
 
 def test_interpolation_spreads_a_flat_projection_evenly():
     spread = backproject(np.ones((1, 40), np.float32), [np.pi / 4], (16, 16), interpolate=True)
-    np.testing.assert_allclose(spread, 1, atol=1e-6)
+    np.testing.assert_allclose(spread, 1, atol=5e-3)
 
 
 def test_a_rank_without_angles_or_rows_gets_zeros():

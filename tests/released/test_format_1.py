@@ -63,7 +63,7 @@ def test_a_joint_checkpoint_resumes():
     assert run([*command, "--iterations", "4"]) == 0
     after = read("joint.h5", "history/misfit")
     assert (after[:3] == before).all()
-    assert after[-1] == pytest.approx(0.006617, rel=0.2)  # what 4ec9d9e itself goes on to
+    assert after[-1] == pytest.approx(0.004377, rel=0.2)  # 4ec9d9e's blurrier projector goes on to 0.006617
 
 
 @pytest.mark.parametrize("volume", ["volume.h5", "joint.h5"])

@@ -56,7 +56,7 @@ def grid_for(angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam
     first, light = exposure(windows, beam, 0)
     lit = first + np.flatnonzero(light > _LIT * light.max())
     rows += 2 * max(0, math.ceil(abs(lit).max() + _MARGIN - rows / 2))
-    # Quick to transform, and if it can be in whole cache lines, on which the projector is a quarter faster.
+    # Quick to transform, and if it can be in whole cache lines, of which the projector takes one at a time.
     rows = min(range(rows, rows + 10, 2), key=lambda n: (next_fast_len(n) != n, n % 8 != 0))
     half = (np.array([rows, size + 2]) - 1) / 2
     before = np.ceil(np.maximum(EDGE + _ROOM - windows.min(0) - half, 0)).astype(int)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.ptycho.memory import plan
@@ -22,7 +23,11 @@ def volume_bytes(grid: Grid, channels: int, settings: Settings, ranks: int) -> t
     rows, angles = math.ceil(grid.rows / ranks), math.ceil(len(grid.angles) / ranks)
     row = 4 * channels * rows
     sizes = row * grid.size**2, row * grid.columns * len(grid.angles), 8 * angles * math.prod(grid.tile)
-    return int(np.dot(_ALIVE_WITH_NEWTON if settings.method == "bh-qn" else _ALIVE, sizes)), sizes[2]
+    held, work = (
+        int(np.dot(_ALIVE_WITH_NEWTON if settings.method == "bh-qn" else _ALIVE, sizes)),
+        work_bytes(grid.size),
+    )
+    return held + work, max(sizes[2], work)
 
 
 def left_for_frames(

@@ -22,6 +22,7 @@ from bh_solvers.tomo.joint.start import Start, first_point
 
 MOST_ITERATIONS = 300
 _WINDOW, _SETTLED = 10, 0.006  # The last so many steps add up to this share of δ at most.
+_PROJECTOR = 2  # The first release's was Joseph's, and its checkpoints name none.
 _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
 
 
@@ -103,6 +104,7 @@ class JointRun(Loop):
         arrays = flattened(shared) | self.setup.placement.arrays() | {
             "first_probe": self._first_probe,
             "mix": self.mix,
+            "projector": np.array(_PROJECTOR),
             "history": np.array(self.history),
             "numbers": np.array(numbers),
             "notes": packed_texts(self.notes),
@@ -118,6 +120,10 @@ class JointRun(Loop):
         for kind in VECTORS:
             shared = self.setup.flat.renamed(vector_in(state, kind))
             vectors[kind] = self.setup.own_part(shared, is_point=kind != "direction") | vector_in(slabs, kind)
+        if state.get("projector", 1) != _PROJECTOR:
+            # Its projections, and so its last step, are not those of this model.
+            del vectors["point"]["projections"]
+            vectors |= {"direction": {}, "origin": {}}
         noise, length, stalled = state["numbers"].tolist()
         # Format 1 kept the warnings as its notes.
         self.notes = unpacked_texts(state["notes"]) if "warnings" in state else ()

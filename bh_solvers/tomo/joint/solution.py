@@ -10,9 +10,6 @@ from bh_solvers.series.angle import Fit
 from bh_solvers.tomo.joint.placement import per_angle
 from bh_solvers.tomo.joint.run import JointRun
 
-_FOOTPRINT = np.array([1, 14, 1]) / 16
-"""The projector interpolates, and the fit sharpens the unknowns to make up for it. This blurs as much."""
-
 
 class Solution:
     """Every rank makes the same calls, but those about its own rows."""
@@ -36,8 +33,6 @@ class Solution:
         """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
         written = self._written(self._setup.grid.size)
         channels = ndimage.shift(self._run.point["volume"][..., index], [*-self._centre, 0], order=0)
-        for axis in (0, 1):
-            channels = ndimage.correlate1d(channels, _FOOTPRINT, axis)
         channels = channels[written, written]
         return np.einsum("yxc,kc->kyx", channels, -np.stack([self._run.mix.imag, self._run.mix.real]))
 

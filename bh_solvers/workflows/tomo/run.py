@@ -44,7 +44,7 @@ class VolumeRequest:
     axis: float | None = None
     size: int | None = None
     rows: int | None = None
-    engine: str = "scikit-image"
+    engine: str = "builtin"
     filter: str = "ramp"
     picture: bool = True
     tiff: bool = False
