@@ -90,6 +90,11 @@ def format_bytes(size: float) -> str:
     return f"{size:.0f} B"
 
 
+def typed_length(metres: float) -> str:
+    """As on a command line."""
+    return format_length(metres).replace(" ", "").replace("µ", "u")
+
+
 def format_duration(seconds: float) -> str:
     if seconds < 1:
         return f"{seconds * 1e3:.0f} ms"

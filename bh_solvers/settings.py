@@ -16,10 +16,16 @@ CHOICES = {
 RESOURCES = ("threads", "memory", "device")
 """The settings that change the result by rounding at most."""
 
-_LARGEST = {"probe_modes": 1000, "varying_probe": 1000, "threads": 10**4, "delta_beta": 10**12}
+_LARGEST = {
+    "probe_modes": 1000,
+    "varying_probe": 1000,
+    "fly_points": 100,
+    "threads": 10**4,
+    "delta_beta": 10**12,
+}
 _LARGEST |= dict.fromkeys(("iterations", "memory"), 2**63 - 1)
 """Far beyond any use. Larger values would overflow, or exhaust the system before any other check."""
-SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "threads": 1, "memory": 1}
+SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "fly_points": 2, "threads": 1, "memory": 1}
 
 
 def _setting(default: Any, help: str, *, effect: bool = False, metavar: str | None = None) -> Any:
@@ -49,6 +55,10 @@ class Settings:
     varying_probe: int = _setting(0, "Eigenprobes, for a beam that changes from frame to frame.", effect=True)
     fit_flux: bool = _setting(False, "Fit an intensity factor for each frame.", effect=True)
     fit_background: bool = _setting(False, "Fit an incoherent background on the detector.", effect=True)
+    refine_distance: bool = _setting(False, "Fit the distance of a near-field scan.", effect=True)
+    fit_blur: bool = _setting(False, "Fit the width of the detector's point spread.", effect=True)
+    fly_scan: bool = _setting(False, "Fit how the sample moves during each exposure.", effect=True)
+    fly_points: int = _setting(4, "The positions that stand for one exposure of --fly-scan.", effect=True)
     shift: str = _setting("sinc", "How the object is shifted by fractions of a pixel.")
     delta_beta: float | None = _setting(
         None, "The sample's δ/β, for the start only.  [default: the best fit]", metavar="RATIO"

@@ -96,6 +96,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         dark=dark,
         probe=grid.probe,
         notes=tuple(notes),
+        magnification=grid.magnification or 1.0,
     )
     focus = None if far_field else beamline.focus_distance_m
     is_stated = far_field or options.far_field is not None or recording.far_field is False

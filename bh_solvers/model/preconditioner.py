@@ -14,6 +14,7 @@ from scipy.fft import next_fast_len
 
 from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.valleys import with_valleys
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.scan.illumination import illumination
 
@@ -46,7 +47,11 @@ class Scaling:
             # A value that the gradient presses against its bound stays there.
             (low, high), value = here.model.bounds[name], here.point[name]
             scalings[name] = scalings[name] * np.where(here.gradient()[name] > 0, value > low, value < high)
-        return lambda gradient: {name: _scaled(scalings[name], g) for name, g in gradient.items()}
+        stages = () if self.published_for else here.model.stages
+        valleys = [stage.valleys(lighting) for stage in stages]
+        return with_valleys(
+            lambda gradient: {n: _scaled(scalings[n], g) for n, g in gradient.items()}, here, valleys
+        )
 
 
 def _scaled(scaling: Any, g: Any) -> Any:

@@ -109,6 +109,10 @@ class Stage:
         """The same for the method as published."""
         return self.scalings(lighting)
 
+    def valleys(self, lighting: "Lighting") -> list[Blocks]:
+        """Directions in which several blocks make up for each other, so that their own scalings creep."""
+        return []
+
     def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
         """The result's datasets, from a point on the host. `used` is False for a frame of no weight."""
         return {unknown.name: point[unknown.name].copy() for unknown in self.unknowns}
@@ -116,6 +120,10 @@ class Stage:
     def from_results(self, datasets: Mapping[str, np.ndarray]) -> Blocks:
         """The inverse of `results`, as far as these datasets go."""
         return {unknown.name: datasets[unknown.name] for unknown in self.unknowns if unknown.name in datasets}
+
+    def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
+        """What the results say, in sentences for the notes and the summary."""
+        return []
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(work_waves=0 if self.linear else 4)

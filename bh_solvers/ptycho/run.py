@@ -126,8 +126,9 @@ class Snapshot:
 
     def result(self) -> Result:
         scan, (misfit, seconds) = self.setup.scan, self.history.T
+        datasets = self.setup.results(self.setup.on_host(self.vectors["point"]))
         return Result.of(
-            self.setup.results(self.setup.on_host(self.vectors["point"])),
+            datasets,
             nominal_positions=self.nominal.copy(),
             misfit=misfit,
             seconds=seconds,
@@ -135,9 +136,9 @@ class Snapshot:
             detector_shape=(scan.frames.shape[1], scan.frames.shape[2]),
             pixel_size_m=scan.pixel_size_m,
             wavelength_m=scan.wavelength_m,
-            distance_m=scan.distance_m,
+            distance_m=datasets["distance_m"].item() if "distance_m" in datasets else scan.distance_m,
             far_field=scan.far_field,
             settings=self.setup.settings,
-            notes=self.notes,
+            notes=(*self.notes, *self.setup.findings(datasets)),
             warnings=self.warnings,
         )

@@ -110,6 +110,9 @@ class Setup:
         used = self.store.counts > 0
         return {name: array for stage in self.stages for name, array in stage.results(point, used).items()}
 
+    def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
+        return [text for stage in self.stages for text in stage.findings(datasets)]
+
     def layout(self, name: str) -> str:
         """Of a block, or of one like it that a solver has named "prefix/name"."""
         return self.unknowns[name.rpartition("/")[2]].layout

@@ -48,6 +48,7 @@ class Scan:
     flat, dark: (H, W), or stacks of them: the beam without the sample, and the detector without the beam.
     probe: (h, w) or (modes, h, w), a first guess on any scale.
     notes: what the reader changed or assumed, for the user to see.
+    magnification: of the cone beam that pixel and distance were scaled from. Only messages use it.
 
     Only a far-field scan may leave out the three lengths. Any of the arrays may be CuPy's.
     """
@@ -64,6 +65,7 @@ class Scan:
     dark: np.ndarray | None = None
     probe: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    magnification: float = 1.0
     origin: Origin | None = field(default=None, init=False)
     """`load` sets it. A changed copy has none."""
 

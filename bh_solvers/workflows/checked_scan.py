@@ -7,7 +7,7 @@ from typing import Any
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
-from bh_solvers.quantities import format_length
+from bh_solvers.quantities import typed_length
 from bh_solvers.scan.geometry_check import GeometryCheck, check_geometry
 from bh_solvers.scan.scan import Scan
 from bh_solvers.workflows.job import Job
@@ -137,5 +137,5 @@ def flags(geometry: Geometry) -> str:
 
 
 def _typed(metres: float) -> str:
-    """As on a command line. --auto-geometry applies this very text, so that typing it gives the same run."""
-    return format_length(metres).replace(" ", "").replace("µ", "u") if metres else "0"
+    """--auto-geometry applies this very text, so that typing it gives the same run."""
+    return typed_length(metres) if metres else "0"

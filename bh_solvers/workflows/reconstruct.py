@@ -198,10 +198,11 @@ def _saved_run(
         rescue = partial(_rescue, request.output, provenance) if job.comm.rank == 0 else None
         signal = drive(run, checkpoints, stop, live, partial(_running_figure, title), rescue)
         result = replace(_ended(run.result(), signal), provenance=provenance)
+        findings = run.setup.findings(result.datasets())
         del run  # the picture takes its memory
         with checkpoints.as_fallback(len(result.misfit) - 1):
             job.on_first_rank(write_result, result, request, title)
-    job.report(f"{summary.outcome(result)}.", result.warnings, request.written)
+    job.report("\n".join([f"{summary.outcome(result)}.", *findings]), result.warnings, request.written)
     if signal:
         raise Stopped(signal)
     return result

@@ -28,6 +28,12 @@ OPTIONS = {
     "fixed": {"refine_positions": False, "refine_probe": False},
     "flux": {"fit_flux": True},
     "Fourier shift": {"shift": "fourier"},
+    "distance, blur and motion": {
+        "refine_distance": True,
+        "fit_blur": True,
+        "fly_scan": True,
+        "fly_points": 2,
+    },
     "everything": EVERYTHING,
     "everything, quasi-Newton": EVERYTHING | {"method": "bh-qn"},
     "everything, exact": EVERYTHING | {"paper": True, "iterations": 2},

@@ -23,6 +23,17 @@ EFFECTS = [
     {"fit_flux": True},
     {"varying_probe": 2},
     {"fit_background": True},
+    {"refine_distance": True},
+    {"fit_blur": True},
+    {"fly_scan": True},
+    {
+        "fly_scan": True,
+        "fly_points": 2,
+        "fit_flux": True,
+        "refine_distance": True,
+        "fit_blur": True,
+        "fit_background": True,
+    },
 ]
 
 

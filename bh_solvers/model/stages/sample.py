@@ -24,7 +24,7 @@ class Sample(Stage):
     """
 
     place = "sample"
-    unknowns = (Unknown("object"), Unknown("positions", "per_frame", stiffness=True))
+    unknowns: tuple[Unknown, ...] = (Unknown("object"), Unknown("positions", "per_frame", stiffness=True))
     curved = True
 
     def __init__(self, shifter: Shifter, *, exact: bool = False) -> None:

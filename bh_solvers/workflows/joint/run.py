@@ -62,9 +62,10 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             if checkpoints.saved == iteration:
                 job.on_first_rank(remove_scratch, request)
             warnings = _warnings(run, scans, signal)
+            found = [*run.notes, *run.setup.flat.findings(run.point)]
             with checkpoints.as_fallback(iteration):
-                write_outputs(run, request, [*notes, *run.notes], warnings, provenance, job)
-        job.report("\n".join([*run.notes, _outcome(run)]), warnings, request.written)
+                write_outputs(run, request, [*notes, *found], warnings, provenance, job)
+        job.report("\n".join([*found, _outcome(run)]), warnings, request.written)
         if signal:
             raise Stopped(signal)
         return Outcome(load_volume(request.output), unread)

@@ -66,6 +66,11 @@ def claimed_scans(
     """Claim the outputs, and check the scans. inputs: paths, or `Scan`s. Every rank must call it."""
     if not isinstance(inputs, Iterable | os.PathLike):
         raise InputError(f"the inputs must be paths or Scans, not a {type(inputs).__name__}")
+    if request.options.get("refine_distance"):
+        raise InputError(
+            "all angles share one distance: fit it with `reconstruct --refine-distance` on one of them, "
+            "and give the option that it prints"
+        )
     items: list[Any] = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     named = request.inputs(*items, angles, *also_read)
 
