@@ -16,21 +16,12 @@ from bh_solvers.model.stage import Stage, Unknown, unknowns_of
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.card import ranks_on_card, uploaded
+from bh_solvers.ptycho.fft_order import held_in_fft_order, in_fft_order
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.memory import Plan, plan
 from bh_solvers.scan.scan import Frames, Scan, checked_probe
 from bh_solvers.scan.store import Store, prepare
 from bh_solvers.settings import Settings
-
-
-class _InFftOrder:
-    """Far-field frames with the zero frequency moved to the corner, where the propagator leaves it."""
-
-    def __init__(self, frames: Frames) -> None:
-        self.shape, self._frames = frames.shape, frames
-
-    def __getitem__(self, frames: slice, /) -> np.ndarray:
-        return np.fft.ifftshift(self._frames[frames], (-2, -1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +52,7 @@ class Setup:
     def model(self, bounds: tuple[Any, Any]) -> Model:
         """bounds: the lowest and the highest (row, column) of a position."""
         settings, held = self.settings, self.store.amplitudes
-        amplitudes: Frames = _InFftOrder(held) if self.scan.far_field else held
+        amplitudes: Frames = in_fft_order(held) if self.scan.far_field else held
         if self.plan.card and self.plan.card.resident:
             amplitudes = uploaded(amplitudes, self.plan.chunk)
         fixed = {"positions": not settings.refine_positions, "probe": not settings.refine_probe}
@@ -172,6 +163,7 @@ def set_up(
     planned = plan(scan, settings, comm.size, probe, sharers, own)
     algebra = Algebra(kernels, Team(planned.threads), comm)
     store = prepare(scan, settings.remove_zingers, planned.frames_in_memory, algebra.team, comm)
+    store = held_in_fft_order(store) if scan.far_field else store
     experiment = Experiment(scan, settings, planned.probe_shape, own)
     return Setup(
         scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,

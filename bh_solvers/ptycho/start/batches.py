@@ -16,16 +16,21 @@ _THINNING = (3, 8)  # one frame in so many: less would not pay, and more gains n
 _PASSES = 5  # The batch's iterations cost as much as so many over all frames.
 
 
+def coverage_of(setup: Setup, point: Blocks, used: np.ndarray) -> tuple[float, int]:
+    """How many of these frames light a pixel, and the probe's pixels that hold nine tenths of its light."""
+    power = np.cumsum(np.sort((np.abs(point["probe"]) ** 2).sum(0), None), dtype=float)
+    spot = min(int((power > 0.1 * power[-1]).sum()), setup.store.mean.size)
+    field = np.prod(np.ptp(point["positions"][used], axis=0) + spot**0.5)
+    return float(len(used) * spot / field), spot
+
+
 def batch_of(setup: Setup, point: Blocks) -> np.ndarray | None:
     """The numbers of the batch's frames, or None if the scan has too few or too little overlap."""
     used = np.flatnonzero(setup.store.counts)
     if len(used) < _LEAST_SCAN:
         return None
-    power = np.cumsum(np.sort((np.abs(point["probe"]) ** 2).sum(0), None), dtype=float)
-    spot = int((power > 0.1 * power[-1]).sum())  # the pixels that hold nine tenths of the light
-    spot = min(spot, setup.store.mean.size)
-    field = np.prod(np.ptp(point["positions"][used], axis=0) + spot**0.5)
-    thinning = min(len(used) // _LEAST_FRAMES, int(len(used) * spot / field / _LEAST_COVERAGE), _THINNING[1])
+    coverage, _ = coverage_of(setup, point, used)
+    thinning = min(len(used) // _LEAST_FRAMES, int(coverage / _LEAST_COVERAGE), _THINNING[1])
     if thinning < _THINNING[0]:
         return None
     # A regular choice would pick columns from a raster, or arms from a spiral.

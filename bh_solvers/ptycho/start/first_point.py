@@ -7,9 +7,10 @@ from bh_solvers.ptycho.layout import object_grid
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.batches import batch_of, from_batch
+from bh_solvers.ptycho.start.far_field import far_field_probe, from_pass
 from bh_solvers.ptycho.start.modes import source_tilts, with_modes
 from bh_solvers.ptycho.start.paganin import best_paganin
-from bh_solvers.ptycho.start.probe import back_propagated, best_defocus, exposure_for, on_grid, roughness_over
+from bh_solvers.ptycho.start.probe import back_propagated, exposure_for, on_grid, roughness_over
 from bh_solvers.ptycho.start.pyramid import can_be_binned, from_binned
 from bh_solvers.ptycho.start.trials import sampled_amplitudes, solved
 from bh_solvers.scan.preprocess import filled, flat_counts
@@ -67,7 +68,9 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
     if setup.probe is not None:
         probe = on_grid(setup.probe, window)[: settings.probe_modes]
     else:
-        probe = best_defocus(setup, beam) if scan.far_field else back_propagated(beam, window, scan.fresnel)
+        probe = (
+            far_field_probe(setup, beam) if scan.far_field else back_propagated(beam, window, scan.fresnel)
+        )
     # A flat may have another exposure, and a given probe any scale.
     exposure = exposure_for(setup, probe)
     point["probe"] = probe * exposure
@@ -75,6 +78,8 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
         point["object"] = best_paganin(setup, point, beam)
     if setup.probe is not None and not settings.refine_probe:
         point["object"], point["probe"] = point["object"] * exposure, probe
+    if _tuned(settings) and settings.batches and scan.far_field:
+        return from_pass(setup, point, beam)
     if _tuned(settings) and settings.batches and (batch := batch_of(setup, point)) is not None:
         return from_batch(setup, point, batch)
     return point, []
