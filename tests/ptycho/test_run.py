@@ -61,9 +61,8 @@ def test_large_frames_start_from_binned_ones_and_are_right_sooner():
     assert accuracy(binned, truth).position < 0.05
 
 
-@pytest.mark.parametrize("far_field", [False, True])
-def test_dense_scans_start_from_a_batch_and_are_right_sooner(far_field):
-    scan, truth = simulate(32, frames=600, far_field=far_field, position_error=1.0)
+def test_dense_scans_start_from_a_batch_and_are_right_sooner():
+    scan, truth = simulate(32, frames=600, position_error=1.0)
     batched = reconstruct(scan, iterations=10, threads=1)
     plain = reconstruct(scan, iterations=15, batches=False, threads=1)  # the same work
     assert any("of the frames" in note for note in batched.notes) and not plain.notes

@@ -95,7 +95,8 @@ def curvature_of(
     found = scores(trials, 0)
     found -= found.mean()
     significant, height = found.max() > _SIGNIFICANT * found.std(), found.max()
-    peaks, near = [], _grid(*[np.linspace(-1, 1, 5)] * 3)
+    peaks: list[np.ndarray] = []
+    near = _grid(*[np.linspace(-1, 1, 5)] * 3)
     while not peaks or (len(peaks) <= _MOST_RIVALS and found.max() > _RIVAL * height):
         peak = trials[found.argmax()]
         found[np.abs(trials - peak).max(1) < _APART] = -np.inf

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.noise import Noise
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.batches import coverage_of
 from bh_solvers.scan.scan import Frames
@@ -50,7 +49,9 @@ def after_passes(setup: Setup, point: Blocks, batches: list[np.ndarray], passes:
     """
     setup = setup.plain()
     whole, own, counts = setup.model_for(point), setup.store.own, setup.store.counts
-    whole = replace(whole, fixed={*whole.fixed, "positions"}, noise=Noise(), kept_frames=0)
+    whole = replace(
+        whole, fixed={*whole.fixed, "positions"}, noise=replace(whole.noise, poisson=False), kept_frames=0
+    )
     found, residuals, spaces = setup.to_model(point), [], whole.sweeper.spaces
     positions = found["positions"]
     for i, batch in enumerate(batches * passes):
