@@ -50,6 +50,12 @@ class Settings:
     coarse_to_fine: bool = _setting(True, "Start large near-field frames from the solution of binned ones.")
     batches: bool = _setting(True, "Start a dense scan of many frames from the solution of a part of them.")
     remove_zingers: bool = _setting(True, "Leave out single bright pixels from stray hits.")
+    repair: bool = _setting(True, "Drop odd frames, mask dead pixels, and find where the detector saturates.")
+    saturation: float | None = _setting(
+        None,
+        "So many counts mean 'at least so many'.  [default: a plateau, if any]",
+        metavar="COUNTS",
+    )
     noise: str = _setting("gaussian", "The noise model. Use poisson at a few photons per pixel or fewer.")
     probe_modes: int = _setting(1, "Incoherent probe modes, for a partly coherent beam.", effect=True)
     varying_probe: int = _setting(0, "Eigenprobes, for a beam that changes from frame to frame.", effect=True)

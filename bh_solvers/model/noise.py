@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from bh_solvers.kernels.device import namespace
 from bh_solvers.model.sweep import Chunk
 
 
@@ -30,9 +33,20 @@ class Noise:
 
     `light` and its changes are what the last stage gives. `amplitudes` are the measured ones.
     Unless `exact`, a Hessian is the non-negative part of the exact one.
+
+    ceiling: (rows, columns), the amplitudes from which on a pixel is clipped. Such a pixel says "at least
+        this much": its loss is the usual one while the model is lower, and zero once it is higher.
     """
 
     poisson: bool = False
+    ceiling: Any = None
+
+    def weighed(self, light: Any, amplitudes: Any) -> Any:
+        """The amplitudes, with no weight at each clipped pixel that the light satisfies."""
+        if self.ceiling is None:
+            return amplitudes
+        satisfied = (amplitudes >= self.ceiling) & (intensity_of(light) > amplitudes * amplitudes)
+        return namespace(amplitudes).where(satisfied, np.float32(-1), amplitudes)
 
     def gradient(self, chunk: Chunk, light: Any, amplitudes: Any, losses: Any) -> Any:
         """Add each frame's loss and its squared residual to the two columns of `losses`."""
@@ -63,7 +77,7 @@ class Noise:
 
     def _at(self, light: Any, amplitudes: Any) -> tuple[Any, ...]:
         waves, real_mode = _parts(light)
-        return waves, amplitudes, real_mode, self.poisson
+        return waves, self.weighed(light, amplitudes), real_mode, self.poisson
 
 
 NOISE_MODELS = {"gaussian": Noise(), "poisson": Noise(poisson=True)}

@@ -9,7 +9,7 @@ import numpy as np
 from bh_solvers.kernels.device import device_kernels
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.model.experiment import Experiment, OwnParts
-from bh_solvers.model.noise import NOISE_MODELS
+from bh_solvers.model.noise import NOISE_MODELS, Noise
 from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage, Unknown, unknowns_of
@@ -60,7 +60,7 @@ class Setup:
             amplitudes=amplitudes,
             stages=self.stages,
             algebra=self.algebra,
-            noise=NOISE_MODELS[settings.noise],
+            noise=self._noise(),
             fixed=[name for name, stays in fixed.items() if stays],
             exact=settings.paper,
             bounds={"positions": bounds},
@@ -72,6 +72,14 @@ class Setup:
     def model_for(self, point: Blocks) -> Model:
         """With the positions free to move all over the point's object."""
         return self.model(position_bounds(point["object"].shape, point["probe"].shape))
+
+    def _noise(self) -> Noise:
+        noise, ceiling = NOISE_MODELS[self.settings.noise], self.store.ceiling
+        if ceiling is None:
+            return noise
+        return replace(
+            noise, ceiling=self.algebra.kernels.xp.asarray(self._turned(ceiling, np.fft.ifftshift))
+        )
 
     def _preconditioner(self) -> Scaling:
         settings, mean = self.settings, None
@@ -162,8 +170,12 @@ def set_up(
     sharers = on_card or (ranks_on_card(comm) if settings.device == "cuda" else 1)
     planned = plan(scan, settings, comm.size, probe, sharers, own)
     algebra = Algebra(kernels, Team(planned.threads), comm)
-    store = prepare(scan, settings.remove_zingers, planned.frames_in_memory, algebra.team, comm)
+    store = prepare(scan, settings, planned.frames_in_memory, algebra.team, comm)
     store = held_in_fft_order(store) if scan.far_field else store
+    if store.repairs.dead is not None:  # They are dead in the flat too.
+        good = np.ones(store.mean.shape, bool) if scan.mask is None else scan.mask.copy()
+        good.flat[store.repairs.dead] = False
+        scan = replace(scan, mask=good)
     experiment = Experiment(scan, settings, planned.probe_shape, own)
     return Setup(
         scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,

@@ -1,6 +1,7 @@
 """From a detector's counts to the amplitudes that the model fits. See docs/preprocessing.md."""
 
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Amplitudes:
         self.masked = int(np.isnan(self._dark).sum())
         self.marked = np.zeros(self.shape[0], int)
         self.zingers = np.zeros(self.shape[0], int)
+        self._dropped, self._dead = np.zeros(self.shape[0], bool), np.zeros(0, int)
 
     def __getitem__(self, frames: slice, /) -> np.ndarray:
         indices = range(self.shape[0])[frames]
@@ -42,6 +44,33 @@ class Amplitudes:
             self.marked[k] = zingers.take_roots(counts_of(raw), self._dark, amplitude) - self.masked
             if self._remove_zingers:
                 self.zingers[k] = self._mask_zingers(k, amplitude)
+        return self.repaired(frames, out)
+
+    def leave_out(self, frames: Sequence[int], pixels: np.ndarray | None) -> None:
+        """From now on these frames, and the pixels of these flat indices, have no weight."""
+        self._dropped[list(frames)] = True
+        self._dead = self._dead if pixels is None else pixels
+
+    def repaired(self, frames: slice, amplitudes: np.ndarray) -> np.ndarray:
+        """These frames' amplitudes, less what is left out. They are changed in place."""
+        amplitudes[self._dropped[frames]] = -1
+        amplitudes.reshape(len(amplitudes), -1)[:, self._dead] = -1
+        return amplitudes
+
+    def as_counted(self, k: int) -> np.ndarray:
+        """Frame k with its dark, and NaN at bad pixels."""
+        counts = counts_of(self._read(slice(k, k + 1))[0])
+        counts[np.isnan(self._dark)] = np.nan
+        return counts
+
+    def ceiling(self, saturation: float | None) -> np.ndarray | None:
+        """The amplitude of a pixel that has counted so much, to the bit."""
+        if saturation is None:
+            return None
+        out = np.empty_like(self._dark)
+        zingers.take_roots(
+            np.full_like(out, min(saturation, float(np.finfo(np.float32).max))), self._dark, out
+        )
         return out
 
     def _read(self, frames: slice) -> np.ndarray:

@@ -1,21 +1,30 @@
 """This rank's frames as amplitudes, prepared once and held in memory or in a temporary file."""
 
+import math
 import os
 import tempfile
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.cpu.scratch import empty
-from bh_solvers.parallel.communicator import Communicator, share
+from bh_solvers.parallel.communicator import Alone, Communicator, share
 from bh_solvers.parallel.threads import Team
+from bh_solvers.scan.faulty_pixels import dead_pixels, plateau
+from bh_solvers.scan.odd_frames import odd_frames, repeats_in
 from bh_solvers.scan.preprocess import Amplitudes, blank_frames, filled
+from bh_solvers.scan.repairs import Repairs, listed
 from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings
 
 _PIXELS_AT_ONCE = 1 << 19
+
+
+class _AllBlank(InputError):
+    pass
 
 
 class _Spilled:
@@ -50,8 +59,9 @@ class _Spilled:
 class Store:
     """As a stack, it gives any of the scan's frames. `own` are this rank's, which `amplitudes` holds.
 
-    counts: (K,), the sum of each frame's good pixels; 0 for a blank frame, which has no weight.
+    counts: (K,), the sum of each frame's good pixels; 0 for a dropped frame, which has no weight.
     mean: (rows, columns), the mean counts; NaN where no frame has a good pixel.
+    ceiling: (rows, columns), the amplitude from which on a pixel is clipped, if any is.
     """
 
     source: Amplitudes
@@ -60,6 +70,8 @@ class Store:
     counts: np.ndarray
     mean: np.ndarray
     notes: tuple[str, ...]
+    repairs: Repairs
+    ceiling: np.ndarray | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,54 +86,88 @@ class Store:
         start, stop, step = frames.indices(self.shape[0])
         if self.own.start <= start and stop <= self.own.stop and step == 1:
             return self.amplitudes[start - self.own.start : stop - self.own.start]
-        return np.where(self.counts[frames, None, None] > 0, self.source[frames], np.float32(-1))
+        return self.source[frames]
 
 
-def prepare(scan: Scan, remove_zingers: bool, in_memory: bool, team: Team, comm: Communicator) -> Store:
-    """Read this rank's share of the frames."""
-    source = Amplitudes(scan, remove_zingers=remove_zingers)
+def prepare(scan: Scan, settings: Settings, in_memory: bool, team: Team, comm: Communicator) -> Store:
+    """Read this rank's share of the frames, and repair them."""
+    source = Amplitudes(scan, remove_zingers=settings.remove_zingers)
     count, *detector = source.shape
     own = share(count, comm.rank, comm.size)
     shape = (own.stop - own.start, *detector)
     held = empty(shape, np.float32) if in_memory else _Spilled(shape)
-    totals, step = np.zeros((count, 2)), max(1, _PIXELS_AT_ONCE // (detector[0] * detector[1]))
 
-    def read(member: int) -> np.ndarray:
-        sums, part = np.zeros((2, *detector)), range(shape[0])[share(shape[0], member, team.size)]
-        for first in part[::step]:
-            last = min(first + step, part.stop)
-            frames = slice(own.start + first, own.start + last)
-            held[first:last] = amplitudes = source[frames]
-            for i, images in enumerate(_counts_and_weights(amplitudes)):
-                totals[frames, i] = images.sum((1, 2), dtype=np.float64)
-                sums[i] += images.sum(0) if len(images) > 1 else images[0]
-        return sums
+    def survey(first_time: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each frame's counts, good pixels, repeats and highest amplitude; each pixel's counts and frames."""
+        totals, step = np.zeros((count, 4)), max(1, _PIXELS_AT_ONCE // (detector[0] * detector[1]))
 
-    sums = sum(team.run(read), np.zeros((2, *detector)))
-    counts, pixels = comm.sum(totals).T
-    blank = blank_frames(counts / np.maximum(pixels, 1))
-    if blank.all():
-        raise InputError("every frame is blank: no good pixel holds a count")
-    for k in np.flatnonzero(blank[own]):
-        sums -= np.concatenate(_counts_and_weights(held[k : k + 1]))
-        held[k : k + 1] = np.full((1, *detector), -1, np.float32)
-    sums = comm.sum(sums)
-    mean = np.where(sums[1] > 0, np.maximum(sums[0], 0) / np.maximum(sums[1], 1), np.nan).astype(np.float32)
+        def read(member: int) -> np.ndarray:
+            sums, part = np.zeros((2, *detector)), range(shape[0])[share(shape[0], member, team.size)]
+            for first in part[::step]:
+                last = min(first + step, part.stop)
+                frames = slice(own.start + first, own.start + last)
+                amplitudes = source[frames] if first_time else source.repaired(frames, held[first:last])
+                held[first:last] = amplitudes
+                for i, images in enumerate(_counts_and_weights(amplitudes)):
+                    totals[frames, i] = images.sum((1, 2), dtype=np.float64)
+                    sums[i] += images.sum(0) if len(images) > 1 else images[0]
+                if settings.repair:
+                    totals[frames, 2], totals[frames, 3] = repeats_in(amplitudes), amplitudes.max((1, 2))
+            return sums
+
+        sums = sum(team.run(read), np.zeros((2, *detector)))
+        return comm.sum(totals).T, comm.sum(sums)
+
+    (counts, pixels, repeats, highest), sums = survey(first_time=True)
     marked, zingers = comm.sum(np.array([source.marked.sum(), source.zingers.sum()], float))
+    light = counts / np.maximum(pixels, 1)
+    blank = blank_frames(light)
+    if blank.all():
+        raise _AllBlank("every frame is blank: no good pixel holds a count")
+    repairs = Repairs(saturation=settings.saturation)
+    if settings.repair:
+        odd = odd_frames(source, scan.positions, np.where(blank, 0, light), repeats)
+        fits_flux = settings.fit_flux or settings.varying_probe
+        repairs = replace(repairs, frames=odd._replace(exposures=()) if fits_flux else odd)
     dropped = np.flatnonzero(blank)
+    if len(dropped) or repairs.dropped:
+        source.leave_out([*dropped, *repairs.dropped], None)
+        (counts, _, _, highest), sums = survey(first_time=False)
+    if settings.repair:
+        brightest = np.lexsort((-counts, -highest))[: max(1, min(8, _PIXELS_AT_ONCE // sums[0].size))]
+        repairs = _with_pixels(repairs, source, brightest[counts[brightest] > 0], sums)
+    if repairs.dead is not None:
+        source.leave_out([], repairs.dead)
+        (counts, _, _, _), sums = survey(first_time=False)
+    mean = np.where(sums[1] > 0, sums[0] / np.maximum(sums[1], 1), np.nan).astype(np.float32)
     notes = {
-        f"Dropped {len(dropped)} blank frames (counted from 0): {_listed(dropped)}.": len(dropped),
+        f"Dropped {len(dropped)} blank frames (counted from 0): {listed(dropped)}.": len(dropped),
         f"Masked {marked:.0f} pixels, over all frames, that the detector marked as bad.": marked,
         f"Masked {zingers:.0f} zingers.": zingers,
     }
-    return Store(
-        source, own, held, np.where(blank, 0, counts), mean, tuple(n for n, due in notes.items() if due)
-    )
+    said = (*(note for note, due in notes.items() if due), *repairs.notes)
+    return Store(source, own, held, counts, mean, said, repairs, source.ceiling(repairs.saturation))
+
+
+def repairs_of(scan: Scan, settings: Settings) -> Repairs:
+    """What `prepare` would repair, for a caller that holds the frames itself. A blank scan needs nothing."""
+    if not settings.repair:
+        return Repairs(saturation=settings.saturation)
+    small = math.prod(scan.frames.shape) <= 8 * _PIXELS_AT_ONCE
+    try:
+        return prepare(scan, settings, small, Team(1), Alone()).repairs
+    except _AllBlank:
+        return Repairs(saturation=settings.saturation)
+
+
+def _with_pixels(repairs: Repairs, source: Amplitudes, brightest: np.ndarray, sums: np.ndarray) -> Repairs:
+    """With the dead pixels, and the plateau unless one was given. Every rank reads the same few frames."""
+    total, dead = np.where(sums[1] > 0, sums[0], np.nan), np.zeros(0, int)
+    if (total == 0).any():
+        dead = np.flatnonzero(dead_pixels(total, np.concatenate([source[k : k + 1] for k in brightest])))
+    saturation = repairs.saturation or plateau(np.stack([source.as_counted(k) for k in brightest]))
+    return replace(repairs, dead=dead if len(dead) else None, saturation=saturation)
 
 
 def _counts_and_weights(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.square(np.maximum(amplitudes, 0)), (amplitudes >= 0).astype(np.float32)
-
-
-def _listed(numbers: np.ndarray) -> str:
-    return ", ".join(map(str, numbers[:12])) + (", …" if len(numbers) > 12 else "")

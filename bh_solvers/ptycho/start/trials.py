@@ -57,6 +57,7 @@ def inner_setup(
         refine_probe=outer.refine_probe,
         batches=outer.batches,
         remove_zingers=False,
+        repair=False,
         delta_beta=outer.delta_beta,
         threads=plan.threads,
         memory=plan.budget - taken,

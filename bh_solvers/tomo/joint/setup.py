@@ -12,8 +12,9 @@ from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.setup import set_up
 from bh_solvers.scan.binning import BinnedFrames
 from bh_solvers.scan.preprocess import Amplitudes
+from bh_solvers.scan.repairs import Repairs, summed_up
 from bh_solvers.scan.scan import Scan
-from bh_solvers.scan.store import Store
+from bh_solvers.scan.store import Store, repairs_of
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import exposure, grid_for
 from bh_solvers.tomo.joint.memory import left_for_frames
@@ -27,10 +28,11 @@ class _Chained:
     """The cleaned counts of several scans as one stack, NaN at bad pixels. One scan is open at a time."""
 
     def __init__(
-        self, open_scan: Callable[[int], Scan], frames: np.ndarray, like: Scan, zingers: bool
+        self, open_scan: Callable[[int], Scan], frames: np.ndarray, like: Scan, settings: Settings
     ) -> None:
         self.shape = (int(frames.sum()), *like.frames.shape[1:])
-        self._open, self._firsts, self._zingers = open_scan, np.cumsum(frames) - frames, zingers
+        self._open, self._firsts, self._settings = open_scan, np.cumsum(frames) - frames, settings
+        self.repairs: dict[int, Repairs] = {}
         self._last: tuple[int, BinnedFrames] | None = None
 
     def __getitem__(self, frames: slice, /) -> np.ndarray:
@@ -39,10 +41,17 @@ class _Chained:
         for k, frame in zip(wanted, out, strict=True):
             scan, last = int(np.searchsorted(self._firsts, k, "right")) - 1, self._last
             if last is None or last[0] != scan:
-                amplitudes = Amplitudes(self._open(scan), remove_zingers=self._zingers)
-                last = self._last = scan, BinnedFrames(amplitudes, 1)
+                last = self._last = scan, BinnedFrames(self._repaired(scan), 1)
             frame[...] = last[1][k - self._firsts[scan] : k - self._firsts[scan] + 1][0]
         return out
+
+    def _repaired(self, index: int) -> Amplitudes:
+        scan, settings = self._open(index), self._settings
+        if index not in self.repairs:
+            self.repairs[index] = repairs_of(scan, settings)
+        amplitudes = Amplitudes(scan, remove_zingers=settings.remove_zingers)
+        amplitudes.leave_out(self.repairs[index].dropped, self.repairs[index].dead)
+        return amplitudes
 
 
 class JointSetup:
@@ -75,17 +84,20 @@ class JointSetup:
         angles = grid.own_angles(comm)
         self._own, self.frames = placement.frames_of(angles), placement.frames[angles]
         self._tiles = np.repeat(np.arange(len(angles)), self.frames)[:, None] * [grid.tile[0], 0]
-        stack = _Chained(
-            lambda i: open_scan(int(placement.indices[angles[i]])), self.frames, scan, settings.remove_zingers
-        )
+        stack = _Chained(lambda i: open_scan(int(placement.indices[angles[i]])), self.frames, scan, settings)
         # The 2D model plans for one object. The mosaic is in the volume's share of the budget.
         anywhere = np.zeros((stack.shape[0], 2))
         whole = replace(scan, frames=stack, positions=anywhere, mask=None, flat=None, dark=None, probe=None)
-        flat = set_up(whole, replace(settings, remove_zingers=False), probe, Alone()).among(comm, LOCAL)
-        self.flat = replace(flat, store=replace(flat.store, mean=_mean_over_ranks(flat.store, comm)))
+        cleaned = replace(settings, remove_zingers=False, repair=False, saturation=None)
+        flat = set_up(whole, cleaned, probe, Alone()).among(comm, LOCAL)
+        repairs = sum(comm.gather(list(stack.repairs.values())), [])
+        ceiling = Amplitudes(scan).ceiling(max(each.saturation or 0 for each in repairs) or None)
+        mean = _mean_over_ranks(flat.store, comm)
+        self.flat = replace(flat, store=replace(flat.store, mean=mean, ceiling=ceiling))
         self._per_frame = [name for name, unknown in flat.unknowns.items() if unknown.layout == "per_frame"]
         blank = sum(comm.gather(int((self.flat.store.counts == 0).sum())))
-        self.notes = (f"Dropped {blank} blank frames.",) if blank else ()
+        blank -= sum(len(each.dropped) for each in repairs)
+        self.notes = (*[f"Dropped {blank} blank frames."] * bool(blank), *summed_up(repairs))
 
         self.counts = np.concatenate(comm.gather(per_angle(self.flat.store.counts, self.frames)))
         (first, down), (_, across) = (exposure(windows, beam, axis) for axis in (0, 1))
