@@ -39,11 +39,11 @@ def load(path: PathLike, *, auto_geometry: bool = False, **geometry: Any) -> Sca
     """Read a scan from a file or a folder of frames. Large stacks stay on disk until they are used.
 
     The keywords are the command line's options, and override the file: focus_distance, energy, distance,
-    pixel_size, far_field, beam_centre, positions, position_unit, position_axes, crop, bin, dark, flat, mask,
-    entry, frames_path, positions_path. A quantity is text with a unit, or a number of metres or keV.
-    positions, dark, flat and mask may be arrays, which mean what such files do.
+    pixel_size, far_field, beam_centre, positions, position_unit, position_axes, position_turn, crop, bin,
+    dark, flat, mask, entry, frames_path, positions_path. A quantity is text with a unit, or a number of
+    metres or keV. positions, dark, flat and mask may be arrays, which mean what such files do.
 
-    auto_geometry: correct the position axes and the focus distance from how the frames move.
+    auto_geometry: correct the position axes, their turn and the focus distance from how the frames move.
 
     Raises InputError if the scan cannot be read, or if its geometry is absent or implausible.
     """

@@ -48,7 +48,7 @@ class Settings:
     refine_probe: bool = _setting(True, "Fit the probe.")
     coarse_positions: bool = _setting(True, "First correct positions that are far off, by cross-correlation.")
     coarse_to_fine: bool = _setting(True, "Start large near-field frames from the solution of binned ones.")
-    batches: bool = _setting(True, "Start a dense scan of many frames from the solution of a part of them.")
+    batches: bool = _setting(True, "Start with steps on a part of the frames at a time.")
     remove_zingers: bool = _setting(True, "Leave out single bright pixels from stray hits.")
     repair: bool = _setting(True, "Drop odd frames, mask dead pixels, and find where the detector saturates.")
     saturation: float | None = _setting(

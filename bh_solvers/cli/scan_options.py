@@ -21,6 +21,7 @@ _OPTIONS: dict[str, tuple[str, str]] = {
     "positions": ("FILE", "A table of x and y, one line a frame, in place of the input's positions."),
     "position_unit": ("UNIT", "The positions' unit (m, mm, um, nm or px), whatever their file says."),
     "position_axes": ("AXES", "Swap or negate the positions' axes, as x,y or -y,x. [default: y,x]"),
+    "position_turn": ("DEGREES", "Turn the positions from rows towards columns, after --position-axes."),
     "crop": ("SIZE", "Keep the central 512 or 512x640 pixels, or the rows and columns 100:612,0:640."),
     "bin": ("N", "Sum blocks of N × N pixels, after --crop."),
     "dark": ("FILE", f"Frames without the beam: {_IMAGES}"),

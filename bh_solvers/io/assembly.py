@@ -15,6 +15,7 @@ from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import InMemory, Mapped, Masked, Stack
 from bh_solvers.scan import geometry
+from bh_solvers.scan.deflection import turn_matrix
 from bh_solvers.scan.scan import Scan, check_shape, counts_of
 
 SMALL_STACK_BYTES = 16 << 20
@@ -77,6 +78,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
     notes += grid.notes
 
     values = positions.values if options.position_axes is None else positions.values @ options.position_axes.T
+    values = values @ turn_matrix(options.position_turn).T if options.position_turn else values
     unit = unit or _unstated_unit(recording.usual_unit, values, grid.pixel_m, max(view.shape), notes)
     windows = values * (grid.rescale if isinstance(unit, str) or not grid.pixel_m else unit / grid.pixel_m)
 

@@ -28,6 +28,7 @@ class Options:
     """Lengths in metres, the energy in keV. None leaves the matter to the file.
 
     position_axes: the signed permutation matrix that acts on (row, column).
+    position_turn: degrees from rows towards columns, after the axes.
     crop: (rows, columns) around the centre, or (top, bottom, left, right), of the frames as stored.
     """
 
@@ -40,6 +41,7 @@ class Options:
     positions: str | GivenArray | None = None
     position_unit: Unit | None = None
     position_axes: np.ndarray | None = None
+    position_turn: float = 0.0
     crop: tuple[int, ...] | None = None
     bin: int = 1
     dark: str | GivenArray | None = None
@@ -123,6 +125,14 @@ def _axes(value: Any, flag: str) -> np.ndarray:
     return matrix
 
 
+def _degrees(value: Any, flag: str) -> float:
+    text = str(value).strip().lower().replace("−", "-")
+    match = re.fullmatch(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?)\s*(?:°|deg|degrees)?", text)
+    if match is None or abs(float(match[1])) > 360:
+        raise InputError(f"{flag} must be degrees between -360 and 360, as in 25 or -3.5, not {value!r:.40}")
+    return float(match[1])
+
+
 def _crop(value: Any, flag: str) -> tuple[int, ...]:
     text = _compact(value)
     numbers = tuple(int(number) for number in re.findall("[0-9]{1,9}", text))
@@ -162,6 +172,7 @@ _PARSERS: dict[str, Any] = {
     "beam_centre": _centre,
     "position_unit": _unit,
     "position_axes": _axes,
+    "position_turn": _degrees,
     "crop": _crop,
     "bin": _bin,
     **dict.fromkeys(("positions", "dark", "flat", "mask"), _file_or_array),

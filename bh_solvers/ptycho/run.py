@@ -2,10 +2,11 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.experiment import OwnParts
@@ -127,7 +128,7 @@ class Snapshot:
     def result(self) -> Result:
         scan, (misfit, seconds) = self.setup.scan, self.history.T
         datasets = self.setup.results(self.setup.on_host(self.vectors["point"]))
-        return Result.of(
+        result = Result.of(
             datasets,
             nominal_positions=self.nominal.copy(),
             misfit=misfit,
@@ -142,3 +143,4 @@ class Snapshot:
             notes=(*self.notes, *self.setup.findings(datasets)),
             warnings=self.warnings,
         )
+        return replace(result, warnings=(*result.warnings, *twin_warnings(result)))

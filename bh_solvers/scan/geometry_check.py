@@ -11,6 +11,7 @@ import numpy as np
 
 from bh_solvers.scan import geometry
 from bh_solvers.scan.correlation import Correlator, spread
+from bh_solvers.scan.deflection import MIRROR, turn_matrix
 from bh_solvers.scan.preprocess import Amplitudes
 from bh_solvers.scan.scan import Scan
 
@@ -34,7 +35,8 @@ class GeometryCheck:
     turn_degrees: the rotation from rows towards columns that is left after `axes`.
     confidence: the share of the measured motion that all this explains, from 0 to 1.
     conclusive: whether the frames tell at all. If not, axes and scale are the scan's own.
-    wrong_scale: whether `scale` is clearly not 1.
+    wrong_scale, wrong_turn: whether `scale` is clearly not 1, and the turn more than refinement mends.
+    far_field: whether this is the check of ptycho/far_geometry.py, which tells no scale and no steps.
     expected, measured: (P, 2), (row, column) steps between pairs of frames in pixels, by the scan's
         positions and by registration.
     """
@@ -46,6 +48,8 @@ class GeometryCheck:
     confidence: float = 0.0
     conclusive: bool = False
     wrong_scale: bool = False
+    wrong_turn: bool = False
+    far_field: bool = False
     expected: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     measured: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
@@ -56,7 +60,12 @@ class GeometryCheck:
     @property
     def disagrees(self) -> bool:
         """Whether frames and positions clearly disagree."""
-        return self.wrong_axes or self.wrong_scale
+        return self.wrong_axes or self.wrong_scale or self.wrong_turn
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """What puts a position's axes right, and a wrong turn."""
+        return turn_matrix(self.turn_degrees * self.wrong_turn) @ axes_matrix(self.axes)
 
     @property
     def may_be_across_focus(self) -> bool:
@@ -71,6 +80,11 @@ class GeometryCheck:
     def position_axes(self, given: str | None = None) -> str:
         """The value of --position-axes that is right, for a scan that was loaded with `given`."""
         return _spelling(axes_matrix(self.axes) @ axes_matrix(given or "y,x"))
+
+    def position_turn(self, given: float = 0.0) -> float:
+        """The value of --position-turn that goes with `position_axes`. A mirror reverses the given turn."""
+        kept = given * np.linalg.det(axes_matrix(self.axes))
+        return round(float(kept + self.turn_degrees * self.wrong_turn), 1) + 0.0
 
     def focus_distance_m(
         self, magnification: float, distance_m: float, *, across: bool = False
@@ -107,6 +121,15 @@ def axes_matrix(axes: str) -> np.ndarray:
     """The matrix that `axes`, such as "-y,x", applies to a (row, column) position."""
     names = axes.replace("−", "-").lower().split(",")
     return np.array([[(-1.0 if "-" in name else 1.0) * (axis in name) for axis in "yx"] for name in names])
+
+
+def axes_and_turn(matrix: np.ndarray) -> tuple[str, float]:
+    """An orthogonal matrix or its negative, as axes and then a turn of up to 45°."""
+    mirror = MIRROR if np.linalg.det(matrix) < 0 else np.eye(2)
+    cos, sin = (matrix @ mirror)[:, 0]
+    degrees = math.degrees(math.atan2(sin, cos))
+    turns = round(degrees / 90)
+    return _spelling(axes_matrix(_TURNS[turns % 2]) @ mirror), degrees - 90 * turns
 
 
 def _spelling(matrix: np.ndarray) -> str:

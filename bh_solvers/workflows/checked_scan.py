@@ -7,6 +7,8 @@ from typing import Any
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
+from bh_solvers.io.options import parse_options
+from bh_solvers.ptycho.far_geometry import check_far_geometry
 from bh_solvers.quantities import typed_length
 from bh_solvers.scan.geometry_check import GeometryCheck, check_geometry
 from bh_solvers.scan.scan import Scan
@@ -15,6 +17,7 @@ from bh_solvers.workflows.request import Request
 
 Geometry = dict[str, Any]
 """The keywords of `load`."""
+_TWIN = " Negating both axes fits as well, and gives the image upside down with the opposite phase."
 
 
 @dataclass(frozen=True)
@@ -38,14 +41,21 @@ class Verdict:
 
 def judge(examined: Examined, geometry: Geometry) -> Verdict:
     """Register the frames of a scan that was loaded with `geometry`."""
-    # No focus distance or axes put diffraction patterns right.
-    check = GeometryCheck() if examined.looks_far_field else check_geometry(examined.scan)
+    # No focus distance or axes put diffraction patterns right, or their implausible positions.
+    hopeless = examined.looks_far_field or (examined.scan.far_field and examined.doubt)
+    check = GeometryCheck() if hopeless else _check(examined.scan)
     if not check.disagrees:
         return Verdict(check, "", {}, "")
-    assert examined.magnification and examined.distance_m
-    fix, caveat = {}, ""
+    fix: Geometry = {}
     if check.wrong_axes:
         fix["position_axes"] = check.position_axes(geometry.get("position_axes"))
+    given = parse_options({"position_turn": geometry.get("position_turn")}).position_turn
+    if check.position_turn(given) != round(given, 1):
+        fix["position_turn"] = check.position_turn(given)
+    if check.far_field:
+        return Verdict(check, _fault(check), fix, _TWIN)
+    assert examined.magnification and examined.distance_m
+    caveat = ""
     if check.wrong_scale:
         focus = check.focus_distance_m(examined.magnification, examined.distance_m)
         fix["focus_distance"] = _typed(focus or 0)
@@ -78,7 +88,7 @@ class Checked:
 
 def geometry_warnings(scan: Scan) -> tuple[str, ...]:
     """For a scan that is read already."""
-    check = check_geometry(scan)
+    check = _check(scan)
     return (_warning(_fault(check)),) if check.disagrees else ()
 
 
@@ -119,9 +129,14 @@ def checked_scan(examine: Callable[..., Examined], request: Request, job: Job) -
     )
 
 
+def _check(scan: Scan) -> GeometryCheck:
+    return check_far_geometry(scan) if scan.far_field else check_geometry(scan)
+
+
 def _fault(check: GeometryCheck) -> str:
     faults = [f"along the axes {check.axes} where the positions say y,x"] * check.wrong_axes
     faults += [f"{check.scale:.3g} times as far as the positions say"] * check.wrong_scale
+    faults += [f"turned by {check.turn_degrees:.1f}° from the positions"] * check.wrong_turn
     return f"the sample moves in the frames {', and '.join(faults)}"
 
 

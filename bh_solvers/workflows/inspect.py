@@ -60,7 +60,7 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
     inputs = [*inputs, *examined.files]
     if picture is not None:
         check_output(picture, inputs)
-    verdict = judge(examined, geometry) if (check or auto) and not examined.scan.far_field else None
+    verdict = judge(examined, geometry) if check or auto else None
     heading = f"{path}: {examined.format}"
     if auto and verdict and verdict.fix:
         heading += f"\nWith {flags(verdict.fix)} from --auto-geometry.{verdict.caveat}"
@@ -142,25 +142,26 @@ def _motion_rows(examined: Examined, verdict: Verdict, geometry: Geometry) -> Ro
     if not check.conclusive:
         yield "verdict", "the frames do not tell: too few overlap, or the sample is too faint"
         return
-    assert examined.magnification and examined.distance_m
     given = geometry.get("position_axes")
-    focus = check.focus_distance_m(examined.magnification, examined.distance_m)
     compared = [
         ("", "as loaded", "from the frames"),
         ("position axes", given or "y,x", check.position_axes(given)),
-        (
-            "magnification",
-            f"{examined.magnification:.4g}",
-            f"{examined.magnification * check.scale:.4g} ± {check.scale_error:.1%}",
-        ),
-        ("focus distance", *(format_length(z) if z else "none" for z in (examined.focus_distance_m, focus))),
-        ("rotation", "0°", f"{check.turn_degrees:z.1f}°"),
     ]
-    for name, loaded, found in compared:
+    evidence = f"along the frames' axes, {check.confidence:.1%} of the beam's deflection is a gradient"
+    if not check.far_field:
+        assert examined.magnification and examined.distance_m
+        focus = check.focus_distance_m(examined.magnification, examined.distance_m)
+        scaled = f"{examined.magnification * check.scale:.4g} ± {check.scale_error:.1%}"
+        stated, seen = (format_length(z) if z else "none" for z in (examined.focus_distance_m, focus))
+        compared += [
+            ("magnification", f"{examined.magnification:.4g}", scaled),
+            ("focus distance", stated, seen),
+        ]
+        evidence = (
+            f"{len(check.measured)} pairs of frames; the fit explains {check.confidence:.1%} of their motion"
+        )
+    for name, loaded, found in [*compared, ("rotation", "0°", f"{check.turn_degrees:z.1f}°")]:
         yield name, f"{loaded:<14}{found}"
-    evidence = (
-        f"{len(check.measured)} pairs of frames; the fit explains {check.confidence:.1%} of their motion"
-    )
     yield "verdict", f"they {'disagree' if check.disagrees else 'agree'} ({evidence})"
 
 

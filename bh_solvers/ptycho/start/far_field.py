@@ -13,6 +13,7 @@ from bh_solvers.ptycho.start.passes import after_passes, spread_batches
 from bh_solvers.ptycho.start.probe import exposure_for
 from bh_solvers.ptycho.start.trials import inner_setup
 from bh_solvers.scan.binning import BinnedFrames
+from bh_solvers.scan.deflection import central_frames
 from bh_solvers.scan.scan import Scan
 
 # As shares of the window, with the sign of the defocus.
@@ -29,7 +30,7 @@ def far_field_probe(setup: Setup, beam: np.ndarray) -> np.ndarray:
     if not curvature.is_clear:
         others = [*curvature.rivals, *(width * np.eye(2) for width in _PROBE_WIDTHS)]
         probes = [probe, *(curved_probe(beam, widths) for widths in others)]
-        probe = min(_tried(setup, probes, _TRIAL_FRAMES, _TRIAL_PASSES), key=lambda end: end[1])[0]
+        probe = min(tried(setup, probes, _TRIAL_FRAMES, _TRIAL_PASSES), key=lambda end: end[1])[0]
     return setup.comm.gather(probe)[0]
 
 
@@ -50,17 +51,9 @@ def _better_than_given(setup: Setup, beam: np.ndarray, given: np.ndarray) -> np.
     curvature, probe = _curvature(setup, beam), None
     if curvature.is_clear:
         own = curved_probe(beam, curvature.widths)
-        (_, theirs), (_, ours) = _tried(setup, [given, own], _DUEL_FRAMES, 1)
+        (_, theirs), (_, ours) = tried(setup, [given, own], _DUEL_FRAMES, 1)
         probe = own if ours < _CLEAR_GAIN * theirs else None
     return setup.comm.gather(probe)[0]
-
-
-def central_frames(positions: np.ndarray, used: np.ndarray, count: int) -> np.ndarray:
-    """The numbers of so many of the used frames, from the middle of the scan outwards."""
-    middle = used[np.argmin(np.hypot(*(positions[used] - np.median(positions[used], 0)).T).round(3))]
-    return used[
-        np.argsort(np.hypot(*(positions[used] - positions[middle]).T).round(3), kind="stable")[:count]
-    ]
 
 
 def _curvature(setup: Setup, beam: np.ndarray) -> Curvature:
@@ -69,7 +62,7 @@ def _curvature(setup: Setup, beam: np.ndarray) -> Curvature:
     return curvature_of(setup.store, chosen, positions[chosen], beam)
 
 
-def _tried(
+def tried(
     setup: Setup, probes: Sequence[np.ndarray], most: int, passes: int
 ) -> list[tuple[np.ndarray, float]]:
     """What becomes of each probe on the central frames, and its misfit."""
