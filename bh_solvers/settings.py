@@ -5,7 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from bh_solvers.errors import InputError
-from bh_solvers.quantities import parse_bytes
+from bh_solvers.quantities import parse_bytes, parse_length
 
 CHOICES = {
     "method": ("bh-cg", "bh-qn", "bh-gd", "lsqml", "adam"),
@@ -20,12 +20,14 @@ _LARGEST = {
     "probe_modes": 1000,
     "varying_probe": 1000,
     "fly_points": 100,
+    "slices": 1000,
     "threads": 10**4,
     "delta_beta": 10**12,
 }
 _LARGEST |= dict.fromkeys(("iterations", "memory"), 2**63 - 1)
 """Far beyond any use. Larger values would overflow, or exhaust the system before any other check."""
 SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "fly_points": 2, "threads": 1, "memory": 1}
+SMALLEST |= {"slices": 1}
 
 
 def _setting(default: Any, help: str, *, effect: bool = False, metavar: str | None = None) -> Any:
@@ -65,6 +67,12 @@ class Settings:
     fit_blur: bool = _setting(False, "Fit the width of the detector's point spread.", effect=True)
     fly_scan: bool = _setting(False, "Fit how the sample moves during each exposure.", effect=True)
     fly_points: int = _setting(4, "The positions that stand for one exposure of --fly-scan.", effect=True)
+    slices: int = _setting(
+        1, "Slices along the beam, for a sample thicker than the depth of field.", effect=True
+    )
+    slice_spacing: float | None = _setting(
+        None, "From one slice to the next, such as 100um.  [default: fitted]", effect=True, metavar="LENGTH"
+    )
     shift: str = _setting("sinc", "How the object is shifted by fractions of a pixel.")
     delta_beta: float | None = _setting(
         None, "The sample's δ/β, for the start only.  [default: the best fit]", metavar="RATIO"
@@ -78,6 +86,8 @@ class Settings:
     def __post_init__(self) -> None:
         if isinstance(self.memory, str):
             object.__setattr__(self, "memory", parse_bytes(self.memory, "--memory"))
+        if isinstance(self.slice_spacing, str | Real):
+            object.__setattr__(self, "slice_spacing", parse_length(self.slice_spacing, "--slice-spacing"))
         for name, value in vars(self).items():
             default = getattr(Settings, name)
             if value is None and default is None:
@@ -104,6 +114,8 @@ class Settings:
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
             if name in _LARGEST and value > _LARGEST[name]:
                 raise InputError(f"{name} must be at most {_LARGEST[name]:.4g}, not {value!r:.40}")
+        if self.slice_spacing and self.slices == 1:
+            raise InputError("--slice-spacing needs --slices 2 or more")
 
 
 EFFECTS = tuple(each.name for each in fields(Settings) if each.metadata["effect"])

@@ -11,7 +11,7 @@ import click
 from click.core import ParameterSource
 
 from bh_solvers.cli.settings_file import settings_file_option
-from bh_solvers.quantities import parse_bytes, parse_duration
+from bh_solvers.quantities import parse_bytes, parse_duration, parse_length
 from bh_solvers.settings import CHOICES, SMALLEST, Settings, flag
 
 Command = Callable[..., Any]
@@ -33,13 +33,15 @@ def _setting_option(setting: Field) -> Callable[[Command], Command]:
         text += "  [default: on]" if default else ""
         return click.option(f"{flag(name)}/{flag('no_' + name)}", default=default, help=text)
     kind: Any = float
+    metavar = setting.metadata["metavar"] or ("N" if name in SMALLEST else None)
     if name == "memory":
         kind = _Quantity("size", parse_bytes)
+    elif metavar == "LENGTH":
+        kind = _Quantity("length", parse_length)
     elif name in CHOICES:
         kind = click.Choice(CHOICES[name])
     elif name in SMALLEST:
         kind = click.IntRange(min=SMALLEST[name])
-    metavar = setting.metadata["metavar"] or ("N" if name in SMALLEST else None)
     return click.option(
         flag(name), type=kind, metavar=metavar, default=default, show_default=default is not None, help=text
     )

@@ -7,6 +7,8 @@ from functools import cache
 from importlib import import_module
 from types import ModuleType
 
+import numpy as np
+
 from bh_solvers.errors import InputError
 from bh_solvers.model import stages
 from bh_solvers.model.stage import PLACES, Stage, unknowns_of
@@ -35,9 +37,20 @@ class OwnParts:
 
 
 class Experiment:
-    """What the stages are built from. window: the probe's (rows, columns)."""
+    """What the stages are built from. window: the probe's (rows, columns).
 
-    def __init__(self, scan: Scan, settings: Settings, window: tuple[int, int], own: OwnParts) -> None:
+    mean_counts: the mean frame, or None while no frame has been read.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        settings: Settings,
+        window: tuple[int, int],
+        own: OwnParts,
+        mean_counts: np.ndarray | None = None,
+    ) -> None:
+        self.mean_counts = mean_counts
         self.scan, self.settings, self.window, self.own = scan, settings, window, own
         self.detector = scan.frames.shape[1], scan.frames.shape[2]
         self.shifter: Shifter = own.shifter or (

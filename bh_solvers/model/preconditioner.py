@@ -49,9 +49,12 @@ class Scaling:
             scalings[name] = scalings[name] * np.where(here.gradient()[name] > 0, value > low, value < high)
         stages = () if self.published_for else here.model.stages
         valleys = [stage.valleys(lighting) for stage in stages]
-        return with_valleys(
+        scale = with_valleys(
             lambda gradient: {n: _scaled(scalings[n], g) for n, g in gradient.items()}, here, valleys
         )
+        for stage in stages:
+            scale = stage.couple(lighting, scale)
+        return scale
 
 
 def _scaled(scaling: Any, g: Any) -> Any:

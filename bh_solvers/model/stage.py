@@ -1,6 +1,6 @@
 """What a stage of the model is. docs/architecture.md shows how to add one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -113,6 +113,10 @@ class Stage:
         """Directions in which several blocks make up for each other, so that their own scalings creep."""
         return []
 
+    def couple(self, lighting: "Lighting", scale: Callable[[Blocks], Blocks]) -> Callable[[Blocks], Blocks]:
+        """The preconditioner with more terms, for a whole family of such directions."""
+        return scale
+
     def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
         """The result's datasets, from a point on the host. `used` is False for a frame of no weight."""
         return {unknown.name: point[unknown.name].copy() for unknown in self.unknowns}
@@ -124,6 +128,10 @@ class Stage:
     def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
         """What the results say, in sentences for the notes and the summary."""
         return []
+
+    def found_settings(self, datasets: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """Settings that were left open, with what the stage has fitted for them, for the result."""
+        return {}
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(work_waves=0 if self.linear else 4)

@@ -32,6 +32,7 @@ class Result:
     background: (rows, columns) float32, in counts.
     eigenprobes, eigenprobe_weights: (N, h, w) and (K, N). Frame k's first mode is
         √flux[k] · probe[0] + Σ eigenprobe_weights[k, n] · eigenprobes[n].
+    slices: (N, H, W) complex64, in the order that the light meets them. `object` is their product.
     fitted: what further stages have fitted, by name.
     notes: what was dropped, masked or corrected on the way, for the user to see.
     warnings: each reason to doubt the result.
@@ -56,6 +57,7 @@ class Result:
     background: np.ndarray | None = field(default=None, metadata=_dataset(np.float32, 2))
     eigenprobes: np.ndarray | None = field(default=None, metadata=_dataset(np.complex64, 3))
     eigenprobe_weights: np.ndarray | None = field(default=None, metadata=_dataset(None, 2))
+    slices: np.ndarray | None = field(default=None, metadata=_dataset(np.complex64, 3))
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -128,6 +128,7 @@ class Snapshot:
     def result(self) -> Result:
         scan, (misfit, seconds) = self.setup.scan, self.history.T
         datasets = self.setup.results(self.setup.on_host(self.vectors["point"]))
+        found = {n: x for stage in self.setup.stages for n, x in stage.found_settings(datasets).items()}
         result = Result.of(
             datasets,
             nominal_positions=self.nominal.copy(),
@@ -139,7 +140,7 @@ class Snapshot:
             wavelength_m=scan.wavelength_m,
             distance_m=datasets["distance_m"].item() if "distance_m" in datasets else scan.distance_m,
             far_field=scan.far_field,
-            settings=self.setup.settings,
+            settings=replace(self.setup.settings, **found),
             notes=(*self.notes, *self.setup.findings(datasets)),
             warnings=self.warnings,
         )

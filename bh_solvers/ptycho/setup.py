@@ -176,7 +176,7 @@ def set_up(
         good = np.ones(store.mean.shape, bool) if scan.mask is None else scan.mask.copy()
         good.flat[store.repairs.dead] = False
         scan = replace(scan, mask=good)
-    experiment = Experiment(scan, settings, planned.probe_shape, own)
+    experiment = Experiment(scan, settings, planned.probe_shape, own, store.filled_mean)
     return Setup(
         scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,
         experiment=experiment, stages=experiment.stages(),

@@ -34,6 +34,7 @@ OPTIONS = {
         "fly_scan": True,
         "fly_points": 2,
     },
+    "slices": {"slices": 2, "iterations": 3},
     "everything": EVERYTHING,
     "everything, quasi-Newton": EVERYTHING | {"method": "bh-qn"},
     "everything, exact": EVERYTHING | {"paper": True, "iterations": 2},

@@ -25,6 +25,8 @@ EFFECTS = [
     {"fit_background": True},
     {"refine_distance": True},
     {"fit_blur": True},
+    {"slices": 3, "fit_flux": True},
+    {"slices": 2, "slice_spacing": 3e-4},
     {"fly_scan": True},
     {
         "fly_scan": True,

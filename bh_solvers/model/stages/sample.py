@@ -23,7 +23,7 @@ class Sample(Stage):
     exact: whether the exact Hessian will be asked for, which takes more work space.
     """
 
-    place = "sample"
+    place, name = "sample", "object"
     unknowns: tuple[Unknown, ...] = (Unknown("object"), Unknown("positions", "per_frame", stiffness=True))
     curved = True
 
@@ -31,7 +31,7 @@ class Sample(Stage):
         self.shifter, self._fused = shifter, type(shifter) is SincShifter and not exact
 
     def around(self, point: Blocks, kernels: Any) -> ExitWaves:
-        return exit_waves_at(kernels, self.shifter, point["object"], point["positions"])
+        return exit_waves_at(kernels, self.shifter, point[self.name], point["positions"])
 
     def forward(self, chunk: Chunk, at: ExitWaves, wave: Any) -> Any:
         out = chunk.output(wave.shape[1:], wave.dtype)
@@ -40,19 +40,19 @@ class Sample(Stage):
 
     def tangent(self, chunk: Chunk, at: ExitWaves, wave: Any, d_wave: Any, u: Blocks) -> Any:
         out = chunk.output(wave.shape[1:], wave.dtype)
-        at.tangent(chunk.frames, wave, u["object"], d_wave, u["positions"], out)
+        at.tangent(chunk.frames, wave, u[self.name], d_wave, u["positions"], out)
         return out
 
     def adjoint(self, chunk: Chunk, at: ExitWaves, wave: Any, g: Any) -> Any:
         out = chunk.zeros(wave)
-        at.adjoint(chunk.frames, wave, g, chunk.gradient("object"), out, chunk.gradient("positions"))
+        at.adjoint(chunk.frames, wave, g, chunk.gradient(self.name), out, chunk.gradient("positions"))
         return out
 
     def second_order_term(
         self, chunk: Chunk, at: ExitWaves, wave: Any, d_wave: Any, u: Blocks, g: Any
     ) -> Any:
-        out, direction = chunk.zeros(wave), (u["object"], d_wave, u["positions"])
-        gradients = chunk.gradient("object"), out, chunk.gradient("positions")
+        out, direction = chunk.zeros(wave), (u[self.name], d_wave, u["positions"])
+        gradients = chunk.gradient(self.name), out, chunk.gradient("positions")
         at.adjoint_tangent(chunk.frames, wave, *direction, g, *gradients)
         return out
 

@@ -25,6 +25,8 @@ def carried_over(options: Mapping[str, Any], effects: Mapping[str, Any]) -> tupl
     def words(names: list[str]) -> str:
         return " ".join(flag(n) if effects[n] is True else f"{flag(n)} {effects[n]}" for n in names)
 
+    if "slice_spacing" in options or options.get("slices", effects.get("slices")) != effects.get("slices"):
+        effects = {name: value for name, value in effects.items() if name != "slice_spacing"}
     kept = [name for name in effects if name not in options]
     lost = [name for name in effects if name in options and (options[name] or 0) < effects[name]]
     notes = [f"Kept from the start: {words(kept)}."] * bool(kept)

@@ -7,6 +7,7 @@ from bh_solvers.ptycho.layout import object_grid
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.batches import batch_of, from_batch
+from bh_solvers.ptycho.start.depth import with_slices
 from bh_solvers.ptycho.start.far_field import far_field_probe, from_pass
 from bh_solvers.ptycho.start.modes import source_tilts, with_modes
 from bh_solvers.ptycho.start.paganin import best_paganin
@@ -47,7 +48,8 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
             notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
         tilts = source_tilts(sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), scan.fresnel)
     point = point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}
-    return setup.add_missing_unknowns(point), nominal, notes
+    point, split = with_slices(setup, point, earlier)
+    return setup.add_missing_unknowns(point), nominal, notes + split
 
 
 def _tuned(settings: Settings) -> bool:

@@ -36,6 +36,7 @@ class JointRequest(Request):
         absent = {
             "--device cuda: its projector runs on CPUs only": settings.device != "cpu",
             "--paper: the published method is for one projection": settings.paper,
+            "--slices: it takes each view for a projection": settings.slices > 1,
             "--fly-scan: use `series --fly-scan` and `tomo`": settings.fly_scan,
             f"--method {settings.method}: choose from {', '.join(RULES)}": settings.method not in RULES,
         }

@@ -60,6 +60,8 @@ class SeriesRequest(Request):
     def __post_init__(self) -> None:
         check_count(self.probe_angles, "--probe-angles", 1)
         check_count(self.probe_iterations or 0, "--probe-iterations", 0)
+        if self.options.get("slices", 1) > 1:
+            raise InputError("series has no --slices: `reconstruct` each scan with it")
         if self.probe_per_angle and not self.options.get("refine_probe", True):
             raise InputError("--probe-per-angle refines the probe, which --no-refine-probe forbids")
         if self.watch_timeout is not None:
