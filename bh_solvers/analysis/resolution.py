@@ -120,7 +120,7 @@ def ring_correlation(
         frequencies=frequencies,
         correlation=correlation,
         threshold=threshold,
-        cutoff=_cutoff(frequencies, correlation - threshold),
+        cutoff=cutoff_of(frequencies, correlation - threshold),
         images=images,
         window=window,
     )
@@ -141,7 +141,7 @@ def _window(lit: np.ndarray) -> np.ndarray:
     return np.sin(0.5 * np.pi * np.minimum(depth / (2 * _FADE * depth.max() + 2), 1)) ** 2
 
 
-def _cutoff(frequencies: np.ndarray, lead: np.ndarray) -> float | None:
+def cutoff_of(frequencies: np.ndarray, lead: np.ndarray) -> float | None:
     """Where `lead` turns negative for three rings on end, beyond its peak.
 
     Shorter dips are noise. The slowest rings may lie below: near-field frames hardly see slow phase.

@@ -15,6 +15,9 @@ size_option = click.option(
 rows_option = click.option(
     "--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]"
 )
+_TILT: dict[str, Any] = {"type": float, "metavar": "DEGREES"}
+roll_option = click.option("--roll", **_TILT, help="The axis's tilt about the beam.  [default: found]")
+pitch_option = click.option("--pitch", **_TILT, help="The axis's tilt towards the beam.  [default: found]")
 
 
 @click.command("tomo")
@@ -25,6 +28,8 @@ rows_option = click.option(
 @click.option(
     "--axis", type=float, metavar="COLUMN", help="Take the axis to be here, and do not align the projections."
 )
+@roll_option
+@pitch_option
 @size_option
 @rows_option
 @click.option(
@@ -41,6 +46,8 @@ rows_option = click.option(
     show_default=True,
     help="From the sharpest to the least noisy.",
 )
+@click.option("--remove-rings", is_flag=True, help="Take the detector's stripes out of radiographs.")
+@click.option("--fsc", is_flag=True, help="Estimate the resolution from the volumes of even and odd angles.")
 @click.option("--picture/--no-picture", default=True, help="Draw VOLUME.png.  [default: on]")
 @click.option("--zarr/--no-zarr", help="Also write VOLUME_delta.ome.zarr and VOLUME_beta.ome.zarr.")
 @click.option("--tiff/--no-tiff", help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")

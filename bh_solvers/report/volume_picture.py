@@ -1,5 +1,7 @@
 """The picture of a volume: three orthogonal slices, a sinogram and the shifts found."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -42,14 +44,18 @@ def volume_figure(volume: Volume, title: str | None = None) -> Figure:
                 axes.set(aspect="auto", box_aspect=0.25, title=f"{label_of_slice} (z stretched)")
             else:
                 scale_bar(axes, pixel, step)
-        left, right = bottom.subplots(1, 2, width_ratios=[1, 1.5])
+        shells = volume.file.get("fsc")
+        ratios = [1, 1.5] if shells is None else [1, 1.3, 1]
+        left, right, *others = bottom.subplots(1, len(ratios), width_ratios=ratios)
+        for axes in others:
+            _shells(axes, shells)
         if (sinogram := volume.file.get("sinogram")) is None:
             left.set_visible(False)
         else:
             _sinogram(
                 left, sinogram[:, ::step][order], found["angles_deg"][order], sinogram.attrs["description"]
             )
-        _shifts(right, found["shifts"][order], found["angles_deg"][order], found["centre"][1])
+        _shifts(right, found["shifts"][order], found["angles_deg"][order], _axis(found))
         warn_below(figure, volume.warnings)
     return figure
 
@@ -60,10 +66,24 @@ def _sinogram(axes: Axes, sinogram: np.ndarray, angles: np.ndarray, unit: str) -
     axes.set(aspect="auto", yticks=ticks, yticklabels=[f"{angle:.0f}°" for angle in angles[ticks]])
 
 
-def _shifts(axes: Axes, shifts: np.ndarray, angles: np.ndarray, axis: float) -> None:
+def _axis(found: dict[str, np.ndarray]) -> str:
+    roll, pitch = found.get("tilt_deg", (0, 0))
+    column = found.get("detector_column", found["centre"][1])
+    return f"column {column:.2f}" + (f"\nroll {roll:.2f}°, pitch {pitch:.2f}°" if roll or pitch else "")
+
+
+def _shells(axes: Axes, shells: Any) -> None:
+    axes.plot(shells["frequencies"][()], shells["correlation"][()], label="even and odd angles")
+    axes.plot(shells["frequencies"][()], shells["threshold"][()], "--", label="half bit")
+    axes.set(title="Fourier shell correlation", xlabel="cycles per voxel", xlim=(0, 0.5), ylim=(-0.1, 1.05))
+    axes.grid()
+    axes.legend()
+
+
+def _shifts(axes: Axes, shifts: np.ndarray, angles: np.ndarray, axis: str) -> None:
     for values, label in zip(shifts.T, ("along the axis (rows)", "across it (columns)"), strict=True):
         axes.plot(angles, values, ".-", linewidth=0.5, markersize=4, label=label)
-    axes.set(title=f"Shifts found, about the axis at column {axis:.2f}", xlabel="angle (°)", ylabel="pixels")
+    axes.set(title=f"Shifts found, about the axis at {axis}", xlabel="angle (°)", ylabel="pixels")
     axes.margins(y=0.2)
     axes.grid()
     axes.legend(ncols=2, loc="upper right")

@@ -11,8 +11,11 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage
 
+from bh_solvers.scan.binning import binned
+
 _MARGIN = 0.04  # of the width, on either side: where air is looked for first
 _INSETS = 3
+_ENOUGH, _FEWEST_ROWS = 128, 8  # Air and its background are broad, so larger images are binned to these.
 _STEEPEST_AIR = 0.5  # a margin's own slope × half the width / contrast; 2 or more inside a round sample
 _PLANE = np.array([[1, 1], [1, 0]], bool)  # [degree along the axis, degree across it]
 # Air on both sides shows how the background varies along the axis, but little of its shape across.
@@ -41,8 +44,15 @@ class Air:
         return float(np.average(image, weights=self.weight)) if self.weight.any() else 0.0
 
 
+def margins_only(image: np.ndarray, lit: np.ndarray) -> Air:
+    """`find_air` where there is known to be none on one side."""
+    return Air(np.add(*_margins(lit, 0)), None)
+
+
 def find_air(image: np.ndarray, lit: np.ndarray) -> Air:
     """image: a line integral that grows with matter, plus any background. lit: ≥ 0, each pixel's weight."""
+    if (factor := image.shape[1] // _ENOUGH) > 1:
+        return _from_binned(image, lit, factor)
     outermost = np.add(*_margins(lit, 0))
     # Smoothing would bend a steep ramp at the edges, so most of it goes first.
     smooth = _smoothed(image - _fit(image, outermost, _PLANE), lit)
@@ -54,6 +64,22 @@ def find_air(image: np.ndarray, lit: np.ndarray) -> Air:
         if (left + right).max() > 0.9 * lit.max():
             break
     return Air(outermost, None)
+
+
+def strip_fit(image: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The surface that `image` follows in a strip of columns. It is straight along each row."""
+    return _fit(image, weight, np.ones((min(len(_SURFACE), len(image)), 2), bool))
+
+
+def _from_binned(image: np.ndarray, lit: np.ndarray, factor: int) -> Air:
+    factors = max(1, min(factor, len(image) // _FEWEST_ROWS)), factor
+    weight = binned(lit, factors)
+    air = find_air(binned(image * lit, factors) / np.maximum(weight, 1e-12), weight)
+    weight = air.weight
+    for axis, (size, step) in enumerate(zip(image.shape, factors, strict=True)):
+        weight = weight.take(np.arange(size) // step, axis, mode="clip")
+    extent = air.extent and (air.extent[0] * factor, air.extent[1] * factor + factor - 1)
+    return Air(weight * (lit > 0), extent, air.bend)
 
 
 def _air_from(smooth: np.ndarray, lit: np.ndarray, left: np.ndarray, right: np.ndarray) -> Air | None:

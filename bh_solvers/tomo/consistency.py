@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.kernels.projector import project
-from bh_solvers.tomo.alignment import Alignment, sample_radius
 from bh_solvers.tomo.fbp import disc, fbp
+from bh_solvers.tomo.geometry import Alignment, sample_radius
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import sinograms
 from bh_solvers.tomo.workspace import Stack
@@ -15,24 +15,23 @@ _ROUND = 0.02  # of the projections' norm: a sample that changes less with the a
 
 
 def unexplained_change(projections: Projections, alignment: Alignment) -> float:
-    """The share of the change with angle that no volume explains, or 0 where there is no air to refer to.
+    """The share of the change with angle that no volume explains, or 0 where views lack air on both sides.
 
     A pillar looks alike from all sides, which keeps `Alignment.mismatch` small even with shuffled angles.
     So what is round is left out here, and the rest is blurred until noise and sampling hardly count.
     """
     radius = sample_radius(projections, alignment)
-    if not radius:
+    if not radius or projections.edge_axis is not None:
         return 0.0
     stack, centres = projections.channels[0], alignment.centres_in(projections)
     across, rows = int(np.ceil(2.6 * radius / _COLUMNS)), stack.shape[1]
     band = np.arange(min(rows, 2 * across))
     heights = np.linspace(-0.3, 0.3, min(_BANDS, rows)) * rows - band.mean()
-    bands = [
-        sinograms(stack, centres, first + band, across * _COLUMNS, 4.0).mean(axis=2) for first in heights
-    ]
+    view = across * _COLUMNS, 4.0, alignment.tilt.axes()
+    bands = [sinograms(stack, centres, first + band, *view).mean(axis=2) for first in heights]
     fine = np.stack(bands, axis=-1)[alignment.trusted]
     angles = np.radians(projections.angles_deg[alignment.trusted])
-    weights = alignment.weights(projections.angles_deg)[alignment.trusted]
+    weights = alignment.weights(projections)[alignment.trusted]
     whole, change, rest = _norms(fine, angles, weights, radius)
     if projections.radiographs:
         # One or two rows of few photons are noisy even so. That noise is white, so its share is known.

@@ -20,21 +20,23 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 class Engine:
     """Turns (angles, width, rows), with the axis in the middle column, into (rows, size, size), per voxel.
 
-    angles are in radians and weights sum to π. This one is the package's own.
+    angles are in radians and weights sum to π. This one is the package's own, and alone takes the `slope`
+    of a pitched axis.
     """
 
     def __init__(
-        self, angles: np.ndarray, weights: np.ndarray, width: int, size: int, window: str, space: Workspace
-    ) -> None:
+        self, angles: np.ndarray, weights: np.ndarray, width: int, size: int, window: str, space: Workspace,
+        slope: float = 0.0,
+    ) -> None:  # fmt: skip
         self.angles, self.weights, self.width, self.size, self.space = angles, weights, width, size, space
-        self.window = WINDOWS[window](frequencies(width))
+        self.window, self.slope = WINDOWS[window](frequencies(width)), slope
 
     def __call__(self, sinograms: np.ndarray) -> np.ndarray:
         return self._slices(sinograms) * disc(self.size)
 
     def _slices(self, sinograms: np.ndarray) -> np.ndarray:
-        smooth = convolve(sinograms, np.tile(self.window, (len(self.angles), 1)))
-        return np.moveaxis(fbp(smooth, self.angles, self.weights, self.size, self.space.threads), -1, 0)
+        options = self.angles, self.weights, self.size, self.space.threads
+        return np.moveaxis(fbp(sinograms, *options, window=self.window, slope=self.slope), -1, 0)
 
     def _for_library(self, sinograms: np.ndarray, column: float, voxel: tuple[float, float]) -> np.ndarray:
         """Sinograms for a library that weights all angles alike and turns about `voxel`, seen at `column`."""

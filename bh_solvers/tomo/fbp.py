@@ -1,14 +1,30 @@
 """Filtered back-projection with the package's own projector, in its layout."""
 
+import math
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 from scipy import fft
 
-from bh_solvers.kernels.projector import SLICES, backproject, work_bytes
+from bh_solvers.kernels.cpu import LineFilter, empty
+from bh_solvers.kernels.cpu.sinogram_filter import filter_sinograms
+from bh_solvers.kernels.pitched import sheared
+from bh_solvers.kernels.projector import SLICES, backproject, project, work_bytes
+from bh_solvers.parallel.communicator import share
+from bh_solvers.tomo.angles import pitched_shares
+
+_RINGING = 4  # rows, over which the sinc of a pitched projection dies down
 
 
-def slice_bytes(angles: int, width: int, size: int) -> int:
+def slice_bytes(angles: int, width: int, size: int, slope: float = 0.0) -> int:
     """What one row of a slab costs at most, with all its temporary arrays and its share of the threads'."""
-    return 24 * angles * width + 12 * size**2 + work_bytes(size) // SLICES
+    return (24 * angles * width + 12 * size**2 + work_bytes(size) // SLICES) * (2 if slope else 1)
+
+
+def halo_rows(slope: float, size: int) -> int:
+    """How many rows on either side of a slab bear on it. slope: see `Tilt.slope`."""
+    return math.ceil(abs(slope) * size / 2) + _RINGING if slope else 0
 
 
 def convolve(sinograms: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -36,11 +52,41 @@ def ramp(width: int) -> np.ndarray:
 
 
 def fbp(
-    sinograms: np.ndarray, angles: np.ndarray, weights: np.ndarray, size: int, threads: int
-) -> np.ndarray:
-    """(angles, width, rows), with the axis in the middle column, to (size, size, rows)."""
-    filtered = convolve(sinograms, np.outer(weights, ramp(sinograms.shape[1])))
+    sinograms: np.ndarray, angles: np.ndarray, weights: np.ndarray, size: int, threads: int, *,
+    window: np.ndarray | float = 1.0, rays: np.ndarray | None = None, slope: float = 0.0,
+) -> np.ndarray:  # fmt: skip
+    """(angles, width, rows), with the axis in the middle column, to (size, size, rows).
+
+    window: at frequencies(width). rays: (width,), each column's weight. slope: see `Tilt.slope`.
+    """
+    width = sinograms.shape[1]
+    rays, response = np.ones(width, np.float32) if rays is None else rays, ramp(width) * window
+    if slope:
+        gains = partial(_pitched_gains, angles, np.outer(weights, response), size)
+        sinograms = sinograms * rays[:, None]
+        return sheared(sinograms, slope, angles, size, width, back=True, threads=threads, gains=gains)
+    filtered, line = empty(sinograms.shape, np.float32), LineFilter(np.r_[response, response[-2:0:-1]])
+    shares = [share(len(angles), member, threads) for member in range(threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda s: filter_sinograms(sinograms[s], weights[s], rays, line, filtered[s]), shares))
     return backproject(filtered, angles, (size, size), threads=threads, interpolate=True)
+
+
+def _pitched_gains(angles: np.ndarray, response: np.ndarray, size: int, miss: float) -> np.ndarray:
+    """The filter at all frequencies across the axis, for lines that miss the origin by `miss`."""
+    length, used = 2 * response.shape[1] - 2, response.any(axis=1)
+    k = fft.fftfreq(length)
+    gains = response.astype(np.float32)[:, abs(np.rint(k * length)).astype(int)]
+    gains *= np.sinc(k) ** 2  # as `interpolate` has it
+    # A slice's spectrum changes little over 1 / size.
+    gains[used, 1:] *= pitched_shares(angles[used], -2 * np.arctan(miss / k[1:]), 1 / (size * abs(k[1:])))
+    return gains
+
+
+def reproject(volume: np.ndarray, angles: np.ndarray, width: int, threads: int, slope: float) -> np.ndarray:
+    if slope:
+        return sheared(volume, slope, angles, len(volume), width, back=False, threads=threads)
+    return project(volume, angles, width, threads=threads)
 
 
 def disc(size: int) -> np.ndarray:
@@ -50,4 +96,4 @@ def disc(size: int) -> np.ndarray:
 
 
 def _length(width: int) -> int:
-    return 2 * fft.next_fast_len(width, real=True)
+    return 4 * fft.next_fast_len(max(2, (width + 1) // 2), real=True)

@@ -1,8 +1,9 @@
 """Where the volume's centre lies in each projection, to a pixel or so, from the projections alone."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
+from bh_solvers.tomo.half_acquisition import rows_convolved
 from bh_solvers.tomo.projections import Projections
 
 FEWEST_ROWS = 16  # with fewer, vertical shifts are not looked for
@@ -14,6 +15,9 @@ def first_guess(projections: Projections) -> np.ndarray:
     stack, origins = projections.channels[0], projections.origins
     count, rows, columns = stack.shape
     centres = projections.middle - origins
+    if projections.edge_axis is not None:
+        centres[:, 1] = projections.edge_axis - origins[:, 1]
+        return centres
     if projections.in_air.mean() < 0.9:
         centres[:, 1] += mirror_offset(projections, centres[:, 1])
         return centres
@@ -91,6 +95,6 @@ def _best_lag(moved: np.ndarray, fixed: np.ndarray, reach: int) -> tuple[float, 
     """The shift along the last axis that takes `fixed` to `moved`, and their correlation coefficient."""
     moved, fixed = np.atleast_2d(moved, fixed)
     size = moved.shape[1]
-    scores = signal.fftconvolve(moved, fixed[:, ::-1], axes=1).sum(axis=0)[size - 1 - reach : size + reach]
+    scores = rows_convolved(moved, fixed[:, ::-1])[size - 1 - reach : size + reach]
     norm = np.linalg.norm(moved) * np.linalg.norm(fixed)
     return (float(scores.argmax() - reach), float(scores.max() / norm)) if norm else (0.0, 0.0)

@@ -7,7 +7,8 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.quantities import listed
-from bh_solvers.tomo.alignment import Alignment, about_axis, align
+from bh_solvers.tomo.alignment import align
+from bh_solvers.tomo.geometry import Alignment, Tilt, about_axis
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.volume import doubts, on_whole_pixels, reconstruct_slabs, volume_shape
 from bh_solvers.tomo.workspace import Workspace
@@ -26,9 +27,13 @@ class Tomogram:
     def of(
         cls, projections: Projections, space: Workspace, *,
         axis: float | None = None, rows: int | None = None, size: int | None = None,
+        roll: float | None = None, pitch: float | None = None,
     ) -> "Tomogram":  # fmt: skip
-        """axis: its column, if it is known and the projections need no alignment."""
-        alignment = align(projections, space) if axis is None else _about_given_axis(projections, axis)
+        """axis: its column, if it is known and the projections need no alignment. roll, pitch: see `Tilt`."""
+        if axis is None:
+            alignment = align(projections, space, roll, pitch)
+        else:
+            alignment = _about_given_axis(projections, axis, Tilt(roll or 0.0, pitch or 0.0))
         usual = volume_shape(projections, alignment)
         shape = rows or usual[0], size or usual[1]
         return cls(projections, on_whole_pixels(alignment, shape[0]), shape, space)
@@ -51,9 +56,9 @@ class Tomogram:
         )
 
 
-def _about_given_axis(projections: Projections, axis: float) -> Alignment:
+def _about_given_axis(projections: Projections, axis: float, tilt: Tilt) -> Alignment:
     first = projections.origins[:, 1].mean()
     last = first + projections.channels[0].shape[2] - 1
     if not first <= axis <= last:
         raise InputError(f"--axis {axis:g} is outside the field, whose columns are {first:.0f} to {last:.0f}")
-    return about_axis(projections, axis)
+    return about_axis(projections, axis, tilt)

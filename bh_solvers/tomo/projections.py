@@ -1,7 +1,8 @@
 """Line integrals that are zero in air, and how 2D solutions give them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -10,9 +11,10 @@ from scipy import ndimage
 from bh_solvers.analysis.unwrapping import unwrapped
 from bh_solvers.errors import InputError
 from bh_solvers.scan.illumination import brightest_frame, illumination
-from bh_solvers.tomo.air import Air, find_air
-from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.air import Air, find_air, margins_only
+from bh_solvers.tomo.angles import check_angles, opposite_views
 from bh_solvers.tomo.fbp import slice_bytes
+from bh_solvers.tomo.half_acquisition import Halves, air_of
 from bh_solvers.tomo.workspace import Stack, Workspace
 
 _LIT = 0.1  # of the usual dose; below it an object is mostly noise
@@ -52,6 +54,8 @@ class Projections:
     bend: the usual `Air.bend`.
     notes, warnings: what was done to the images on the way here, and reasons to doubt them.
     radiographs: whether these are radiographs, and not 2D solutions.
+    edge_axis: for a half acquisition, about where the axis lies. `extents` then reach beyond the images.
+    detector_left: the column, in the scan's own frame, of the detector's first at the middle of the scan.
     """
 
     channels: tuple[Stack, ...]
@@ -65,16 +69,20 @@ class Projections:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     radiographs: bool = False
+    edge_axis: float | None = None
+    detector_left: float = 0.0
 
     @property
     def in_air(self) -> np.ndarray:
         return np.isfinite(self.extents[:, 0])
 
 
-def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Projections:
+def from_series(
+    series: Series, angles_deg: np.ndarray, space: Workspace, axis: float | None = None
+) -> Projections:
     """Crop each object to its lit field, unwrap it, and take its background from the air.
 
-    angles_deg has one angle for each of the series' inputs, done or not.
+    angles_deg has one angle for each of the series' inputs, done or not. axis: its column, if known.
     """
     indices = np.array(series.done, int)
     check_angles(angles_deg[indices])
@@ -85,7 +93,7 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
     shape = checked_shape((len(indices), rows, columns), space)
     channels = space.stack(shape), space.stack(shape)
 
-    def prepare(slot: int) -> tuple[np.ndarray, Air]:
+    def prepare(slot: int, find: Callable[..., Air] = find_air) -> tuple[np.ndarray, Air]:
         index = int(indices[slot])
         dose, dose_corner = _dose(beam, series.positions(index))
         first = (np.add(*_box(dose)) + 1 - shape[1:]) // 2
@@ -99,18 +107,57 @@ def from_series(series: Series, angles_deg: np.ndarray, space: Workspace) -> Pro
         nearest = tuple(ndimage.distance_transform_edt(lit == 0, (0.05, 1), return_indices=True)[1])
         transmission = transmission[nearest]
         lag = -unwrapped(np.angle(transmission)).astype(np.float32)
-        air = find_air(lag, lit)
+        air = find(lag, lit)
         for stack, image in zip(channels, (lag, -np.log(abs(transmission))), strict=True):
-            stack[slot] = (image - air.background(image))[nearest] * ((lit > 0) | (air.weight[nearest] == 0))
+            kept = (lit > 0) | (air.weight[nearest] == 0) | (find is margins_only)
+            stack[slot] = (image - air.background(image))[nearest] * kept
         return series.origin(index) + on_object - corner, air
 
     origins, extents, bend = prepare_each(prepare, shape, space)
     scans = [series.positions(index) + series.origin(index) for index in indices]
     middle = np.mean([np.nanmin(scan, axis=0) + np.nanmax(scan, axis=0) for scan in scans], axis=0) / 2
+    left = float(middle[1])
     middle += np.add(*_box(_dose(beam, np.zeros((1, 2)))[0])) / 2
-    return Projections(
-        channels, angles_deg[indices], indices, origins, middle, extents, bend, series.detector_shape
-    )
+    found = Projections(
+        channels, angles_deg[indices], indices, origins, middle, extents, bend, series.detector_shape,
+        detector_left=left,
+    )  # fmt: skip
+    halves = Halves.found(channels[0].__getitem__, found.angles_deg, origins, axis)
+    if halves is None:
+        return found
+    # What was taken for air on the axis's side was the sample.
+    prepare_each(partial(prepare, find=margins_only), shape, space)
+    return with_joined_air(found, halves, space)
+
+
+def with_joined_air(
+    projections: Projections, halves: Halves, space: Workspace, *, level_only: bool = False
+) -> Projections:
+    """A half acquisition less the background that each view shows when it is joined with its opposite.
+
+    level_only: the background is a constant.
+    """
+    count, rows, columns = projections.channels[0].shape
+    channels = tuple(space.stack((count, rows, columns)) for _ in projections.channels)
+    opposite = opposite_views(projections.angles_deg)
+    assert opposite is not None
+
+    def prepare(slot: int) -> tuple[np.ndarray, Air]:
+        air = None
+        for source, target in zip(projections.channels, channels, strict=True):
+            joined, first = halves.joined(source.__getitem__, slot, opposite[slot], level_only=level_only)
+            air = air or air_of(joined, first)
+            if level_only:
+                target[slot] = source[slot] - (air.level(joined) if air.extent else 0.0)
+            else:
+                target[slot] = source[slot] - air.background(joined)[:, -first : columns - first]
+        assert air
+        return projections.origins[slot], air
+
+    _, extents, bend = prepare_each(prepare, (count, rows, 2 * columns), space)
+    note = "half acquisition: the axis is near the field's edge, and opposite views complete each other"
+    found = replace(projections, channels=channels, extents=extents, bend=bend, edge_axis=halves.axis)
+    return replace(found, notes=(*projections.notes, note))
 
 
 def checked_shape(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, int]:

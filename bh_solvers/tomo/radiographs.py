@@ -12,7 +12,9 @@ from bh_solvers.tomo.air import Air, find_air
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.bad_pixels import filled, spikes, unreliable
 from bh_solvers.tomo.beam_level import levelled
-from bh_solvers.tomo.projections import Projections, checked_shape, prepare_each
+from bh_solvers.tomo.half_acquisition import Halves
+from bh_solvers.tomo.projections import Projections, checked_shape, prepare_each, with_joined_air
+from bh_solvers.tomo.rings import without_stripes
 from bh_solvers.tomo.workspace import Stack, Workspace
 
 _PIXEL_BYTES = 200  # at the peak of one image's work
@@ -23,12 +25,13 @@ _FAR = 3  # pixels: from further away, a filled value is a guess
 
 
 def from_radiographs(
-    read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str
-) -> Projections:
+    read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str,
+    axis: float | None = None, remove_rings: bool = False,
+) -> Projections:  # fmt: skip
     """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral".
 
     The images are in the order in which they were taken. Blank ones are left out, bad pixels are filled, and
-    the beam's strength is taken from the air in each.
+    the beam's strength is taken from the air in each. axis: its column, if that is known.
     """
     check_angles(angles_deg)
     rows, columns = read(0).shape
@@ -38,16 +41,24 @@ def from_radiographs(
     stack, count = _Views(everything, indices), len(indices)
     levels, repaired, guessed = np.zeros((3, count))
 
-    def prepare(slot: int) -> tuple[np.ndarray, Air]:
-        image, distance = filled(np.where(faulty, np.nan, stack[slot]))
+    def fill(slot: int) -> None:
+        stack[slot], distance = filled(np.where(faulty, np.nan, stack[slot]))
         repaired[slot], guessed[slot] = np.count_nonzero(distance), np.mean(distance > _FAR)
+
+    def prepare(slot: int) -> tuple[np.ndarray, Air]:
+        image = stack[slot]
         air = find_air(image, np.ones_like(image))
         levels[slot] = air.level(image)
-        stack[slot] = image - air.background(image) if kind == "intensity" else image
+        if kind == "intensity":
+            stack[slot] = image - air.background(image)
         return np.zeros(2), air
 
-    origins, extents, bend = prepare_each(prepare, (count, rows, columns), space)
-    notes = []
+    list(space.map(fill, range(count), _PIXEL_BYTES * rows * columns))
+    notes = [without_stripes(stack, space)] if remove_rings else []
+    origins, extents, bend = np.zeros((count, 2)), np.full((count, 2), np.nan), 0.0
+    halves = Halves.found(stack.__getitem__, angles_deg[indices], origins, axis)
+    if halves is None:
+        _, extents, bend = prepare_each(prepare, (count, rows, columns), space)
     if repaired.any():
         always = f", {faulty.sum()} of the detector's in every view" if faulty.any() else ""
         notes.append(f"filled {repaired.sum():.0f} dead or hot pixels from their neighbours{always}")
@@ -69,6 +80,8 @@ def from_radiographs(
         warnings=tuple(warnings),
         radiographs=True,
     )
+    if halves:
+        return with_joined_air(projections, halves, space, level_only=kind != "intensity")
     return levelled(projections, levels) if kind == "transmission" else projections
 
 

@@ -1,46 +1,62 @@
 """Cut shifted slabs out of a stack of projections, and bin it."""
 
+import math
+
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage
 
+from bh_solvers.kernels.sinograms import LOBES, resample
 from bh_solvers.scan import binning
 from bh_solvers.tomo.workspace import Stack, Workspace
 
-_LOBES = 4  # of the Lanczos kernel
 _SLOW = 8  # pixels
+_UPRIGHT = np.eye(2)
 
 
-def shifted(stack: Stack, index: int, first: np.ndarray, shape: tuple[int, int], fade: float) -> np.ndarray:
-    """Image `index` from the fractional pixel `first` on, in `shape`.
+def shifted(
+    stack: Stack, index: int, first: np.ndarray, shape: tuple[int, int], fade: float,
+    axes: np.ndarray = _UPRIGHT,
+) -> np.ndarray:  # fmt: skip
+    """Image `index` from the fractional pixel `first` on, in `shape`. See `Tilt.axes` for `axes`.
 
     Beyond the image the outer rows repeat, and the outer columns fall to zero over `fade` pixels.
     """
-    _, height, width = stack.shape
-    whole = np.floor(first).astype(int)
-    rows, columns = (start + np.arange(1 - _LOBES, n + _LOBES) for start, n in zip(whole, shape, strict=True))
-    rows = rows.clip(0, height - 1)
-    image = stack[index, rows[0] : rows[-1] + 1][rows - rows[0]].take(columns, axis=1, mode="clip")
-    beyond = np.maximum(-columns, columns - (width - 1)) / fade
-    image *= np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2
-    for axis, fraction in enumerate(first - whole):
-        distance = np.arange(1 - _LOBES, _LOBES + 1) - fraction
-        taps = np.sinc(distance) * np.sinc(distance / _LOBES)
-        image = ndimage.correlate1d(image, taps / taps.sum(), axis)
-        image = image[_LOBES : _LOBES + shape[0]] if axis == 0 else image[:, _LOBES : _LOBES + shape[1]]
-    return image
+    out = np.empty(shape[::-1], np.float32)
+    _read(stack, index, first, axes, fade, out)
+    return out.T
 
 
-def sinograms(stack: Stack, centres: np.ndarray, heights: np.ndarray, width: int, fade: float) -> np.ndarray:
+def sinograms(
+    stack: Stack, centres: np.ndarray, heights: np.ndarray, width: int, fade: float,
+    axes: np.ndarray = _UPRIGHT, space: Workspace | None = None,
+) -> np.ndarray:  # fmt: skip
     """(angles, width, rows) with the axis in the middle column, in the projector's layout.
 
     centres: (angles, 2), where the volume's centre lies in each image.
     heights: consecutive rows, measured from that centre.
+    space: lends its threads.
     """
     out = np.empty((len(centres), width, len(heights)), np.float32)
-    for index, first in enumerate(centres + [heights[0], -(width - 1) / 2]):
-        out[index] = shifted(stack, index, first, (len(heights), width), fade).T
+    firsts = centres + axes @ [heights[0], -(width - 1) / 2]
+
+    def some(views: np.ndarray) -> None:
+        for index in views:
+            _read(stack, index, firsts[index], axes, fade, out[index])
+
+    space.in_shares(some, len(out)) if space else some(np.arange(len(out)))
     return out
+
+
+def _read(
+    stack: Stack, index: int, first: np.ndarray, axes: np.ndarray, fade: float, out: np.ndarray
+) -> None:
+    """Only the rows that are needed, since the stack may be on disk."""
+    (columns, rows), height, row = out.shape, stack.shape[1], float(first[0])
+    lean = float(axes[0, 1]) * columns
+    top = min(max(math.floor(row + min(lean, 0)) - LOBES - 1, 0), height - 1)
+    bottom = min(max(math.ceil(row + rows * float(axes[0, 0]) + max(lean, 0)) + LOBES + 1, top + 1), height)
+    resample(stack[index, top:bottom], first - (top, 0.0), axes, fade, out)
 
 
 def binned(stack: Stack, factors: np.ndarray, space: Workspace) -> Stack:

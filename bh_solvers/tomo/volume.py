@@ -1,16 +1,17 @@
 """The volume's grid, and its slices from aligned projections, slab by slab."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from bh_solvers.kernels.projector import work_bytes
-from bh_solvers.tomo.alignment import Alignment, sample_radius, sinogram_width
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.consistency import unexplained_change
 from bh_solvers.tomo.engines import ENGINES
-from bh_solvers.tomo.fbp import slice_bytes
+from bh_solvers.tomo.fbp import halo_rows, slice_bytes
+from bh_solvers.tomo.geometry import Alignment, ray_weights, sample_radius, sinogram_width
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import shifted, sinograms
 from bh_solvers.tomo.workspace import Workspace
@@ -28,6 +29,9 @@ def volume_shape(projections: Projections, alignment: Alignment) -> tuple[int, i
         seen if _NEARLY * seen <= lit <= 1.5 * seen else lit
         for seen, lit in zip(projections.detector_shape, field, strict=True)
     )
+    if radius is None and projections.edge_axis is not None:
+        axis = np.median(alignment.centres_in(projections)[:, 1])
+        return rows, 2 * int(max(axis, field[1] - 1 - axis) + 1)
     return rows, (field[1] if radius is None else max(size, 2 * int(radius + 2)))
 
 
@@ -49,15 +53,22 @@ def reconstruct_slabs(
     """(channel, first row, slices [z, y, x]), in the projections' unit per voxel."""
     rows, size = shape
     width, fade = sinogram_width(projections, alignment)
-    angles, centres = projections.angles_deg, alignment.centres_in(projections)
-    slices = ENGINES[engine](np.radians(angles), alignment.weights(angles), width, size, window, space)
-    for slab in space.slabs(range(rows), 2 * slice_bytes(len(angles), width, size), spare=work_bytes(size)):
+    angles, centres, tilt = (
+        np.radians(projections.angles_deg),
+        alignment.centres_in(projections),
+        alignment.tilt,
+    )
+    # Rays that cross the slices obliquely are longer by one over the cosine.
+    rays = ray_weights(projections, alignment, width)[:, None] * math.cos(math.radians(tilt.pitch))
+    slope, weights = tilt.slope(), alignment.weights(projections)
+    slices = ENGINES["builtin" if slope else engine](angles, weights, width, size, window, space, slope)
+    halo, row_size = halo_rows(slope, size), 2 * slice_bytes(len(angles), width, size, slope)
+    for slab in space.slabs(range(rows), row_size, 2 * halo, work_bytes(size)):
+        heights = np.arange(slab.start - halo, slab.stop + halo) - (rows - 1) / 2
         for channel, stack in enumerate(projections.channels):
-            yield (
-                channel,
-                slab[0],
-                slices(sinograms(stack, centres, np.array(slab) - (rows - 1) / 2, width, fade)),
-            )
+            measured = sinograms(stack, centres, heights, width, fade, tilt.axes(), space)
+            measured *= rays
+            yield channel, slab[0], slices(measured)[halo : halo + len(slab)]
         space.report("slices", slab[-1] + 1, rows)
 
 
@@ -70,9 +81,9 @@ def aligned_images(
     projections: Projections, alignment: Alignment, shape: tuple[int, int], channel: int
 ) -> Iterator[np.ndarray]:
     """Each projection on the volume's own rows and columns, with the axis in the middle."""
-    fade = sinogram_width(projections, alignment)[1]
-    for index, centre in enumerate(alignment.centres_in(projections)):
-        yield shifted(projections.channels[channel], index, centre - (np.array(shape) - 1) / 2, shape, fade)
+    fade, axes = sinogram_width(projections, alignment)[1], alignment.tilt.axes()
+    for index, first in enumerate(alignment.centres_in(projections) - axes @ (np.array(shape) - 1) / 2):
+        yield shifted(projections.channels[channel], index, first, shape, fade, axes)
 
 
 def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[str]:
@@ -118,4 +129,5 @@ def middle_sinogram(projections: Projections, alignment: Alignment, shape: tuple
     """(angles, size): what the first channel's slice `rows // 2` is made from."""
     (rows, size), fade = shape, sinogram_width(projections, alignment)[1]
     height = np.array([rows // 2 - (rows - 1) / 2])
-    return sinograms(projections.channels[0], alignment.centres_in(projections), height, size, fade)[..., 0]
+    centres = alignment.centres_in(projections)
+    return sinograms(projections.channels[0], centres, height, size, fade, alignment.tilt.axes())[..., 0]

@@ -89,9 +89,13 @@ class Workspace(ExitStack):
         """`rows` in pieces that fit beside `spare` bytes, at `row_size` a row and with `halo` rows more."""
         self.require((1 + halo) * row_size + spare)
         # The projector gives each thread so many slices at a time. Thicker slabs are no faster.
-        step = min((self._working - spare) // row_size, SLICES * max(4, self.threads))
-        step -= halo + (step % SLICES if step > SLICES else 0)
+        step = min((self._working - spare) // row_size, max(SLICES * max(4, self.threads), 4 * halo))
+        step -= halo + (step % SLICES if step > SLICES + halo else 0)
         return [rows[first : first + step] for first in range(0, len(rows), step)]
+
+    def in_shares(self, work: Callable[[np.ndarray], None], count: int) -> None:
+        """work(indices) on each thread's share of range(count)."""
+        list(self.map(work, np.array_split(np.arange(count), self.threads)))
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any], size: int = 1) -> Iterator[T]:
         """work(item) in order, on as many threads as fit at `size` bytes each."""

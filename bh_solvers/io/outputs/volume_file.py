@@ -5,9 +5,12 @@
 /alignment/angles_deg        (A,), the projections that went in
 /alignment/indices           (A,), their places among the inputs
 /alignment/centre            (row, column) of the volume's centre, in pixels of the scan's own frame
+/alignment/detector_column   the axis's column on the detector, at the middle of the scan
+/alignment/tilt_deg          (roll, pitch) of the axis
 /alignment/shifts            (A, 2), how far from there it lay in each projection
 /alignment/trusted           (A,), False for a projection that was left out
 /alignment/in_air            (A,), whether it had air on both sides of the sample; from `tomo`
+/fsc                         frequencies, correlation and threshold, if they were asked for
 /sinogram                    (A, x), what the middle slice was made from
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
 /provenance, /entry          how it was made, as JSON; the first volume, for NeXus viewers

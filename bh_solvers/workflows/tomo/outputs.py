@@ -1,14 +1,47 @@
-"""The files that go with a volume."""
+"""What `tomo` and `joint` share: the files that go with a volume, and what they say of its axis."""
 
 from collections.abc import Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.volume_file import Volume, export_tiff
 from bh_solvers.io.outputs.zarr_export import export_zarr, require_zarr
+from bh_solvers.tomo.alignment import LARGEST_TILT
+from bh_solvers.tomo.geometry import Alignment
 
 LARGEST_SIDE = 2**15
+
+
+def check_tilts(request: Any) -> None:
+    """request: has `roll` and `pitch`."""
+    for name in ("roll", "pitch"):
+        tilt = getattr(request, name)
+        if tilt is not None and not (isinstance(tilt, Real) and abs(float(tilt)) <= LARGEST_TILT):
+            raise InputError(
+                f"--{name} must be from -{LARGEST_TILT:g} to {LARGEST_TILT:g} degrees, not {tilt!r}"
+            )
+
+
+def axis_arrays(alignment: Alignment, detector_left: float) -> dict[str, np.ndarray]:
+    """For /alignment. detector_left: see `Projections`."""
+    found = {name: getattr(alignment, name) for name in ("centre", "shifts", "trusted")}
+    return found | {
+        "tilt_deg": np.array(alignment.tilt, float),
+        "detector_column": alignment.centre[1] - detector_left,
+    }
+
+
+def axis_line(alignment: Alignment, detector_left: float, columns: int) -> str:
+    """Where the axis lies on a detector of so many columns, and how it leans."""
+    column, (roll, pitch) = alignment.centre[1] - detector_left, alignment.tilt
+    offset = column - (columns - 1) / 2
+    line = f"Axis at column {column:.2f} of the detector's {columns}, {offset:+.2f} from the middle"
+    return line + f", with a roll of {roll:.2f}° and a pitch of {pitch:.2f}°" * any(alignment.tilt)
 
 
 def volume_outputs(request: Any, quantities: Sequence[str]) -> dict[Path, str]:

@@ -49,14 +49,19 @@ class Input:
 
 
 @contextmanager
-def opened_input(path: Path, given_angles: Any, pixel_size_m: float | None) -> Iterator[Input]:
+def opened_input(
+    path: Path, given_angles: Any, pixel_size_m: float | None, *,
+    axis: float | None = None, remove_rings: bool = False,
+) -> Iterator[Input]:  # fmt: skip
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     for recognises, read in ((is_exchange, read_exchange), (is_nxtomo, read_nxtomo)):
         if recognises(path):
-            yield _radiographs(read(path), given_angles, pixel_size_m)
+            yield _radiographs(read(path), given_angles, pixel_size_m, axis=axis, remove_rings=remove_rings)
             return
     with load_series(path) as series:
+        if remove_rings:
+            raise InputError(f"--remove-rings is for radiographs, and {path} is a series: leave it out")
         angles = _angles(given_angles, series.angles_deg, series.names)
         pixel, wavelength = pixel_size_m or series.pixel_size_m, series.wavelength_m
         if not series.done:
@@ -70,7 +75,7 @@ def opened_input(path: Path, given_angles: Any, pixel_size_m: float | None) -> I
         warnings = (f"not solved, so their neighbours stand in: {listed(lost)}",) if lost else ()
 
         def project(space: Workspace) -> Projections:
-            return replace(from_series(series, angles, space), warnings=warnings)
+            return replace(from_series(series, angles, space, axis), warnings=warnings)
 
         yield Input(
             project,
@@ -83,7 +88,7 @@ def opened_input(path: Path, given_angles: Any, pixel_size_m: float | None) -> I
         )
 
 
-def _radiographs(images: Radiographs, given_angles: Any, pixel_size_m: float | None) -> Input:
+def _radiographs(images: Radiographs, given_angles: Any, pixel_size_m: float | None, **options: Any) -> Input:
     count, warnings, stored = len(images.frames), images.warnings, images.angles_deg
     if stored is None:
         stored = np.linspace(0, 180, count)
@@ -101,7 +106,7 @@ def _radiographs(images: Radiographs, given_angles: Any, pixel_size_m: float | N
         scale = 1 / (pixel or 1)
 
     def project(space: Workspace) -> Projections:
-        found = from_radiographs(images.image, angles, space, kind=images.kind)
+        found = from_radiographs(images.image, angles, space, kind=images.kind, **options)
         return replace(found, warnings=warnings + found.warnings)
 
     return Input(project, (quantity,), scale, names, pixel, images.wavelength_m, images.notes)
