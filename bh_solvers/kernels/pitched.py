@@ -9,13 +9,15 @@ their weights as they do in `projector`, and this is several times slower.
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
 from bh_solvers.kernels.polar import Polar
 
-_TOLERANCE = 3e-4  # that of `projector`
+# As exact as `projector`. The lines come in order, and need no sorting.
+_PLAN: dict[str, Any] = {"eps": 3e-4, "dtype": "complex64", "nthreads": 1, "upsampfac": 2.0, "spread_sort": 0}
 _FADE = 8  # rows over which the last row turns into the first
 
 
@@ -66,8 +68,7 @@ def transfer(
     normals = (2 * np.pi * np.stack([cos, sin])).astype(np.float32)
 
     def work(member: int) -> None:
-        options = {"eps": _TOLERANCE, "dtype": "complex64", "nthreads": 1, "upsampfac": 2.0, "spread_sort": 0}
-        plan = finufft.Plan(1 if back else 2, (size, size), channels, isign=1 if back else -1, **options)
+        plan = finufft.Plan(1 if back else 2, (size, size), channels, isign=1 if back else -1, **_PLAN)
         for index in range(member, len(misses), threads):
             plan.setpts(*(lines + np.float32(misses[index]) * normals).reshape(2, -1))
             factors = phases * np.exp(-2j * np.pi * misses[index] * half * (cos + sin)).astype(np.complex64)

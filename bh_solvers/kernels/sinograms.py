@@ -3,6 +3,8 @@
 Images are (columns, rows), as the projector has them, unless stated.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -127,7 +129,7 @@ def row_products(images: np.ndarray, seen: np.ndarray, counted: np.ndarray, out:
             down[i] = half * (source[i + 2] - source[i])
         for i in range(rows):
             across[i] = step * (right[i] - left[i])
-    places = np.flatnonzero(seen)
+    places: Any = np.flatnonzero(seen)
     share = np.float32(1 / max(len(places), 1))
     for j in places:
         residual, measured = fields[2, j], fields[3, j]

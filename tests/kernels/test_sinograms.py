@@ -82,4 +82,6 @@ def test_pitched_backprojection_is_the_adjoint(size, columns, run):
         noise(*shape, *run, 2).view(np.complex64)[..., 0] for shape in ((size, size), (3, columns))
     )
     there, back = transfer(volume, *geometry, back=False), transfer(rays, *geometry, back=True, threads=2)
-    assert np.vdot(there, rays) == pytest.approx(np.vdot(volume, back), abs=1e-5 * float(abs(there * rays).sum()))
+    assert np.vdot(there, rays) == pytest.approx(
+        np.vdot(volume, back), abs=1e-5 * float(abs(there * rays).sum())
+    )

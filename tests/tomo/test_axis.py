@@ -86,7 +86,7 @@ def test_a_small_sample_off_the_middle_is_no_half_acquisition(tmp_path):
 
 def test_rings_go_on_request(tmp_path):
     sample, stripes = volumes.Pillar(np.random.default_rng(4), N, 0.35), np.zeros(N)
-    stripes[[13, 19, 28, 33]] = 0.06, -0.05, 0.07, -0.06
+    stripes[[13, 19, 28, 33]] = 0.2, -0.15, 0.2, -0.15
 
     def volume(stripes, **options):
         path = radiographs(tmp_path, sample, np.arange(60) * 3.0, 0, rows=4, stripes=stripes)
