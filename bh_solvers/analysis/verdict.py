@@ -1,8 +1,12 @@
 """The verdict on a fit: how far its residual is from noise, and why. See docs/verdict.md."""
 
 import json
+import math
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
+
+from bh_solvers.scan.repairs import KINDS, listed
 
 Grade = Literal["at noise", "near noise", "above noise", "far above noise"]
 
@@ -25,7 +29,20 @@ CURES: dict[str, tuple[str, str]] = {
 }
 """Each cause by its name: what it is, and what cures it."""
 
-_GRADES: tuple[tuple[float, Grade], ...] = ((2, "at noise"), (4, "near noise"), (30, "above noise"))
+AT_NOISE = 2.0
+"""The excess of sound simulated scans stays below about this."""
+_GRADES: tuple[tuple[float, Grade], ...] = ((AT_NOISE, "at noise"), (5, "near noise"), (30, "above noise"))
+_WORDS = {
+    "near noise": "is a little above the noise",
+    "above noise": "is above the noise, as that of most measured scans is",
+    "far above noise": "is far above the noise",
+}
+_DOUBTS = {
+    "near noise": "The image is usable, but could be better.",
+    "above noise": "Fine detail and slow phase may be off.",
+    "far above noise": "Do not trust the image.",
+}
+MARKED = 0.5
 
 
 class Cause(NamedTuple):
@@ -36,11 +53,26 @@ class Cause(NamedTuple):
 
 
 class Distortion(NamedTuple):
-    """The linear part of the position corrections. scale: (rows, columns), 0.02 for 2% further apart."""
+    """The linear part of the position corrections. scale: (rows, columns), 0.02 for 2% further apart.
+
+    turn_deg: anticlockwise in the picture. error: the standard error of a scale, or of an angle in radians.
+    """
 
     scale: tuple[float, float]
     turn_deg: float
     shear_deg: float
+    error: float = 0.0
+
+    @property
+    def sentence(self) -> str:
+        """Empty if the stage's random errors explain it, or if it is under 0.2%."""
+        largest = max(*map(abs, self.scale), *(abs(math.radians(x)) for x in (self.turn_deg, self.shear_deg)))
+        if largest < max(4 * self.error, 0.002):
+            return ""
+        return (
+            f"The positions were scaled by {self.scale[0]:+.1%} in rows and {self.scale[1]:+.1%} in columns, "
+            f"turned by {self.turn_deg:+.2f}° and sheared by {self.shear_deg:+.2f}°."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,11 +80,13 @@ class Verdict:
     """Each `excess` is a squared residual over what noise alone would leave after the fit.
 
     noise_misfit: the misfit that noise alone would leave.
-    gain: the detector's units for one photon, as the noise shows it.
+    gain: the detector's units for one photon, as the residual shows it. A close fit lowers it.
     frame_excess: of each frame; 0 for one without weight.
     frequency_excess: in rings of equal width from zero to the frames' Nyquist frequency.
     odd_frames, odd_pixels: the frames, and the number of pixels, that fit far worse than the others.
     causes: the likeliest first. There are none for a fit at the noise.
+    overfitted: the frames hold fewer numbers than the unknowns, and the fit has absorbed their noise.
+    repairs: what was repaired first, among "exposure", "garbled", "dead" and "saturation".
     """
 
     excess: float
@@ -64,6 +98,8 @@ class Verdict:
     odd_pixels: int = 0
     distortion: Distortion | None = None
     causes: tuple[Cause, ...] = ()
+    overfitted: bool = False
+    repairs: tuple[str, ...] = ()
 
     @property
     def grade(self) -> Grade:
@@ -71,7 +107,54 @@ class Verdict:
 
     @property
     def doubtful(self) -> bool:
-        return self.grade in ("above noise", "far above noise")
+        """Near the noise, only a fault that has left its mark is a reason for doubt."""
+        marked = any(score >= MARKED and name != "unfinished" for name, score in self.causes)
+        return self.grade.endswith("above noise") or (self.grade == "near noise" and marked)
+
+    @property
+    def unfinished(self) -> bool:
+        return bool(self.causes) and self.causes[0].name == "unfinished"
+
+    @property
+    def summary(self) -> tuple[str, ...]:
+        """Sentences on the fit and on the positions."""
+        times = f"The residual is {times_text(self.excess)} times what noise would leave: {self.grade}."
+        if self.overfitted:
+            times = "The frames are too few to judge the fit by."
+        return tuple(filter(None, (times, self.distortion and self.distortion.sentence)))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.overfitted and not self.unfinished:
+            return (
+                "the frames hold fewer numbers than object and probe, so a wrong image would fit as well. "
+                "Measure more positions, or hold a known probe with --probe FILE --no-refine-probe.",
+            )
+        if not self.doubtful:
+            return ()
+        times = f"{times_text(self.excess)} times"
+        if self.unfinished:
+            marked = [self._told(name) for name, score in self.causes[1:2] if score >= MARKED]
+            return (
+                f"the run stopped short: its residual is {times} the noise, and was still falling. "
+                "Allow more --iterations." + "".join(f" It may also be that {told}." for told in marked),
+            )
+        return (f"the residual {_WORDS[self.grade]} ({times}). {_DOUBTS[self.grade]} {self.advice}",)
+
+    @property
+    def advice(self) -> str:
+        """The causes that have left a mark, or else the three likeliest, each with its cure."""
+        marked = [cause for cause in self.causes if cause.score >= MARKED][:2]
+        likely = [c for c in self.causes[:3] if not marked or c in marked or 0.4 <= c.score < MARKED]
+        told = "; or ".join(self._told(name) for name, _ in likely)
+        opening = "Likely cause:" if marked else "No cause stands out. Perhaps"
+        return f"{opening} {told}. --auto tries such options." if told else ""
+
+    def _told(self, cause: str) -> str:
+        what, cure = CURES[cause]
+        if cause == "frames":
+            what += f", counted from 0: {listed(self.odd_frames)}"
+        return f"{what} (try {cure})"
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -89,6 +172,40 @@ class Verdict:
     def __repr__(self) -> str:
         causes = "".join(f", {name} {score:.2f}" for name, score in self.causes[:3])
         return f"<Verdict: {self.grade}, excess {self.excess:.3g}{causes}>"
+
+
+def series_summary(verdicts: Mapping[int, Verdict]) -> list[str]:
+    if not verdicts:
+        return []
+    excess = sorted(each.excess for each in verdicts.values())
+    median, worst = (times_text(x) for x in (excess[len(excess) // 2], excess[-1]))
+    return [f"The residual is {median} times the noise at the median angle, and {worst} at the worst."]
+
+
+def by_angle(verdicts: Mapping[int, Verdict], degrees: Any) -> tuple[list[str], list[str]]:
+    """A series' notes and warnings: one for each kind of repair or doubt, with the angles that it concerns."""
+
+    def at(indices: list[int]) -> str:
+        some = listed([f"{degrees[i]:.4g}°" for i in indices])
+        every = len(indices) == len(verdicts)
+        return "at every angle" if every else f"at {len(indices)} of {len(verdicts)} angles ({some})"
+
+    repaired = {text: [i for i, v in verdicts.items() if kind in v.repairs] for kind, text in KINDS.items()}
+    doubts: dict[str, list[int]] = {}
+    for index, each in verdicts.items():
+        if each.warnings:
+            marked = [name for name, score in each.causes if score >= MARKED]
+            doubts.setdefault("overfitted" if each.overfitted else [*marked, ""][0], []).append(index)
+    warnings = []
+    for indices in sorted(doubts.values(), key=len, reverse=True):
+        worst = max(indices, key=lambda i: verdicts[i].excess)
+        where = f", and worst at {degrees[worst]:.4g}°" * (len(indices) > 1)
+        warnings.append(f"{at(indices)}{where}, {verdicts[worst].warnings[0]}")
+    return [f"{text} {at(indices)}." for text, indices in repaired.items() if indices], warnings
+
+
+def times_text(excess: float) -> str:
+    return f"{excess:.1f}" if excess < 10 else f"{excess:.0f}"
 
 
 def _tuples(value: Any) -> Any:

@@ -159,6 +159,14 @@ class Sweeper:
                 total[name] = algebra.comm.sum(total[name])
         return Totals(total, tables(kernels.to_host(buffer)))
 
+    def only(self, frames: list[int]) -> "Sweeper":
+        """Over these frames alone, in the same work space, and keeping no waves."""
+        few = Sweeper(self.algebra, self.count, self.chunk, 0)
+        members = len(self.chunks)
+        few.chunks = [[slice(k, k + 1) for k in frames[member::members]] for member in range(members)]
+        few.spaces = self.spaces
+        return few
+
     def in_turn(self) -> Iterator[Chunk]:
         """Every chunk in order, for the calling thread and a pass that adds nothing up."""
         return (Chunk(self, 0, frames, {}, {}) for chunks in self.chunks for frames in chunks)

@@ -12,6 +12,7 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged
+from bh_solvers.ptycho.judging import judge
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.ptycho.objective import objective
 from bh_solvers.ptycho.result import Result
@@ -86,8 +87,10 @@ class Run(Loop):
         )
 
     def result(self) -> Result:
-        """The result so far. Every rank must call it."""
-        return self.snapshot().result()
+        """The result so far, with its verdict. Every rank must call it."""
+        result = self.snapshot().result()
+        verdict = judge(self.setup, self.frames, self.misfits, self.converged, self._nominal)
+        return replace(result, verdict=verdict, warnings=(*result.warnings, *verdict.warnings))
 
     def state(self) -> dict[str, np.ndarray]:
         return self.snapshot().state()

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bh_solvers.analysis.phase import SIDE, ObjectView, seen_part
+from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.ptycho.result import Result
 from bh_solvers.report import drawing
 from bh_solvers.report.summary import outcome
@@ -27,7 +28,9 @@ _MOST_MODES, _MOST_EIGENPROBES, _MOST_ARROWS = 6, 3, 600
 def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
     panels = _panels(result)
     doubts = drawing.warning_lines(result.warnings, 165)
-    header = _HEADER + _LINE * len(doubts)
+    judged = " ".join(result.verdict.summary) if result.verdict else ""
+    below = 0.77 + 0.2 * bool(judged)
+    header = _HEADER + 0.2 * bool(judged) + _LINE * len(doubts)
     large = _LARGE * min(max(view.lit.shape[0] / view.lit.shape[1], 0.4), 1)
     height = header + large + 0.15 + _ROW * math.ceil(len(panels) / _COLUMNS) + 0.25
     with drawing.picture(_WIDTH, height, layout="none") as figure:
@@ -38,8 +41,9 @@ def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
         title = title.encode(errors="replace").decode()
         figure.text(0.3 / _WIDTH, 1 - 0.4 / height, title, size=15, weight="bold")
         figure.text(0.3 / _WIDTH, 1 - 0.66 / height, outcome(result), size=10.5, color=drawing.FAINT)
+        figure.text(0.3 / _WIDTH, 1 - 0.86 / height, judged, size=10.5, color=drawing.FAINT)
         figure.text(
-            0.3 / _WIDTH, 1 - 0.77 / height, "\n".join(doubts), size=10, color=drawing.ORANGE, va="top"
+            0.3 / _WIDTH, 1 - below / height, "\n".join(doubts), size=10, color=drawing.ORANGE, va="top"
         )
         images = [(view.phase, "Phase, rad (ramp removed)"), (view.amplitude, "Amplitude")]
         for column, (image, name) in enumerate(images):
@@ -66,6 +70,8 @@ def _panels(result: Result) -> list[tuple[Panel, bool]]:
         (partial(_corrections, result), True),
         (partial(_convergence, result), True),
     ]
+    if result.verdict and result.verdict.doubtful:
+        panels += [(partial(panel, result.verdict), True) for panel in (_by_frame, _by_frequency)]
     for mode, name in zip(modes[1:_MOST_MODES], names[1:], strict=False):
         panels.append((partial(_amplitude, result, mode, name), False))
     if len(modes) > _MOST_MODES:
@@ -137,6 +143,23 @@ def _convergence(result: Result, axes: Axes) -> None:
     _curves(result.misfit, "Convergence", "iteration", "misfit", axes)
     if result.misfit.min() > 0:
         drawing.plain_log_axis(axes)
+
+
+def _by_frame(verdict: Verdict, axes: Axes) -> None:
+    excess = np.array(verdict.frame_excess)
+    _curves(np.where(excess > 0, excess, np.nan), "Residual by frame", "frame", "times the noise", axes)
+    axes.set_ylim(0, 1.1 * max(excess.max(), 1))
+
+
+def _by_frequency(verdict: Verdict, axes: Axes) -> None:
+    rings = len(verdict.frequency_excess)
+    axes.plot((np.arange(rings) + 0.5) / (2 * rings), verdict.frequency_excess, ".-", linewidth=1.3)
+    axes.axhline(1, color=drawing.FAINT, linewidth=0.8)
+    axes.set(
+        title="Residual by frequency", xlabel="cycles per pixel", ylabel="times the noise", xlim=(0, 0.5)
+    )
+    drawing.plain_log_axis(axes)
+    axes.grid()
 
 
 def _curves(values: np.ndarray, title: str, across: str, up: str, axes: Axes, first: int = 0) -> None:

@@ -1,10 +1,14 @@
 """Pixels that are dead, and counts at which a counter is full. See docs/preprocessing.md."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 _SURELY_LIT = 30  # photons; a sound pixel that expects so many stays at zero once in e³⁰
 _LARGEST_CLUSTER = 9  # pixels; more must form a rectangle, as a chip does and no shadow
+STUCK_FRAMES = 8  # A sound pixel repeats 30 counts so often once in 10⁹.
+_MOST_STUCK = 0.05  # of the pixels; more are an empty field without noise
 _LEAST_PLATEAU, _PILED_UP = 6, 4.0
 
 
@@ -34,6 +38,26 @@ def dead_pixels(total: np.ndarray, sample: np.ndarray) -> np.ndarray:
             part = parts[box] == label
             dead[box] |= part & (part.sum() <= _LARGEST_CLUSTER or not (total[box] > 0).any())
     return dead & zero
+
+
+def stuck_pixels(mean: np.ndarray, frames: Iterator[np.ndarray]) -> np.ndarray:
+    """Pixels that hold one count above zero in every frame, beside pixels that change.
+
+    mean: (H, W) counts over all frames. frames: the amplitudes of STUCK_FRAMES of them, read only as needed.
+    """
+    low = high = first = next(frames)
+    # Noise repeats small counts, and rounds them to the mean.
+    least = _SURELY_LIT * float(first[first > 0].min(initial=np.inf)) ** 2 if (first == 0).any() else 0
+    stuck = (first > 0) & (mean > least) & (abs(np.square(first) - mean) < 1e-5 * mean)
+    for frame in frames:
+        if not (stuck := stuck & (frame == first)).any():
+            return stuck
+        low, high = np.minimum(low, frame), np.maximum(high, frame)
+    if stuck.mean() > _MOST_STUCK:
+        return np.zeros_like(stuck)
+    parts, _ = ndimage.label(stuck)
+    beside = ndimage.binary_dilation((low >= 0) & (high > 1.01 * low))
+    return np.isin(parts, parts[stuck & beside])
 
 
 def plateau(counts: np.ndarray) -> float | None:

@@ -7,6 +7,13 @@ import numpy as np
 
 from bh_solvers.scan.odd_frames import OddFrames
 
+KINDS = {
+    "exposure": "Dropped frames of another exposure",
+    "garbled": "Dropped garbled frames",
+    "dead": "Masked dead pixels",
+    "saturation": "Took saturated pixels as lower bounds",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Repairs:
@@ -24,6 +31,12 @@ class Repairs:
         return [*self.frames.exposures, *self.frames.garbled]
 
     @property
+    def kinds(self) -> tuple[str, ...]:
+        """The keys of KINDS that apply."""
+        made = (*self.frames, self.dead is not None, self.saturation)
+        return tuple(kind for kind, applies in zip(KINDS, made, strict=True) if applies)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         exposures, garbled = self.frames
         found = []
@@ -35,7 +48,7 @@ class Repairs:
         if garbled:
             found.append(f"Dropped {_frames(garbled, 'garbled ')} (counted from 0): {listed(garbled)}.")
         if self.dead is not None:
-            found.append(f"Masked {len(self.dead)} dead pixels, which read zero in every frame.")
+            found.append(f"Masked {len(self.dead)} dead pixels, which read the same in every frame.")
         if self.saturation:
             found.append(
                 f"The detector is saturated at {self.saturation:.10g} counts: such pixels are lower bounds."
@@ -56,7 +69,7 @@ def summed_up(repairs: Sequence[Repairs]) -> tuple[str, ...]:
     return (*(note for note, due in notes.items() if due), *saturated.notes)
 
 
-def listed(numbers: Sequence[int] | np.ndarray) -> str:
+def listed(numbers: Sequence[int | str] | np.ndarray) -> str:
     return ", ".join(map(str, numbers[:12])) + (", …" if len(numbers) > 12 else "")
 
 

@@ -13,7 +13,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.kernels.cpu.scratch import empty
 from bh_solvers.parallel.communicator import Alone, Communicator, share
 from bh_solvers.parallel.threads import Team
-from bh_solvers.scan.faulty_pixels import dead_pixels, plateau
+from bh_solvers.scan.faulty_pixels import STUCK_FRAMES, dead_pixels, plateau, stuck_pixels
 from bh_solvers.scan.odd_frames import odd_frames, repeats_in
 from bh_solvers.scan.preprocess import Amplitudes, blank_frames, filled
 from bh_solvers.scan.repairs import Repairs, listed
@@ -134,8 +134,7 @@ def prepare(scan: Scan, settings: Settings, in_memory: bool, team: Team, comm: C
         source.leave_out([*dropped, *repairs.dropped], None)
         (counts, _, _, highest), sums = survey(first_time=False)
     if settings.repair:
-        brightest = np.lexsort((-counts, -highest))[: max(1, min(8, _PIXELS_AT_ONCE // sums[0].size))]
-        repairs = _with_pixels(repairs, source, brightest[counts[brightest] > 0], sums)
+        repairs = _with_pixels(repairs, source, counts, highest, sums)
     if repairs.dead is not None:
         source.leave_out([], repairs.dead)
         (counts, _, _, _), sums = survey(first_time=False)
@@ -160,13 +159,24 @@ def repairs_of(scan: Scan, settings: Settings) -> Repairs:
         return Repairs(saturation=settings.saturation)
 
 
-def _with_pixels(repairs: Repairs, source: Amplitudes, brightest: np.ndarray, sums: np.ndarray) -> Repairs:
+def _with_pixels(
+    repairs: Repairs, source: Amplitudes, counts: np.ndarray, highest: np.ndarray, sums: np.ndarray
+) -> Repairs:
     """With the dead pixels, and the plateau unless one was given. Every rank reads the same few frames."""
-    total, dead = np.where(sums[1] > 0, sums[0], np.nan), np.zeros(0, int)
-    if (total == 0).any():
-        dead = np.flatnonzero(dead_pixels(total, np.concatenate([source[k : k + 1] for k in brightest])))
-    saturation = repairs.saturation or plateau(np.stack([source.as_counted(k) for k in brightest]))
-    return replace(repairs, dead=dead if len(dead) else None, saturation=saturation)
+    total, used = np.where(sums[1] > 0, sums[0], np.nan), np.flatnonzero(counts)
+    brightest = used[np.lexsort((-counts[used], -highest[used]))][
+        : max(1, min(8, _PIXELS_AT_ONCE // total.size))
+    ]
+    dead = total == 0
+    if dead.any():
+        dead = dead_pixels(total, np.concatenate([source[k : k + 1] for k in brightest]))
+    counted, stuck = np.stack([source.as_counted(k) for k in brightest]), np.zeros_like(dead)
+    if len(used) >= STUCK_FRAMES:
+        spread = used[np.linspace(0, len(used) - 1, STUCK_FRAMES).astype(int)]
+        stuck = stuck_pixels(total / np.maximum(sums[1], 1), (source[k : k + 1][0] for k in spread))
+    saturation = repairs.saturation or plateau(counted) or plateau(np.where(stuck, np.nan, counted))
+    dead |= stuck & ~(counted[0] == saturation)
+    return replace(repairs, dead=np.flatnonzero(dead) if dead.any() else None, saturation=saturation)
 
 
 def _counts_and_weights(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -198,7 +198,10 @@ def _saved_run(
         rescue = partial(_rescue, request.output, provenance) if job.comm.rank == 0 else None
         signal = drive(run, checkpoints, stop, live, partial(_running_figure, title), rescue)
         result = replace(_ended(run.result(), signal), provenance=provenance)
-        findings = run.setup.findings(result.datasets())
+        findings = [
+            *run.setup.findings(result.datasets()),
+            *(result.verdict.summary if result.verdict else ()),
+        ]
         del run  # the picture takes its memory
         with checkpoints.as_fallback(len(result.misfit) - 1):
             job.on_first_rank(write_result, result, request, title)
@@ -235,4 +238,6 @@ def _ended(result: Result, signal: int) -> Result:
         return result
     note = f"{stopped_by(signal)} after iteration {len(result.misfit) - 1}."
     warning = f"{note} Repeat the command with --resume to go on."
-    return replace(result, notes=(*result.notes, note), warnings=(*result.warnings, warning))
+    premature = result.verdict.warnings if result.verdict else ()
+    others = [text for text in result.warnings if text not in premature]
+    return replace(result, notes=(*result.notes, note), warnings=(*others, warning))

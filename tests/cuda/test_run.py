@@ -184,3 +184,18 @@ def test_the_command_line_takes_the_device(cupy, tmp_path):
     assert main.run(["reconstruct", scan, "-o", str(result), "--iterations", "3", "--device", "cuda"]) == 0
     found = bh_solvers.load_result(result)
     assert found.settings.device == "cuda" and found.misfit[-1] < found.misfit[0]
+
+
+@pytest.mark.parametrize("far_field", [False, True])
+def test_the_card_gives_the_same_verdict_on_clipped_frames(cupy, scan, far_scan, far_field):
+    scan = far_scan if far_field else scan
+    frames = np.minimum(scan.frames, np.quantile(scan.frames, 0.97).astype(scan.frames.dtype))
+    scan = dataclasses.replace(
+        scan, frames=frames[::-1] if far_field else frames, distance_m=1.2 * scan.distance_m
+    )
+    run = Run(scan, Settings(iterations=22, threads=1))
+    list(run)
+    wanted = run.result()
+    found = Run(scan, Settings(iterations=22, device="cuda"), state=run.state()).result().verdict
+    assert found.repairs == ("saturation",) and found.excess == pytest.approx(wanted.verdict.excess, rel=0.01)
+    assert found.causes and dict(found.causes) == pytest.approx(dict(wanted.verdict.causes), abs=0.01)

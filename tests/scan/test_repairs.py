@@ -124,11 +124,12 @@ def test_a_dark_surround_needs_no_repair(reference):
     assert not store_of(p25(reference)).repairs.notes
 
 
-def test_a_stuck_pixel_is_no_plateau():
+def test_a_stuck_pixel_is_masked_and_is_no_plateau():
     def stuck(frames):
         frames[:, 5, 5:9] = 3 * frames.max()
 
-    assert store_of(spoilt(True, stuck)).repairs.saturation is None
+    repairs = store_of(spoilt(True, stuck)).repairs
+    assert repairs.saturation is None and list(repairs.dead) == list(range(5 * 48 + 5, 5 * 48 + 9))
 
 
 @pytest.mark.filterwarnings("ignore::bh_solvers.errors.ResultWarning")

@@ -27,6 +27,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
@@ -177,6 +178,10 @@ class Series:
 
     def misfit(self, index: int) -> np.ndarray:
         return self._read(index, "misfit")
+
+    def verdict(self, index: int) -> Verdict | None:
+        """None for an angle that is not done, and in a file that was saved without them."""
+        return verdict_in(self._projections[str(index)]) if str(index) in self._projections else None
 
     def origin(self, index: int) -> np.ndarray:
         """Where the object's first pixel lies among the scan's own positions, as (row, column).

@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from bh_solvers.io.outputs.hdf5 import reading, writing
-from bh_solvers.io.outputs.result_file import fill_result, load_result
+from bh_solvers.io.outputs.result_file import fill_result, load_result, verdict_in
 from bh_solvers.io.outputs.series_file import load_series
 from bh_solvers.ptycho.result import Result
 from bh_solvers.series.angle import Fit
@@ -116,6 +117,10 @@ class Parts:
     def load(self, index: int) -> tuple[Result, np.ndarray]:
         with reading(self.path(index), "result") as file:
             return load_result(self.path(index)), file["scan_positions"][()]
+
+    def verdict(self, index: int) -> Verdict | None:
+        with reading(self.path(index), "result") as file:
+            return verdict_in(file)
 
     def files(self) -> list[Path]:
         """The parts, and the temporary files of writers that were killed."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.analysis.verdict import by_angle, series_summary
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import make_folder, remove_leftovers
 from bh_solvers.io.outputs.checkpoint import (
@@ -103,7 +104,12 @@ def reconstruct_series(inputs: Any, angles: Any, request: SeriesRequest, job: Jo
     with claimed_scans(inputs, angles, corrected(request), request.outputs, parts, job) as scans:
         job.on_first_rank(keep_finished_angles, request.output, request, job)
         series, outcome = solve_series(with_corrections(scans, request), request, job)
-    job.report(outcome, series.warnings if not series.failed else scans.warnings, request.written)
+    verdicts = {i: verdict for i in series.done if (verdict := series.verdict(i))}
+    lines = [outcome, *series_summary(verdicts), *by_angle(verdicts, series.angles_deg)[0]]
+    # Failures come last among the warnings, and each was shown when it happened.
+    job.report(
+        "\n".join(lines), series.warnings[: len(series.warnings) - len(series.failed)], request.written
+    )
     return series
 
 
@@ -260,7 +266,8 @@ def _narrow_basis(solved: Solved) -> list[str]:
 
 def _write(solved: Solved, request: SeriesRequest, provenance: Provenance) -> None:
     series, parts, done, failed = solved.scans.series, solved.parts, solved.done, solved.failed
-    warnings = [*solved.scans.warnings, *_narrow_basis(solved)]
+    repairs, doubts = by_angle({i: v for i in done if (v := parts.verdict(i))}, series.angles)
+    warnings = [*solved.scans.warnings, *_narrow_basis(solved), *doubts]
     warnings += [f"failed: {named(series.names[i], failed[i])}" for i in sorted(failed)]
     remove_leftovers(request.output)
     try:
@@ -269,7 +276,7 @@ def _write(solved: Solved, request: SeriesRequest, provenance: Provenance) -> No
             names=series.names,
             angles_deg=series.angles,
             probe=solved.saved.probe,
-            notes=solved.notes,
+            notes=[*solved.notes, *repairs],
             provenance=provenance,
             warnings=warnings,
         ) as file:
