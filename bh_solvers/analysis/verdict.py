@@ -183,7 +183,7 @@ def series_summary(verdicts: Mapping[int, Verdict]) -> list[str]:
 
 
 def by_angle(verdicts: Mapping[int, Verdict], degrees: Any) -> tuple[list[str], list[str]]:
-    """A series' notes and warnings: one for each kind of repair or doubt, with the angles that it concerns."""
+    """A series' notes and warnings: one for each kind of repair or doubt, with its angles."""
 
     def at(indices: list[int]) -> str:
         some = listed([f"{degrees[i]:.4g}°" for i in indices])
