@@ -15,7 +15,7 @@ from bh_solvers.cli.run_options import (
 )
 from bh_solvers.cli.scan_options import scan_options
 from bh_solvers.cli.series import scans_and_angles
-from bh_solvers.cli.tomo import rows_option, size_option
+from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_option
 
 
 @click.command()
@@ -35,6 +35,8 @@ from bh_solvers.cli.tomo import rows_option, size_option
     help="The weight of the total variation, relative to the one that suits the noise. 0 turns it off.",
 )
 @click.option("--fix-delta-beta", type=float, metavar="RATIO", help="Hold δ/β, for a sample of one material.")
+@roll_option
+@pitch_option
 @size_option
 @rows_option
 @click.option("--tiff/--no-tiff", help="Also write VOLUME_delta.tif and VOLUME_beta.tif.")
@@ -45,7 +47,7 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     """Fit δ and β, one probe and all positions to the frames of every angle at once.
 
     For low dose or few positions. It starts from a short `series` and `tomo`; --iterations counts the joint
-    fit's own. Under mpiexec the ranks share the angles and the volume. It has no --device cuda, --paper,
+    fit's own. Under mpiexec the ranks share the angles and the volume. It has no --paper,
     --method lsqml or adam. The status is 1 if a scan could not be read.
     """
     from bh_solvers.workflows.joint.request import JointRequest

@@ -10,16 +10,18 @@ be C-contiguous; a complex64 array goes in as `array.view(np.float32)`.
 The axis passes through the middle of the volume, ((Y - 1) / 2, (X - 1) / 2). A point at (y, x) from it
 lands on column `centre + x cos(angle) - y sin(angle)`. Angles are in radians and lengths in voxels.
 Projections hold every frequency up to half a cycle per column in full, and none beyond.
-Threads take whole slices, so results do not depend on the threads.
+Threads take whole slices, so results do not depend on the threads. CuPy's arrays stay on their card.
 """
 
 import math
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 
 import numpy as np
 
 from bh_solvers.kernels.cpu.gridding import SLICES, transfer
 from bh_solvers.kernels.cpu.scratch import empty
+from bh_solvers.kernels.device import is_on_card, namespace
 from bh_solvers.kernels.polar import Polar, fine_side
 
 
@@ -84,7 +86,8 @@ def _geometry(
 
 def _output(source: np.ndarray, leading: tuple[int, int], out: np.ndarray | None) -> np.ndarray:
     shape = (*leading, *source.shape[2:])
-    out = empty(shape, np.float32) if out is None else out
+    allocate = namespace(source).empty if is_on_card(source) else empty
+    out = allocate(shape, np.float32) if out is None else out
     if out.shape != shape:
         raise ValueError(f"out must have the shape {shape}, not {out.shape}")
     if not all(array.dtype == np.float32 and array.flags.c_contiguous for array in (source, out)):
@@ -95,6 +98,9 @@ def _output(source: np.ndarray, leading: tuple[int, int], out: np.ndarray | None
 def _transfer(polar: Polar, volume: np.ndarray, rays: np.ndarray, threads: int, *, back: bool) -> None:
     run = math.prod(volume.shape[2:])
     volume, rays = (array.reshape(*array.shape[:2], run) for array in (volume, rays))
+    if is_on_card(volume):
+        import_module("bh_solvers.kernels.cuda.gridding").transfer(polar, volume, rays, back)
+        return
     firsts = range(0, run, SLICES)
     threads = min(threads, len(firsts))
     if threads <= 1:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bh_solvers.parallel.communicator import Communicator, share
+from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.mpi import Ranks
 
 T = TypeVar("T")
@@ -24,8 +25,12 @@ def swap(comm: Communicator, parcels: Mapping[int, Any]) -> dict[int, Any]:
     return {rank: parcel for rank, parcel in enumerate(arrived) if parcel is not None}
 
 
-def regroup(comm: Communicator, array: np.ndarray, *, split: int, join: int) -> np.ndarray:
+def regroup(comm: Communicator, array: Any, *, split: int, join: int) -> Any:
     """From shares along the axis `join` to shares along `split`. Alone, that is `array` itself."""
+    if not isinstance(array, np.ndarray):  # Between cards it goes through the host.
+        return (
+            array if comm.size == 1 else beside(array, regroup(comm, on_host(array), split=split, join=join))
+        )
     before = (slice(None),) * (split % array.ndim)
     shares = {rank: share(array.shape[split], rank, comm.size) for rank in range(comm.size)}
     parts = swap(comm, {rank: np.ascontiguousarray(array[(*before, own)]) for rank, own in shares.items()})

@@ -175,7 +175,7 @@ def test_the_options_of_reconstruct_reach_the_fit(made, six, option):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ("--device cuda", "no --device cuda"),
+        ("--roll 30", "--roll must"),
         ("--paper", "no --paper"),
         ("--method adam", "no --method adam"),
         ("--smoothing nan", "--smoothing must"),

@@ -16,6 +16,7 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import make_folder
 from bh_solvers.io.outputs.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from bh_solvers.parallel.devices import on_host
 
 _ROWS = 32  # in one file, which is read whole
 _WHOLE = re.compile(r"([0-9a-f]+)-(\d+)-(\d+)\.h5")
@@ -34,7 +35,7 @@ class SlabFiles:
         make_folder(self.folder)
         for first in range(0, len(rows), _ROWS):
             part, piece = rows[first : first + _ROWS], np.s_[..., first : first + _ROWS]
-            state = {name: array[piece] for name, array in arrays.items()}
+            state = {name: on_host(array[piece]) for name, array in arrays.items()}
             save_checkpoint(self.folder / f"{tag}-{part.start}-{part.stop}.h5", Checkpoint(state, 0), {})
 
     def load(self, tag: str, rows: range) -> dict[str, np.ndarray]:

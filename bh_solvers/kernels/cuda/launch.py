@@ -21,7 +21,7 @@ def source() -> str:
     constants = {"BLOCK": BLOCK, "RUN": RUN, "TAPS": TAPS}
     reals = {"TINY": f"{TINY:e}f", "POISSON_FLOOR": f"{POISSON_FLOOR:e}f"}
     parts = [f"#define {name} {value}" for name, value in (constants | reals).items()]
-    for name in ("common", "vectors", "windows", "detector", "coarse"):
+    for name in ("common", "vectors", "windows", "detector", "coarse", "sparse"):
         parts.append((files("bh_solvers.kernels.cuda") / f"{name}.cu").read_text("utf-8"))
     # CuPy writes the source to a file in the locale's encoding. Only comments are not ASCII.
     return "\n".join(parts).encode("ascii", "replace").decode()

@@ -15,6 +15,7 @@ from scipy.fft import next_fast_len
 
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.ptycho.layout import EDGE
+from bh_solvers.tomo.geometry import UPRIGHT, Tilt
 
 _ROOM = 6  # pixels by which the outermost positions may still move outwards
 _MARGIN = 2  # rows beside the lit ones, whose fringes still reach the detector
@@ -30,10 +31,11 @@ class Grid:
     rows: int
     tile: tuple[int, int]
     corner: tuple[int, int]
+    tilt: Tilt = UPRIGHT
 
     @property
     def columns(self) -> int:
-        return self.size + 2
+        return _columns(self.size, self.rows, self.tilt)
 
     @property
     def centre(self) -> np.ndarray:
@@ -47,7 +49,14 @@ class Grid:
         return range(len(self.angles))[share(len(self.angles), comm.rank, comm.size)]
 
 
-def grid_for(angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam: np.ndarray) -> Grid:
+def _columns(size: int, rows: int, tilt: Tilt) -> int:
+    """Of a projection, which leans with the roll."""
+    return size + 2 + 2 * math.ceil(rows / 2 * abs(math.sin(math.radians(tilt.roll))))
+
+
+def grid_for(
+    angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam: np.ndarray, tilt: Tilt = UPRIGHT
+) -> Grid:
     """A grid that holds the middle `rows` and every row that the frames see.
 
     windows: (frames, 2), the first pixel of each frame's probe, from the volume's centre.
@@ -58,11 +67,11 @@ def grid_for(angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam
     rows += 2 * max(0, math.ceil(abs(lit).max() + _MARGIN - rows / 2))
     # Quick to transform, and if it can be in whole cache lines, of which the projector takes one at a time.
     rows = min(range(rows, rows + 10, 2), key=lambda n: (next_fast_len(n) != n, n % 8 != 0))
-    half = (np.array([rows, size + 2]) - 1) / 2
+    half = (np.array([rows, _columns(size, rows, tilt)]) - 1) / 2
     before = np.ceil(np.maximum(EDGE + _ROOM - windows.min(0) - half, 0)).astype(int)
     after = np.ceil(np.maximum(windows.max(0) + beam.shape + EDGE + _ROOM, half + 1) + half).astype(int)
     (height, width), (top, left) = (before + after).tolist(), before.tolist()
-    return Grid(angles, size, rows, (height, width), (top, left))
+    return Grid(angles, size, rows, (height, width), (top, left), tilt)
 
 
 def exposure(windows: np.ndarray, beam: np.ndarray, axis: int) -> tuple[int, np.ndarray]:

@@ -1,19 +1,25 @@
 """How a joint run fits into each rank's budget."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.kernels.device import cuda_kernels, free_on_card
+from bh_solvers.kernels.polar import card_bytes
 from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.ptycho.card import ranks_on_card
 from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import Grid, grid_for
 
+_SHARE_OF_CARD = 0.8  # as for the 2D model
 _ALIVE, _ALIVE_WITH_NEWTON = (10, 8, 5), (15, 11, 6)
 """How many volumes, stacks of projections and mosaics a rank holds its share of at once."""
 
@@ -27,7 +33,33 @@ def volume_bytes(grid: Grid, channels: int, settings: Settings, ranks: int) -> t
         int(np.dot(_ALIVE_WITH_NEWTON if settings.method == "bh-qn" else _ALIVE, sizes)),
         work_bytes(grid.size),
     )
-    return held + work, max(sizes[2], work)
+    work += (
+        3 * (sizes[0] + sizes[1]) * any(grid.tilt)
+    )  # their spectra along the axis, on the way to other ranks
+    return held + work, max(sizes[2], work_bytes(grid.size))
+
+
+@contextmanager
+def room_on_card(grid: Grid, channels: int, settings: Settings, comm: Communicator) -> Iterator[None]:
+    """Hold the volume's share of a GPU, so that the 2D model plans with the rest. Every rank must call it."""
+    if settings.device != "cuda":
+        yield
+        return
+    if not (kernels := cuda_kernels()).__name__.endswith(".cuda"):
+        raise InputError(
+            "joint --device cuda needs the fused CUDA kernels, which do not run here: use --device cpu"
+        )
+    needed = volume_bytes(grid, channels, settings, comm.size)[0] + card_bytes(grid.size, len(grid.angles))
+    free = min(comm.gather(_SHARE_OF_CARD * free_on_card() / ranks_on_card(comm)))
+    if needed > free:
+        raise InputError(
+            f"a volume of {grid.rows} × {grid.size} × {grid.size} voxels needs {needed / 1e9:.3g} GB on each "
+            f"rank's GPU, but the share of its free memory is {free / 1e9:.3g} GB. Add ranks with cards of "
+            "their own, or use --bin, --fix-delta-beta or --device cpu"
+        )
+    held = kernels.empty((needed,), np.uint8)
+    yield
+    del held
 
 
 def left_for_frames(

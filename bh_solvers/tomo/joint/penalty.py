@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels import variation
+from bh_solvers.kernels import plain_variation, variation
+from bh_solvers.kernels.device import is_on_card, namespace
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
+from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.slabs import pass_on
 
 _WEIGHT, _EPSILON = 0.5, 0.3  # in units of the noise: see `penalty_for`
@@ -45,6 +47,8 @@ class Variation(Expansion):
 
     def __init__(self, penalty: Penalty, algebra: Algebra, point: Blocks) -> None:
         self.point, self._weight, self._algebra = point, penalty.weight, algebra
+        self._xp = namespace(point["volume"])
+        self._kernels: Any = plain_variation if is_on_card(point["volume"]) else variation
         self._at = (*self._with_next(point["volume"]), penalty.epsilon)
         self._value: float | None = None
 
@@ -55,15 +59,15 @@ class Variation(Expansion):
         return self._value or 0.0
 
     def gradient(self) -> Blocks:
-        out = np.zeros_like(self.point["volume"])
-        values = self._add(partial(variation.add_gradient, *self._at, self._weight), out)
+        out = self._xp.zeros_like(self.point["volume"])
+        values = self._add(partial(self._kernels.add_gradient, *self._at, self._weight), out)
         self._value = self._weight * float(self._algebra.comm.sum(np.array([sum(values)]))[0])
         return {"volume": out}
 
     def hessian_operator(self, u: Blocks) -> Blocks:
-        out = np.zeros_like(u["volume"])
+        out = self._xp.zeros_like(u["volume"])
         self._add(
-            partial(variation.add_operator, *self._at, self._weight, *self._with_next(u["volume"])), out
+            partial(self._kernels.add_operator, *self._at, self._weight, *self._with_next(u["volume"])), out
         )
         return {"volume": out}
 
@@ -72,18 +76,23 @@ class Variation(Expansion):
 
     def hessian_pair(self, u: Blocks, v: Blocks) -> Forms:
         first, second = u["volume"], v["volume"]
-        forms = partial(variation.forms, *self._at, *self._with_next(first), *self._with_next(second))
+        forms = partial(self._kernels.forms, *self._at, *self._with_next(first), *self._with_next(second))
         sums = self._algebra.in_bands(first.size, len(first), lambda band: forms(band.start, band.stop))
         uu, uv, vv = self._weight * self._algebra.comm.sum(np.sum(sums, 0))
         return uu, uv, vv
 
     def _with_next(self, slab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        following = pass_on(self._algebra.comm, slab[..., 0].copy(), -1)
-        return slab, slab[..., -1].copy() if following is None else np.array(following)
+        following = self._passed_on(slab[..., 0], -1)
+        return slab, slab[..., -1].copy() if following is None else following
+
+    def _passed_on(self, plane: np.ndarray, step: int) -> np.ndarray | None:
+        comm = self._algebra.comm
+        given = pass_on(comm, on_host(plane).copy(), step) if comm.size > 1 else None
+        return None if given is None else beside(plane, np.array(given))
 
     def _add(self, kernel: Callable[..., Any], out: np.ndarray) -> list[Any]:
         """A band's last row reaches into the next band, so it waits until the threads have ended."""
-        spill = np.empty(out.shape[:-1], np.float32)
+        spill = self._xp.empty(out.shape[:-1], np.float32)
         seams: list[int] = []
 
         def most(band: slice) -> Any:
@@ -92,6 +101,6 @@ class Variation(Expansion):
 
         found = self._algebra.in_bands(out.size, len(out), most)
         found += [kernel(out, spill, row, row + 1) for row in sorted(seams)]
-        if (from_before := pass_on(self._algebra.comm, spill, 1)) is not None:
+        if (from_before := self._passed_on(spill, 1)) is not None:
             out[..., 0] += from_before
         return found

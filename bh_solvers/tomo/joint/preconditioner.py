@@ -5,7 +5,7 @@ and the penalty adds its own. The inverse of the first term is the ramp filter t
 """
 
 import numpy as np
-from scipy import fft
+from scipy.fft import next_fast_len
 
 from bh_solvers.model.blocks import Algebra
 from bh_solvers.parallel.communicator import share
@@ -28,7 +28,7 @@ class VolumeFilter:
         photons: float, fresnel: float | None,
     ) -> None:  # fmt: skip
         self._algebra, self._size, comm = algebra, grid.size, algebra.comm
-        self._padded = fft.next_fast_len(grid.size, True)
+        self._padded = next_fast_len(grid.size, True)
         across, z = (np.arange(n, dtype=np.float32) / (2 * n) for n in (self._padded, grid.rows))
         own = across[share(self._padded, comm.rank, comm.size)]
         self._gain = np.empty((len(own), len(across), len(mix), len(z)), np.float32)
@@ -41,15 +41,19 @@ class VolumeFilter:
             for channel, factor in enumerate(mix):
                 seen = factor.imag**2 * phase + factor.real**2 * absorption
                 gain[:, channel] = 1 / (rays * seen + stiffness * roughness)
+        self._gain = algebra.kernels.xp.asarray(self._gain)
 
     def __call__(self, slab: np.ndarray) -> np.ndarray:
         comm = self._algebra.comm
-        options = {"norm": "ortho", "overwrite_x": True, "workers": self._algebra.team.size}
+        fft, xp = self._algebra.kernels.fft, self._algebra.kernels.xp
+        options = {"norm": "ortho", "overwrite_x": True} | (
+            {"workers": self._algebra.team.size} if xp is np else {}
+        )
         slab = fft.dctn(slab, s=(self._padded,) * 2, axes=(0, 1), **options)
         spectrum = fft.dct(regroup(comm, slab, split=0, join=-1), **options)
         spectrum *= self._gain
         slab = regroup(comm, fft.idct(spectrum, **options), split=-1, join=0)
-        return np.ascontiguousarray(fft.idctn(slab, axes=(0, 1), **options)[: self._size, : self._size])
+        return xp.ascontiguousarray(fft.idctn(slab, axes=(0, 1), **options)[: self._size, : self._size])
 
 
 def _contrast(squared: np.ndarray, fresnel: float | None, size: int) -> tuple[np.ndarray, np.ndarray]:

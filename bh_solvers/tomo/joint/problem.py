@@ -10,14 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bh_solvers.kernels.projector import backproject, project
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.problem import Model
 from bh_solvers.optimize import Composition, Expansion, Sum
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.slabs import regroup
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.penalty import Penalty, TotalVariation
+from bh_solvers.tomo.joint.projection import adjoint_of, projections_of
 from bh_solvers.tomo.joint.transmission import Exponential
 
 IN_SLABS = ("volume", "projections")
@@ -41,6 +42,10 @@ class Joint:
     counts: np.ndarray
     scale_volume: Callable[[np.ndarray], np.ndarray] = np.asarray
 
+    @lazy
+    def inside(self) -> np.ndarray:
+        return self.model.algebra.kernels.xp.asarray(disc(self.grid.size)[..., None, None].astype(np.float32))
+
     def problem(self, penalty: Penalty) -> Sum:
         penalties = [TotalVariation(penalty, self.model.algebra)] if penalty.weight else []
         return Sum(Composition(self.model, self, self.model.exact), penalties)
@@ -59,8 +64,7 @@ class Joint:
     def projected(self, vector: Blocks) -> Blocks:
         if "projections" in vector:
             return vector
-        grid, threads = self.grid, self.model.algebra.team.size
-        return vector | {"projections": project(vector["volume"], grid.angles, grid.columns, threads=threads)}
+        return vector | {"projections": projections_of(vector["volume"], self.grid, self.model.algebra)}
 
     def by_angle(self, vector: Blocks) -> tuple[np.ndarray, np.ndarray]:
         """The linear part: whole projections of this rank's angles, and their exposures."""
@@ -68,10 +72,8 @@ class Joint:
         return regroup(self.model.algebra.comm, slab, split=0, join=-1), vector["exposures"]
 
     def by_angle_adjoint(self, projections: np.ndarray, exposures: np.ndarray) -> Blocks:
-        grid, algebra = self.grid, self.model.algebra
-        slab = regroup(algebra.comm, projections, split=-1, join=0)
-        volume = backproject(slab, grid.angles, (grid.size, grid.size), threads=algebra.team.size)
-        return {"volume": volume, "exposures": exposures}
+        slab = regroup(self.model.algebra.comm, projections, split=-1, join=0)
+        return {"volume": adjoint_of(slab, self.grid, self.model.algebra), "exposures": exposures}
 
 
 class OnMosaic:
@@ -93,10 +95,9 @@ class OnMosaic:
 
     def precondition(self, gradient: Blocks, inner: Expansion) -> Blocks:
         """The result is zero outside the disc that stays in the projections, and so the volume remains."""
-        joint, outside, volume = self._joint, ~disc(self._joint.grid.size), gradient["volume"].copy()
-        volume[outside] = 0
-        volume = joint.scale_volume(volume)
-        volume[outside] = 0
+        joint, inside = self._joint, self._joint.inside
+        volume = joint.scale_volume(gradient["volume"] * inside)
+        volume *= inside
         others = inner.precondition(_without(gradient, *_OWN))
         return joint.projected(others | {"volume": volume, "exposures": gradient["exposures"] / joint.counts})
 

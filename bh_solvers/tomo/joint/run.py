@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.devices import on_host
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
@@ -49,6 +50,7 @@ class JointSnapshot(NamedTuple):
     """A run after one of its iterations. Each rank can save its part alone, also during the next iteration.
 
     arrays: what all ranks share. slabs: this rank's arrays, whose last axis is these `rows`.
+    Either may be on a GPU.
     """
 
     iteration: int
@@ -92,6 +94,11 @@ class JointRun(Loop):
         return self._joint.mix
 
     @property
+    def expansion(self) -> Any:
+        """Of the sum of frames and penalty, at the point."""
+        return self._state.here
+
+    @property
     def noise(self) -> float:
         """The residual of a pixel's amplitude (rms). Counted photons leave ½."""
         return self._noise_of(self.history[-1][0])
@@ -120,6 +127,7 @@ class JointRun(Loop):
         for kind in VECTORS:
             shared = self.setup.flat.renamed(vector_in(state, kind))
             vectors[kind] = self.setup.own_part(shared, is_point=kind != "direction") | vector_in(slabs, kind)
+        vectors = {kind: self.setup.on_device(vector) for kind, vector in vectors.items()}
         if state.get("projector", 1) != _PROJECTOR:
             # Its projections, and so its last step, are not those of this model.
             del vectors["point"]["projections"]
@@ -160,6 +168,7 @@ class JointRun(Loop):
             return 0.0
         light = self.setup.light[self.setup.grid.slab(self._comm)]
         lags = (vector["volume"][:, :, 0] for vector in (self._state.direction, self.point))
-        sums = [np.einsum("yxz,yxz->yz", lag, lag).sum(0, dtype=float) @ light**2 for lag in lags]
+        einsum = self.setup.flat.algebra.kernels.xp.einsum
+        sums = [on_host(einsum("yxz,yxz->yz", lag, lag).sum(0, dtype=float)) @ light**2 for lag in lags]
         step, whole = self._comm.sum(np.array(sums))
         return abs(self._state.length) * math.sqrt(step / whole) if whole else 0.0

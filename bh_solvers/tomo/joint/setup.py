@@ -8,6 +8,7 @@ import numpy as np
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.ptycho.card import ranks_on_card
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.setup import set_up
 from bh_solvers.scan.binning import BinnedFrames
@@ -17,7 +18,7 @@ from bh_solvers.scan.scan import Scan
 from bh_solvers.scan.store import Store, repairs_of
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import exposure, grid_for
-from bh_solvers.tomo.joint.memory import left_for_frames
+from bh_solvers.tomo.joint.memory import left_for_frames, room_on_card
 from bh_solvers.tomo.joint.penalty import penalty_for
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.preconditioner import VolumeFilter
@@ -76,7 +77,7 @@ class JointSetup:
         beam[seen] = np.square(abs(probe)).sum(0)[seen]
         windows = placement.from_centre - rim
         self.grid = grid = grid_for(
-            np.radians(placement.degrees), placement.size, placement.shape[0], windows, beam
+            np.radians(placement.degrees), placement.size, placement.shape[0], windows, beam, placement.tilt
         )
         self.origin = grid.centre - rim
         settings = left_for_frames(grid, channels, scan, settings, probe, comm)
@@ -89,7 +90,9 @@ class JointSetup:
         anywhere = np.zeros((stack.shape[0], 2))
         whole = replace(scan, frames=stack, positions=anywhere, mask=None, flat=None, dark=None, probe=None)
         cleaned = replace(settings, remove_zingers=False, repair=False, saturation=None)
-        flat = set_up(whole, cleaned, probe, Alone()).among(comm, LOCAL)
+        sharers = ranks_on_card(comm) if settings.device == "cuda" else None
+        with room_on_card(grid, channels, settings, comm):
+            flat = set_up(whole, cleaned, probe, Alone(), on_card=sharers).among(comm, LOCAL)
         repairs = sum(comm.gather(list(stack.repairs.values())), [])
         ceiling = Amplitudes(scan).ceiling(max(each.saturation or 0 for each in repairs) or None)
         mean = _mean_over_ranks(flat.store, comm)
@@ -118,6 +121,13 @@ class JointSetup:
         parts = dict.fromkeys(self._per_frame, self._own) | {"exposures": self.grid.own_angles(self.comm)}
         found = {name: block[parts[name]] if name in parts else block for name, block in vector.items()}
         return found | {"positions": found["positions"] + self._tiles} if is_point and found else found
+
+    def on_device(self, vector: Blocks) -> Blocks:
+        """Tables stay on the host."""
+        xp = self.flat.algebra.kernels.xp
+        return {
+            name: block if block.dtype == np.float64 else xp.asarray(block) for name, block in vector.items()
+        }
 
     def joint(self, mix: np.ndarray) -> Joint:
         """Without the volume's preconditioner, until it is `weighted`."""

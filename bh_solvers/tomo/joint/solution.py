@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.model.stages.probe import orthogonal_modes
+from bh_solvers.parallel.devices import on_host
 from bh_solvers.series.angle import Fit
 from bh_solvers.tomo.joint.placement import per_angle
 from bh_solvers.tomo.joint.run import JointRun
@@ -20,6 +21,7 @@ class Solution:
             len(run.history) - 1,
             run.setup.gathered(run.point, is_point=True),
         )
+        self._point = {name: on_host(block) for name, block in self._point.items()}
         moved = run.setup.placement.moved_to(self._point["positions"] - run.setup.origin)
         self.placement, self._centre = moved.centred()
 
@@ -32,7 +34,7 @@ class Solution:
     def slice_at(self, index: int) -> np.ndarray:
         """(2, size, size), the phase lag and −ln |transmission| per voxel in a row of this rank's slab."""
         written = self._written(self._setup.grid.size)
-        channels = ndimage.shift(self._run.point["volume"][..., index], [*-self._centre, 0], order=0)
+        channels = ndimage.shift(on_host(self._run.point["volume"][..., index]), [*-self._centre, 0], order=0)
         channels = channels[written, written]
         return np.einsum("yxc,kc->kyx", channels, -np.stack([self._run.mix.imag, self._run.mix.real]))
 
@@ -43,7 +45,9 @@ class Solution:
             self._setup.grid.columns,
         )
         own = None if index is None else self._run.point["projections"][:, self._written(columns), 0, index]
-        return next(found for found in self._comm.gather(own) if found is not None)
+        return next(
+            found for found in self._comm.gather(own if own is None else on_host(own)) if found is not None
+        )
 
     def _written(self, width: int) -> slice:
         size = self._setup.placement.shape[1]

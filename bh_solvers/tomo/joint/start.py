@@ -46,7 +46,9 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
     point |= flat.to_model({name: x for name, x in point.items() if flat.layout(name) == "detector"})
     point = setup.own_part(point, is_point=True)
     joint = setup.joint(mix)
-    point = joint.projected(point | {"volume": volume, "exposures": np.zeros(len(setup.frames))})
+    point = joint.projected(
+        setup.on_device(point | {"volume": volume, "exposures": np.zeros(len(setup.frames))})
+    )
     return joint, point | {"exposures": _exposures(setup, joint, point)}
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bh_solvers.model.blocks import Algebra
+from bh_solvers.parallel.devices import on_host
 from bh_solvers.tomo.joint.grid import Grid
 
 
@@ -20,16 +21,17 @@ class Exponential:
         self, grid: Grid, mix: np.ndarray, algebra: Algebra, projections: np.ndarray, exposures: np.ndarray
     ) -> None:
         self._grid, self._algebra, self._shape = grid, algebra, projections.shape
-        self._parts = np.stack([mix.real, mix.imag]).astype(np.float32)
+        self._xp = xp = algebra.kernels.xp
+        self._parts = xp.asarray(np.stack([mix.real, mix.imag]).astype(np.float32))
         top, left = grid.corner
         self._rows, self._columns = slice(top, top + grid.rows), slice(left, left + grid.columns)
 
         def exponential(angle: int, out: np.ndarray) -> None:
             log_amplitude, phase = self._logarithm(projections[angle], exposures[angle])
             with np.errstate(over="ignore", invalid="ignore"):  # The solver's guard turns such a step down.
-                amplitude = np.exp(log_amplitude)
-                np.multiply(amplitude, np.cos(phase), out=out.real)
-                np.multiply(amplitude, np.sin(phase), out=out.imag)
+                amplitude = xp.exp(log_amplitude)
+                xp.multiply(amplitude, xp.cos(phase), out=out.real)
+                xp.multiply(amplitude, xp.sin(phase), out=out.imag)
 
         self._air = np.exp(exposures)
         self.mosaic = self._laid_out(exponential, self._air)
@@ -48,7 +50,7 @@ class Exponential:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The adjoint of `tangent`. Given the tangent along a direction, the adjoint's change along it: this
         stage's part of the exact Hessian, since the exponential is its own derivative."""
-        projections, exposures = np.empty(self._shape, np.float32), np.empty(self._shape[0])
+        projections, exposures = self._xp.empty(self._shape, np.float32), self._xp.empty(self._shape[0])
         slopes, rows = self.mosaic if tangent is None else tangent, self._rows
 
         def one(angle: int) -> None:
@@ -58,16 +60,16 @@ class Exponential:
             folded[0] += tile[: rows.start, self._columns].sum(0)
             folded[-1] += tile[rows.stop :, self._columns].sum(0)
             folded *= slope[rows, self._columns].conj()
-            channels = self._parts.T @ folded.view(np.float32).reshape(-1, 2).T
+            channels = self._xp.dot(self._parts.T, folded.view(np.float32).reshape(-1, 2).T)
             projections[angle] = channels.reshape(-1, *folded.shape).transpose(2, 0, 1)
 
         self._each(one)
-        return projections, exposures
+        return projections, on_host(exposures)
 
     def _logarithm(self, projection: np.ndarray, exposure: float) -> np.ndarray:
         """(2, rows, columns), the real and the imaginary part."""
-        channels = np.ascontiguousarray(projection.transpose(1, 2, 0))
-        parts = np.dot(self._parts, channels.reshape(len(channels), -1))
+        channels = self._xp.ascontiguousarray(projection.transpose(1, 2, 0))
+        parts = self._xp.dot(self._parts, channels.reshape(len(channels), -1))
         parts[0] += np.float32(exposure)
         return parts.reshape(2, *channels.shape[1:])
 

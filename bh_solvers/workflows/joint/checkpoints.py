@@ -11,6 +11,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, save_checkpoint
 from bh_solvers.io.outputs.slab_files import SlabFiles
+from bh_solvers.parallel.devices import on_host
 from bh_solvers.tomo.joint.run import JointSnapshot, Saved
 from bh_solvers.workflows.checkpoints import Checkpoints
 from bh_solvers.workflows.job import Job
@@ -66,7 +67,8 @@ class JointCheckpoints(Checkpoints):
         self.job.on_first_rank(partial(self._files.remove, tag, others=True))
 
     def _write(self, snapshot: JointSnapshot) -> None:
-        state = snapshot.arrays | {"slabs": np.frombuffer(self._tag(snapshot).encode(), np.uint8)}
+        state = {name: on_host(array) for name, array in snapshot.arrays.items()}
+        state |= {"slabs": np.frombuffer(self._tag(snapshot).encode(), np.uint8)}
         remove_leftovers(self.path)
         save_checkpoint(self.path, Checkpoint(state, snapshot.iteration), self.identity)
 

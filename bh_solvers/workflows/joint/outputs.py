@@ -16,7 +16,7 @@ from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.tomo.volume import per_voxel_to_index
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.request import JointRequest
-from bh_solvers.workflows.tomo.outputs import write_side_files
+from bh_solvers.workflows.tomo.outputs import axis_arrays, write_side_files
 
 
 def write_outputs(
@@ -33,7 +33,7 @@ def write_outputs(
     scale = per_voxel_to_index(scan.wavelength_m, scan.pixel_size_m)
     solution = Solution(run)
     placement, probe, sinogram = solution.placement, solution.probe(), solution.sinogram()
-    found = {name: getattr(placement.alignment(), name) for name in ("centre", "shifts", "trusted")}
+    found = axis_arrays(placement.alignment(), placement.detector_left)
     slices = one_by_one(
         comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]
     )

@@ -12,9 +12,9 @@ from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.quantities import listed
-from bh_solvers.tomo.alignment import sample_radius
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import disc
+from bh_solvers.tomo.geometry import Tilt, sample_radius
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.projections import from_series
@@ -51,9 +51,8 @@ def placed_by_series(
         if solved.shape != own.shape or abs(solved - own).max() > 0.5:
             raise InputError(f"{path} was solved from other positions than {scans.series.names[index]} has")
     with scratch_errors(request.output):
-        asked = Tomogram.of(
-            from_series(series, scans.series.angles, space), space, rows=request.rows, size=request.size
-        )
+        given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
+        asked = Tomogram.of(from_series(series, scans.series.angles, space), space, **given)
     projections, alignment, size = asked.projections, asked.alignment, asked.usual_shape[1]
     needed = (
         projections.channels[0].shape[1],
@@ -67,7 +66,9 @@ def placed_by_series(
         np.array([*map(len, positions)]),
     )
     degrees = scans.series.angles[indices]
-    placement = Placement(indices, degrees, frames, centres, np.concatenate(positions), asked.shape, size)
+    placement = Placement(
+        indices, degrees, frames, centres, np.concatenate(positions), asked.shape, size, alignment.tilt
+    )
     # Air that is not flat is the probe's fault, which the joint fit mends.
     warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0])
     return Found(placement, rows, (*_left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
@@ -93,9 +94,11 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
     if refined is not None and refined.shape != positions.shape:
         raise InputError(f"{path} was made from {len(refined)} frames, and these scans have {len(positions)}")
     centres = (found["centre"] + found["shifts"])[found["trusted"]]
+    stated = zip((request.roll, request.pitch), found.get("tilt_deg", (0, 0)), strict=True)
+    tilt = Tilt(*(float(own if given is None else given) for given, own in stated))
     positions = positions if refined is None else refined
     placement = Placement(
-        indices, scans.series.angles[indices], frames, centres, positions, (rows, size), size
+        indices, scans.series.angles[indices], frames, centres, positions, (rows, size), size, tilt
     )
     return Found(placement, rows, (*_left_out(indices, scans), *warnings))
 

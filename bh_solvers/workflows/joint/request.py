@@ -15,7 +15,7 @@ from bh_solvers.quantities import check_count
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.request import Request, as_path
 from bh_solvers.workflows.series.run import SeriesRequest
-from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, volume_outputs
+from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, check_tilts, volume_outputs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,8 @@ class JointRequest(Request):
     start: Any = None
     smoothing: float = 1.0
     fix_delta_beta: float | None = None
+    roll: float | None = None
+    pitch: float | None = None
     size: int | None = None
     rows: int | None = None
     tiff: bool = False
@@ -34,7 +36,6 @@ class JointRequest(Request):
     def __post_init__(self) -> None:
         settings, ratio = Settings(**self.options), self.fix_delta_beta
         absent = {
-            "--device cuda: its projector runs on CPUs only": settings.device != "cpu",
             "--paper: the published method is for one projection": settings.paper,
             "--slices: it takes each view for a projection": settings.slices > 1,
             "--fly-scan: use `series --fly-scan` and `tomo`": settings.fly_scan,
@@ -49,10 +50,10 @@ class JointRequest(Request):
             raise InputError(f"--fix-delta-beta must be a ratio of 0.001 or more, not {ratio}")
         for name in (name for name in ("size", "rows") if getattr(self, name) is not None):
             check_count(getattr(self, name), f"--{name}", 1, LARGEST_SIDE)
+        check_tilts(self)
         of_the_start = {
             "--delta-beta": settings.delta_beta is not None,
             "--no-coarse-positions": not settings.coarse_positions,
-            "--no-coarse-to-fine": not settings.coarse_to_fine,
             "--no-batches": not settings.batches,
         }
         for option, given in of_the_start.items():

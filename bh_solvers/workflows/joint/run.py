@@ -28,6 +28,7 @@ from bh_solvers.workflows.joint.start import load_start, opened_start, remove_sc
 from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.series.scans import Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
+from bh_solvers.workflows.tomo.outputs import axis_line
 
 
 class Outcome(NamedTuple):
@@ -105,6 +106,8 @@ def _identity(
         "start (--probe, --start)": start,
         "--smoothing": request.smoothing,
         "--fix-delta-beta": request.fix_delta_beta,
+        "--roll": request.roll,
+        "--pitch": request.pitch,
         "--size": request.size,
         "--rows": request.rows,
     }
@@ -138,11 +141,13 @@ def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
 
 def _outcome(run: JointRun) -> str:
     (first, _, _), (last, seconds, _) = run.history[0], run.history[-1]
-    alignment = Solution(run).placement.alignment()
+    placement = Solution(run).placement
+    alignment = placement.alignment()
     rows, columns = alignment.shifts.std(axis=0)
     return (
         f"Misfit from {first:.3g} to {last:.3g} in {len(run.history) - 1} iterations, "
         f"{format_duration(seconds)}{', converged' * run.converged}. "
         f"The residual is {2 * run.noise:.2f} times the noise of counted photons.\n"
-        f"Axis at column {alignment.centre[1]:.2f}, shifts of {rows:.2f} rows, {columns:.2f} columns (rms)."
+        f"{axis_line(alignment, placement.detector_left, run.setup.scan.frames.shape[2])}. "
+        f"Shifts of {rows:.2f} rows, {columns:.2f} columns (rms)."
     )

@@ -8,11 +8,15 @@ from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.rotation import simulate_series
 from bh_solvers.simulation.scans import PIXEL_SIZE_M, WAVELENGTH_M
+from bh_solvers.tomo.geometry import Tilt
+from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.penalty import Penalty
 from bh_solvers.tomo.joint.placement import Placement
+from bh_solvers.tomo.joint.projection import adjoint_of, projections_of
 from bh_solvers.tomo.joint.setup import JointSetup
 from bh_solvers.tomo.joint.start import Start, first_point
 from bh_solvers.tomo.volume import per_voxel_to_index
+from tests.reference import volumes
 
 N = 32
 SERIES = simulate_series(N, angles=5, frames=3, photons=1e4)
@@ -146,6 +150,29 @@ def test_projection_and_exponential_have_exact_adjoints(delta_beta):
     assert joint.dot(back, u) == pytest.approx(
         np.vdot(image, g.astype(complex)).real, abs=1e-4 * float(np.linalg.norm(image))
     )
+
+
+def test_a_crooked_projection_has_the_simulators_geometry_and_an_exact_adjoint():
+    sample, tilt, algebra = (
+        volumes.Pillar(np.random.default_rng(0), N, 0.35),
+        Tilt(4, -5),
+        problem()[0].main.inner.algebra,
+    )
+    grid = Grid(np.array([0.2, 1.4, 2.9, 4.0]), N, N, (0, 0), (0, 0), tilt)
+    volume = np.ascontiguousarray(np.moveaxis(sample.density(N), 0, -1)[:, :, None], np.float32)
+    rows, columns = ((np.arange(2 * n) + 0.5) / 2 - n / 2 for n in (N, grid.columns))
+    fine = [sample.thickness(rows, columns, angle, *np.radians(tilt)) for angle in grid.angles]
+    exact = np.reshape(fine, (4, N, 2, -1, 2)).mean((2, 4)).transpose(0, 2, 1)[..., 3:-3]
+
+    def miss(tilt):
+        found = projections_of(volume, replace(grid, tilt=tilt), algebra)[:, :, 0, 3:-3]
+        return np.linalg.norm(found - exact) / np.linalg.norm(exact)
+
+    assert miss(tilt) < min(0.025, 0.7 * miss(Tilt(4, 5)), 0.3 * miss(Tilt(-4, -5)))
+    rng = np.random.default_rng(0)
+    u, g = (rng.standard_normal((*shape, 2, N), np.float32) for shape in ((N, N), (4, grid.columns)))
+    there = projections_of(u, grid, algebra) * g
+    assert abs(there.sum() - np.vdot(u, adjoint_of(g, grid, algebra))) < 1e-6 * abs(there).sum()
 
 
 def test_the_preconditioner_is_symmetric_and_positive():
