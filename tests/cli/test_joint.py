@@ -98,6 +98,15 @@ def test_three_ranks_agree_with_one_and_any_number_resumes(made, six):
     assert difference("out.h5", six) < 1e-4 < difference("alone.h5", six) / 10
 
 
+def test_ranks_agree_about_a_crooked_axis(made, six):
+    crooked = "--roll", 2, "--pitch", -3
+    done = run_ranks(2, *BH_PTYCHO, *from_begin(made, 2, *crooked))
+    assert done.returncode == 0 and "a roll of 2.00° and a pitch of -3.00°" in done.stdout, done.stderr
+    assert run(from_begin(made, 2, *crooked, output="alone.h5")) == 0
+    assert difference("out.h5", "alone.h5") < 1e-4
+    assert read("out.h5", "history/misfit")[0] > 1.01 * read(six, "history/misfit")[0]
+
+
 def test_a_signal_saves_the_run_and_resume_ends_on_the_same_bits(made, six, monkeypatch, capsys):
     def step(self, plain=JointRun._step):
         if len(self.history) == 4:
