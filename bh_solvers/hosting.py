@@ -18,9 +18,11 @@ from bh_solvers.model.noise import NOISE_MODELS
 from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage
+from bh_solvers.model.stages.gap import Gap
 from bh_solvers.model.stages.probe import Probe
 from bh_solvers.model.stages.propagation import Propagation
 from bh_solvers.model.stages.sample import Sample
+from bh_solvers.model.stages.slices import Slice, slice_name
 from bh_solvers.model.stages.varying_probe import VaryingProbe
 from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.operators import Propagator, Shifter
@@ -30,7 +32,15 @@ from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
 from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
 from bh_solvers.scan.scan import Frames
 
-__all__ = ["SMALLEST_SIDE", "Alone", "Communicator", "array_module", "build_model"]
+__all__ = [
+    "SMALLEST_SIDE",
+    "Alone",
+    "Communicator",
+    "array_module",
+    "build_model",
+    "further_slice",
+    "slice_name",
+]
 
 _VECTORS = 20  # BH-QN's, the preconditioner's, and the copies that a host and its adapter hold
 
@@ -38,6 +48,23 @@ _VECTORS = 20  # BH-QN's, the preconditioner's, and the copies that a host and i
 def array_module(device: str) -> Any:
     """NumPy for "cpu". CuPy for "cuda", or an InputError that says why it does not work."""
     return device_kernels(device).xp
+
+
+def further_slice(
+    index: int,
+    shifter: Shifter,
+    window: tuple[int, ...],
+    fresnel: float,
+    propagator: Propagator | None = None,
+) -> list[Stage]:
+    """The stages from slice `index` − 1 of a thick sample through slice `index`, for `build_model`.
+
+    Slice n is the point's block `slice_name(n)`, and the first is `object`. window: the probe's (h, w).
+    fresnel: λ · spacing / pixel². propagator: the host's own for that gap, from `window` to `window`.
+    """
+    gap: Stage = Gap(fresnel, window) if propagator is None else Propagation(propagator, window, window)
+    gap.place = Slice.place
+    return [gap, Slice(shifter, index, fresnel)]
 
 
 def build_model(

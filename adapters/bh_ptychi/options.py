@@ -61,7 +61,8 @@ _HONOURED = {
     "object_options": f"""{_SCHEDULE} initial_guess pixel_size_m pixel_size_aspect_ratio l1_norm_constraint
         l2_norm_constraint smoothness_constraint total_variation hard_limits_magnitude_phase
         remove_grid_artifacts remove_object_probe_ambiguity build_preconditioner_with_all_modes
-        determine_position_origin_coords_by position_origin_coords""",
+        determine_position_origin_coords_by position_origin_coords slice_spacings_m
+        multislice_regularization""",
     "probe_options": f"""{_SCHEDULE} initial_guess pixel_size_m pixel_size_aspect_ratio power_constraint
         orthogonalize_incoherent_modes orthogonalize_opr_modes support_constraint center_constraint""",
     "probe_position_options": f"""{_SCHEDULE} position_x_px position_y_px constrain_position_mean

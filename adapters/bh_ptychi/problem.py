@@ -1,5 +1,6 @@
 """Our model of a Pty-Chi task, on the task's own operators."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +14,12 @@ from bh_ptychi.operators import HostPropagator, HostShifter
 from bh_ptychi.options import refuse_unhonoured
 from bh_ptychi.unknowns import Blocks, tied
 from bh_solvers import InputError
-from bh_solvers.hosting import build_model
+from bh_solvers.hosting import build_model, further_slice, slice_name
 
 
 def check_task(host: Any) -> None:
     """Refuse what our model cannot do of the task that this reconstructor belongs to."""
     group, forward = host.parameter_group, host.forward_model
-    if group.object.is_multislice:
-        raise InputError(f"bh_ptychi has no multislice model: object_data has {group.object.n_slices} slices")
     weight_options = group.opr_mode_weights.options
     refuse_unhonoured(
         reconstructor_options=host.options,
@@ -97,18 +96,20 @@ class Demands:
     free_weights: tuple[bool, ...]
     poisson: bool
     low_memory: bool
+    spacings_m: tuple[float, ...]
 
     @classmethod
     def of(cls, host: Any) -> "Demands":
         group, epoch = host.parameter_group, host.current_epoch
         weights, eigenmodes = group.opr_mode_weights, group.probe.n_opr_modes - 1
+        slices = group.object.n_slices
         free_weights = (
             False,
             weights.intensity_variation_optimization_enabled(epoch),
             *[weights.eigenmode_weight_optimization_enabled(epoch)] * eigenmodes,
         )
         free = {
-            "object": group.object.optimization_enabled(epoch),
+            **dict.fromkeys(map(slice_name, range(slices)), group.object.optimization_enabled(epoch)),
             "probe": group.probe.optimization_enabled(epoch),
             "eigenprobes": group.probe.optimization_enabled(epoch),
             "positions": group.probe_positions.optimization_enabled(epoch),
@@ -119,6 +120,7 @@ class Demands:
             free_weights=free_weights,
             poisson=host.options.noise_model == enums.NoiseModels.POISSON,
             low_memory=host.options.forward_model_options.low_memory_mode,
+            spacings_m=tuple(group.object.slice_spacings.data.tolist()) if slices > 1 else (),
         )
 
 
@@ -131,6 +133,7 @@ def model_of(host: Any, amplitudes: Any, propagator: HostPropagator, demands: De
         noise="poisson" if demands.poisson else "gaussian",
         fresnel=_fresnel(host.forward_model),
         fixed=demands.fixed,
+        stages=_further_slices(host, demands.spacings_m),
         most_frames=host.batch_size,
         keep_waves=not demands.low_memory,
     )
@@ -143,9 +146,22 @@ def model_of(host: Any, amplitudes: Any, propagator: HostPropagator, demands: De
     return model
 
 
+def _further_slices(host: Any, spacings_m: tuple[float, ...]) -> list[Any]:
+    forward, probe, found = host.forward_model, host.parameter_group.probe.data, []
+    for index, spacing in enumerate(spacings_m):
+        forward.propagate_to_next_slice(probe, index)  # It sets the host's one propagator to this gap.
+        gap = HostPropagator(copy.copy(forward.in_object_propagator), probe)
+        shifter, window = HostShifter(forward.pad_for_shift), tuple(probe.shape[-2:])
+        found += further_slice(index + 1, shifter, window, _fresnel_over(forward, spacing), gap)
+    return found
+
+
+def _fresnel_over(forward: Any, distance_m: float) -> float:
+    return forward.wavelength_m * distance_m / (forward.probe_pixel_size_m * forward.probe_pixel_height_m)
+
+
 def _fresnel(forward: Any) -> float | None:
     """λ z / pixel², or None where the host propagates by a single FFT and the frames are far-field ones."""
     if not isinstance(forward.free_space_propagator, AngularSpectrumPropagator):
         return None
-    area = forward.probe_pixel_size_m * forward.probe_pixel_height_m
-    return forward.wavelength_m * forward.free_space_propagation_distance_m / area
+    return _fresnel_over(forward, forward.free_space_propagation_distance_m)

@@ -104,16 +104,16 @@ class Reconstructor(AnalyticalIterativePtychographyReconstructor):
                 return replace(old, gauge=gauge, values=values)
             # The host straightens eigenprobes after every epoch: restarts would leave gradient descent.
             straightened = len(values.probe) > 1 and values.equals(self._constrained)
-            if straightened and (factor := object_factor(old.values, values)):
+            if straightened and (factor := object_factor(old.values, values)) is not None:
                 scale, direction = old.gauge.scale * factor, old.state.direction
         iteration = 0 if old is None else old.state.iteration
         self.descent = old = None  # Its waves make room for the new ones.
         origin = self.parameter_group.object.pos_origin_coords
         if not all(bool(v.isfinite().all()) for v in values):
             raise InputError("the object, probe, positions or OPR weights hold NaN or infinity")
-        if not (values.probe[0].any() and values.object.any()):
-            raise InputError("object_data or probe_data is zero everywhere")
-        gauge = Gauge.of(values, origin, self.propagator.gain, scale or 1.0)
+        if not (values.probe[0].any() and values.object.flatten(1).any(1).all()):
+            raise InputError("a slice of object_data, or probe_data, is zero everywhere")
+        gauge = Gauge.of(values, origin, self.propagator.gain, scale)
         point = gauge.point(values)
         model = model_of(self, self.amplitudes, self.propagator, demands, point)
         return Descent(model, demands, State(model.expand(point), iteration, direction), gauge, values)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from bh_ptychi.arrays import as_array, as_tensor
+from bh_solvers.hosting import slice_name
 
 Blocks = dict[str, Any]
 """A point or a direction of the model."""
@@ -23,7 +24,7 @@ _LEAST_VARIATION = 0.03
 
 
 class Values(NamedTuple):
-    """A copy of the host's parameters: (H, W), (OPR modes, modes, h, w), (K, 2) and (K, OPR modes)."""
+    """The host's parameters, copied: (slices, H, W), (OPR modes, modes, h, w), (K, 2) and (K, OPR modes)."""
 
     object: torch.Tensor
     probe: torch.Tensor
@@ -33,11 +34,11 @@ class Values(NamedTuple):
     @classmethod
     def of(cls, group: Any) -> "Values":
         return cls(
-            group.object.data[0], group.probe.data, group.probe_positions.data, group.opr_mode_weights.data
+            group.object.data, group.probe.data, group.probe_positions.data, group.opr_mode_weights.data
         )
 
     def store(self, group: Any) -> None:
-        group.object.set_data(self.object[None])
+        group.object.set_data(self.object)
         group.probe.set_data(self.probe)
         group.probe_positions.set_data(self.positions)
         group.opr_mode_weights.set_data(self.weights)
@@ -51,33 +52,34 @@ class Gauge:
     """How the host holds our point. Its default constraints change this, and none of the model's frames.
 
     offset: our position less the host's, which is a patch's centre relative to the object's origin.
-    scale: the host's object over ours.
+    scale: the host's object over ours, for each slice.
     mix: (modes, modes), the host's modes from ours.
     spread: the host's weights over ours, for each eigenprobe that is not the copy.
     """
 
     offset: np.ndarray
-    scale: float
+    scale: np.ndarray
     mix: torch.Tensor
     spread: np.ndarray
 
     @classmethod
-    def of(cls, values: Values, origin: torch.Tensor, gain: float, scale: float = 1.0) -> "Gauge":
-        probe = values.probe
+    def of(cls, values: Values, origin: torch.Tensor, gain: float, scale: np.ndarray | None) -> "Gauge":
+        probe, scale = values.probe, np.ones(len(values.object)) if scale is None else scale
         norms = _numpy(torch.linalg.vector_norm(probe[:, 0], dim=(1, 2)))
         least = _LEAST_VARIATION * norms[0] / np.maximum(norms[1:], 1e-30)
         return cls(
             offset=_numpy(origin) - (np.array(probe.shape[-2:]) - 1) / 2,
             scale=scale,
-            mix=torch.eye(probe.shape[1], dtype=torch.complex128, device=probe.device) / (gain * scale),
+            mix=torch.eye(probe.shape[1], dtype=torch.complex128, device=probe.device)
+            / float(gain * scale.prod()),
             spread=np.maximum(np.sqrt(np.mean(_numpy(values.weights)[:, 1:] ** 2, axis=0)), least),
         )
 
     def point(self, values: Values) -> Blocks:
         unmix = torch.linalg.inv(self.mix)
         probe = _mixed(unmix, values.probe[0])
-        point = {
-            "object": as_array(values.object / self.scale),
+        point = {slice_name(n): as_array(values.object[n] / float(x)) for n, x in enumerate(self.scale)}
+        point |= {
             "probe": as_array(probe),
             "positions": _numpy(values.positions) + self.offset,
         }
@@ -94,7 +96,7 @@ class Gauge:
         """The host's parameters at `point`. What was fixed since `before` keeps its bits."""
         obj, probe, positions, weights = before
         if "object" not in fixed:
-            obj = as_tensor(point["object"]) * self.scale
+            obj = torch.stack([as_tensor(point[slice_name(n)]) * float(x) for n, x in enumerate(self.scale)])
         if "probe" not in fixed:
             probe = probe.clone()
             probe[0] = _mixed(self.mix, as_tensor(point["probe"]))
@@ -119,7 +121,7 @@ class Gauge:
         before, after = (v.probe[0].flatten(1).to(torch.complex128) for v in (old, new))
         # The unitary matrix that comes closest (Procrustes), which is sound for dependent modes too.
         left, _, right = torch.linalg.svd(after @ before.mH)
-        mix = left @ right / scale
+        mix = left @ right / float(scale.prod())
         return (
             replace(self, scale=self.scale * scale, mix=mix @ self.mix)
             if _close(mix @ before, after)
@@ -127,13 +129,14 @@ class Gauge:
         )
 
 
-def object_factor(old: Values, new: Values) -> float | None:
-    """The factor from one object to the other, or None if they differ by more, or the positions do."""
-    power = [float(v.object.abs().square().sum(dtype=torch.float64)) for v in (old, new)]
-    if not (min(power) > 0 and torch.equal(old.positions, new.positions)):
+def object_factor(old: Values, new: Values) -> np.ndarray | None:
+    """Each slice's factor between two objects, or None if they differ by more, or the positions do."""
+    before, after = (_numpy(v.object.abs().square().sum((1, 2), dtype=torch.float64)) for v in (old, new))
+    if not (min(*before, *after) > 0 and torch.equal(old.positions, new.positions)):
         return None
-    factor = (power[1] / power[0]) ** 0.5
-    return factor if _close(old.object * factor, new.object) else None
+    factors = np.sqrt(after / before)
+    scaled = old.object * old.object.new_tensor(factors)[:, None, None]
+    return factors if _close(scaled, new.object) else None
 
 
 def tied(inner: Preconditioner, free_weights: np.ndarray) -> Preconditioner:

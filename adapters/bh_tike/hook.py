@@ -5,9 +5,10 @@ import math
 import warnings
 from typing import Any
 
+import numpy as np
 from tike.ptycho import ObjectOptions, Reconstruction, solvers
 
-from bh_solvers.hosting import Alone
+from bh_solvers.hosting import Alone, slice_name
 from bh_tike.communicator import Meeting, Worker
 from bh_tike.options import (
     MAIN,
@@ -16,6 +17,7 @@ from bh_tike.options import (
     BhOptions,
     BhQnOptions,
     refuse_unhonoured,
+    signature,
     unknown_signature,
     unused_tuning,
 )
@@ -86,7 +88,8 @@ def _epoch(op: Any, data: Any, parameters: Any, epoch: int, worker: int | None) 
     algorithm, exit_wave = parameters.algorithm_options, parameters.exitwave_options
     probe, positions = parameters.probe_options, own(parameters.position_options)
     refuse_unhonoured(_groups(parameters) | {"position_options": positions})
-    fixed = {"object"} if _holds_object(parameters) else set()
+    slices = len(own(parameters.psi))
+    fixed = set(map(slice_name, range(slices))) if _holds_object(parameters) else set()
     recover: Any = probe is not None and probe.recover_probe
     if not (recover(epoch) if callable(recover) else recover):
         fixed |= {"probe", "eigenprobes", "weights"}
@@ -104,6 +107,7 @@ def _epoch(op: Any, data: Any, parameters: Any, epoch: int, worker: int | None) 
         fixed=frozenset(fixed),
         position_limit=limit if limit > 0 else math.inf,
         unmeasured_price=1 - exit_wave.unmeasured_pixels_scaling,
+        slice_fresnel=algorithm.slice_fresnel() if slices > 1 else 0.0,
         prices=Prices.of(probe, algorithm),
     )
 
@@ -157,6 +161,12 @@ def register() -> None:
             _warn_of_idle_options(whole)
             # On entry Tike splits the position options over the GPUs, and drops `update_start` as it does.
             whole.algorithm_options.positions_start = getattr(whole.position_options, "update_start", 0)
+            if len(whole.psi) > 1 and signature() == RELEASED:
+                # Tike 0.26 scales the probe behind one slice. Their product lets as much light through.
+                slices, whole.psi = whole.psi, whole.psi.prod(0, keepdims=True)
+                enter(self)
+                whole.psi = self.comm.pool.bcast([slices.astype(np.complex64)])
+                return self
         return enter(self)
 
     @functools.wraps(iterate)

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+from numbers import Real
 from typing import Any, ClassVar
 
 from tike.ptycho import solvers
@@ -18,7 +19,8 @@ MAIN = ("parameters", "data", "batches", "streams", "worker_index", "op", "epoch
 # Either the solver or Tike's driver acts on these. One that is not in _TUNING either must keep its default,
 # so that an option which a later Tike adds is not ignored.
 _HONOURED = {
-    "algorithm_options": "num_iter num_batch batch_method rescale_method rescale_period time_limit",
+    "algorithm_options": "num_iter num_batch batch_method rescale_method rescale_period time_limit "
+    "slice_spacing_m pixel_size_m wavelength_m",
     "exitwave_options": "measured_pixels noise_model propagation_normalization unmeasured_pixels_scaling",
     "object_options": "convergence_tolerance positivity_constraint smoothness_constraint clip_magnitude "
     "multislice_propagation_distance",
@@ -43,6 +45,10 @@ _LARGEST = {
 }
 
 
+def signature() -> tuple[str, ...]:
+    return tuple(inspect.signature(solvers.rpie).parameters)
+
+
 def unknown_signature(found: Any) -> InputError:
     return InputError(
         f"this Tike calls its solvers with ({', '.join(found)}), a signature that bh_tike does not know: "
@@ -57,13 +63,26 @@ class BhOptions(IterativeOptions):
     rescale_method: str = "none"
     """Tike's default would rescale object and probe every ten epochs, and so restart the search."""
 
+    slice_spacing_m: float | None = None
+    pixel_size_m: float | None = None
+    wavelength_m: float | None = None
+    """For a `psi` of several slices. Tike 0.26 has no options for these three."""
+
     positions_start: int = dataclasses.field(default=0, init=False, repr=False)
     """`PositionOptions.update_start`, which Tike loses on the way to a solver."""
 
     def __post_init__(self) -> None:
-        found = tuple(inspect.signature(solvers.rpie).parameters)
-        if found not in (RELEASED, MAIN):
+        if (found := signature()) not in (RELEASED, MAIN):
             raise unknown_signature(found)
+
+    def slice_fresnel(self) -> float:
+        """λ · spacing / pixel²."""
+        lengths = {name: getattr(self, name) for name in ("slice_spacing_m", "pixel_size_m", "wavelength_m")}
+        for name, length in lengths.items():
+            if not (isinstance(length, Real) and 0 < float(length) < math.inf):
+                raise InputError(f"a multislice psi needs algorithm_options.{name} in metres, not {length!r}")
+        spacing, pixel, wavelength = lengths.values()
+        return float(wavelength * spacing / pixel**2)
 
 
 @dataclasses.dataclass

@@ -9,7 +9,7 @@ import numpy as np
 import tike.operators
 
 from bh_solvers import InputError, Stage
-from bh_solvers.hosting import Communicator, build_model
+from bh_solvers.hosting import Communicator, build_model, further_slice
 from bh_solvers.optimize import State, steps
 from bh_tike.fresnel import fresnel_of
 from bh_tike.operators import TikePropagator, TikeShifter, position_bounds
@@ -26,6 +26,7 @@ class Epoch:
 
     position_limit: how far a position may move in an epoch.
     unmeasured_price: what a photon costs on a pixel outside the mask.
+    slice_fresnel: λ · spacing / pixel², if there are several slices.
     """
 
     op: Any
@@ -39,11 +40,12 @@ class Epoch:
     position_limit: float
     unmeasured_price: float
     prices: Prices
+    slice_fresnel: float
 
     def problem(self) -> tuple[Any, ...]:
         """What a model is built for, apart from the mask's values. The model keeps both objects alive."""
         shapes = {name: array.shape for name, array in self.arrays.items()}
-        cost = self.poisson, self.unmeasured_price, self.prices
+        cost = self.poisson, self.unmeasured_price, self.prices, self.slice_fresnel
         return id(self.op.propagation), id(self.data), cost, self.batches, self.mask.shape, shapes
 
 
@@ -134,6 +136,9 @@ class Share:
         propagator = TikePropagator(epoch.op)
         point = to_blocks(epoch.arrays, propagator.gain, self._comm)
         stages: list[Stage] = [VaryingModes(*beam_shape(epoch.arrays))] if "weights" in point else []
+        window = point["probe"].shape[1:]
+        for index in range(1, len(epoch.arrays["psi"])):
+            stages += further_slice(index, TikeShifter(epoch.op), window, epoch.slice_fresnel)
         self._priced = epoch.unmeasured_price > 0
         if self._priced:
             stages.append(Dimming(cupy.where(self._mask, 1, epoch.unmeasured_price**0.5).astype(np.float32)))

@@ -6,7 +6,7 @@ import cupy
 import numpy as np
 
 from bh_solvers import InputError
-from bh_solvers.hosting import Communicator
+from bh_solvers.hosting import Communicator, slice_name
 from bh_tike.operators import position_bounds
 
 Blocks = dict[str, Any]
@@ -27,8 +27,6 @@ def raise_together(comm: Communicator, fault: str | None) -> None:
 
 def _fault(arrays: Arrays, positions: np.ndarray, weights: np.ndarray | None) -> str | None:
     psi, probe, eigenprobes = arrays["psi"], arrays["probe"], arrays.get("eigen_probe")
-    if len(psi) != 1:
-        return f"psi has {len(psi)} slices, but multislice objects are not supported"
     lowest, highest = position_bounds(psi.shape[1:], probe.shape[-1])
     if not ((positions >= lowest) & (positions <= highest)).all():
         return (
@@ -59,11 +57,8 @@ def to_blocks(arrays: Arrays, gain: float, comm: Communicator) -> Blocks:
     def images(array: Any, factor: float) -> Any:
         return cupy.ascontiguousarray(factor * array.reshape(-1, *array.shape[-2:]), np.complex64)
 
-    point = {
-        "object": images(arrays["psi"], 1)[0],
-        "probe": images(arrays["probe"], gain),
-        "positions": positions,
-    }
+    point = {slice_name(n): image for n, image in enumerate(images(arrays["psi"], 1))}
+    point |= {"probe": images(arrays["probe"], gain), "positions": positions}
     modes, _, varying = beam_shape(arrays)
     if weights is not None:
         columns = [weights[:, 0], weights[:, 1:, :varying].reshape(len(weights), -1)]
@@ -76,13 +71,13 @@ def to_blocks(arrays: Arrays, gain: float, comm: Communicator) -> Blocks:
         factors = np.maximum(np.sqrt(squares[:-1] / squares[-1]), least / _sizes(eigenprobes))
         point["eigenprobes"] = _scaled(eigenprobes, factors)
         point["weights"][:, modes:] /= factors
-    _require_replicas(point, comm)
+    _require_replicas(point, len(arrays["psi"]), comm)
     return point
 
 
-def _require_replicas(point: Blocks, comm: Communicator) -> None:
+def _require_replicas(point: Blocks, slices: int, comm: Communicator) -> None:
     """Ranks that start from different images would add up gradients that belong to none of them."""
-    names = {"object": "psi", "probe": "probe", "eigenprobes": "eigen_probe"}
+    names = {slice_name(n): "psi" for n in range(slices)} | {"probe": "probe", "eigenprobes": "eigen_probe"}
     for block in filter(point.__contains__, names if comm.size > 1 else ()):
         first, *others = comm.gather(cupy.asnumpy(point[block].sum(-1)))
         slack = 1e-5 * abs(first).max()
@@ -91,8 +86,9 @@ def _require_replicas(point: Blocks, comm: Communicator) -> None:
 
 
 def to_tike(point: Blocks, gain: float, like: Arrays) -> Arrays:
-    """The inverse of `to_blocks`, in the shapes of `like`. `psi` is a view of the point's object."""
-    arrays = {"psi": point["object"], "probe": point["probe"] / gain}
+    """The inverse of `to_blocks`, in the shapes of `like`. A thin `psi` is a view of the point's object."""
+    slices = [point[slice_name(n)] for n in range(len(like["psi"]))]
+    arrays = {"psi": cupy.stack(slices) if len(slices) > 1 else slices[0], "probe": point["probe"] / gain}
     arrays["scan"] = cupy.asarray(point["positions"].astype(np.float32))
     if "weights" in point:
         weights = np.zeros(like["eigen_weights"].shape, np.float32)

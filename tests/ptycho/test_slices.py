@@ -1,56 +1,20 @@
-"""Thick samples, whose frames come from plain NumPy."""
+"""Thick samples."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
-from bh_solvers import InputError, Scan, load, load_result, reconstruct, reconstruct_series
-from bh_solvers.analysis.matching import match
+from bh_solvers import InputError, load, load_result, reconstruct, reconstruct_series
 from bh_solvers.io.outputs.cxi_writer import save_cxi
 from tests.ranks import BH_PTYCHO, run_ranks
-from tests.reference.far_gallery import zone_plate
+from tests.two_layers import GAP, SPACING_M, layers
 
-SIDE, GAP, SPACING_M = 32, 16.0, 16e-6
-LENGTHS = {"pixel_size_m": 1e-8, "wavelength_m": 1e-10}
 OPTIONS = {"threads": 1, "check_geometry": False}
 
 
-def propagated(waves, fresnel):
-    f = np.fft.fftfreq(waves.shape[-1])
-    return np.fft.ifft2(np.fft.fft2(waves) * np.exp(-1j * np.pi * fresnel * (f[:, None] ** 2 + f**2)))
-
-
-@cache
-def layers(strengths, far_field=True, centre=(0, 0)):
-    """A scan of two layers with these rms phases, and the middle of their product."""
-    rng = np.random.default_rng(0)
-    fields = ndimage.gaussian_filter(rng.standard_normal((2, 100, 100)), (0, 1.3, 1.3))
-    first, second = np.exp(1j * fields / fields.std() * np.array(strengths)[:, None, None])
-    positions = 4 * np.indices((8, 8)).reshape(2, -1).T + rng.integers(0, 3, (64, 2))
-    if far_field:
-        probe = zone_plate(rng, SIDE)
-    else:
-        probe = np.exp(4j * ndimage.gaussian_filter(rng.standard_normal((64, 64)), 1.5))
-    side = len(probe)
-    first_seen, second_seen = (
-        np.stack([o[y:, x:][:side, :side] for y, x in positions]) for o in (first, second)
-    )
-    waves = propagated(probe * first_seen, GAP) * second_seen
-    if far_field:
-        counts = np.roll(abs(np.fft.fftshift(np.fft.fft2(waves), (1, 2))) ** 2, centre, (1, 2))
-    else:
-        counts = abs(propagated(waves, 8.0)[:, 16:48, 16:48]) ** 2
-    frames = rng.poisson(1e5 * counts / counts.mean()).astype(np.uint32)
-    scan = Scan(frames, positions, far_field=far_field, distance_m=1.0 if far_field else 8e-6, **LENGTHS)
-    return scan, (first * second)[side // 2 + 3 :, side // 2 + 3 :][:24, :24]
-
-
-def phase_error(result, scan, truth):
-    corner = (result.positions - scan.positions).mean(0) + np.array(result.probe.shape[1:]) / 2 + 3
-    return np.std(np.angle(match(result.object, corner, truth) * truth.conj()))
+def phase_error(result, truth):
+    return truth.phase_error(result.object, result.positions)
 
 
 @pytest.mark.parametrize(
@@ -58,36 +22,38 @@ def phase_error(result, scan, truth):
     [((0.2, 0.5), (0, 0), 2), ((0.5, 0.2), (0, 0), 1), ((0.2, 0.5), (2, -3), 2)],
 )
 def test_finds_the_depth_of_the_thin_solution_and_the_spacing(strengths, centre, place):
-    scan, truth = layers(strengths, centre=centre)
+    truth = layers(strengths, centre=centre)
+    scan = truth.scan
     thin = reconstruct(scan, iterations=30, **OPTIONS)
     thick = reconstruct(scan, start=thin, slices=2, iterations=50, **OPTIONS)
     assert f"The thin solution became slice {place} of 2." in thick.notes
     assert thick.misfit[0] == pytest.approx(thin.misfit[-1], rel=0.02)
-    assert phase_error(thick, scan, truth) < min(0.02, phase_error(thin, scan, truth) / 3)
+    assert phase_error(thick, truth) < min(0.02, phase_error(thin, truth) / 3)
     assert thick.settings.slice_spacing == pytest.approx(SPACING_M, rel=0.05)
     np.testing.assert_array_equal(thick.object, thick.slices.prod(0))
 
 
 def test_the_near_fields_distance_counts_from_the_last_slice():
-    scan, truth = layers((0.2, 0.3), far_field=False)
+    truth = layers((0.2, 0.3), far_field=False)
+    scan = truth.scan
     thin, thick = (
         reconstruct(scan, iterations=60, **OPTIONS, **more)
         for more in ({}, {"slices": 2, "slice_spacing": "16um"})
     )
     assert thick.misfit[-1] < thin.misfit[-1] / 10
-    assert phase_error(thick, scan, truth) < phase_error(thin, scan, truth) / 3
+    assert phase_error(thick, truth) < phase_error(thin, truth) / 3
 
 
 @pytest.mark.parametrize("method", ["bh-qn", "bh-gd"])
 def test_the_other_solvers_descend_with_three_slices(method):
     found = reconstruct(
-        layers((0.2, 0.5))[0], slices=3, slice_spacing=8e-6, method=method, iterations=6, **OPTIONS
+        layers((0.2, 0.5)).scan, slices=3, slice_spacing=8e-6, method=method, iterations=6, **OPTIONS
     )
     assert len(found.slices) == 3 and found.misfit[-1] < found.misfit[0] / 2
 
 
 def test_a_result_resumes_to_the_bit_and_hands_its_slices_on(tmp_path):
-    scan, output = layers((0.2, 0.5))[0], tmp_path / "out.h5"
+    scan, output = layers((0.2, 0.5)).scan, tmp_path / "out.h5"
     whole = reconstruct(scan, slices=2, iterations=5, **OPTIONS)
     for iterations in (2, 5):
         reconstruct(
@@ -104,7 +70,7 @@ def test_a_result_resumes_to_the_bit_and_hands_its_slices_on(tmp_path):
 
 
 def test_ranks_agree_with_one_process(tmp_path):
-    save_cxi(layers((0.2, 0.5))[0], tmp_path / "scan.cxi")
+    save_cxi(layers((0.2, 0.5)).scan, tmp_path / "scan.cxi")
     command = "reconstruct scan.cxi --far-field --no-picture --threads 1 --slices 2 --iterations 3"
     done = run_ranks(2, *BH_PTYCHO, *command.split(), "-o", "two.h5", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -126,11 +92,11 @@ def test_ranks_agree_with_one_process(tmp_path):
 )
 def test_bad_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        reconstruct(layers((0.2, 0.5))[0], **options)
+        reconstruct(layers((0.2, 0.5)).scan, **options)
 
 
 def test_a_scan_without_lengths_can_only_fit_its_spacing_and_a_series_has_no_slices(tmp_path):
-    scan = replace(layers((0.2, 0.5))[0], wavelength_m=None)
+    scan = replace(layers((0.2, 0.5)).scan, wavelength_m=None)
     with pytest.raises(InputError, match="wavelength"):
         reconstruct(scan, slices=2, slice_spacing="1um")
     found = reconstruct(scan, slices=2, iterations=2, **OPTIONS)

@@ -101,7 +101,7 @@ class Slice(Sample):
         """
         kernels, point = lighting.algebra.kernels, lighting.point
         xp, probe, real = kernels.xp, point["probe"], point["probe"].real.dtype
-        z = self._fresnel or abs(float(point[SPACING][0]))
+        z = float(point[SPACING][0]) if self._fresnel is None else self._fresnel
         pairs = (probe[:, 1:], probe[:, :-1]), (probe[..., 1:], probe[..., :-1])
         overlap = sum(abs((a * b.conj()).sum()) for a, b in pairs) / (2 * (abs(probe) ** 2).sum())
         spread = -2 * xp.log(overlap + 1e-6)  # (2π σ)², as for a Gaussian beam

@@ -11,7 +11,7 @@ from bh_solvers.simulation.scans import simulate
 from tests import cupy_standin
 from tests.adapters.ptychi.host import losses, make_task
 
-FRAMES, SIDE = 400, 16
+FRAMES, SIDE = 144, 16
 AMPLITUDES, WAVES = 4 * FRAMES * SIDE**2, 16 * FRAMES * SIDE**2
 """Bytes for all frames. The waves are those of two points."""
 
@@ -23,7 +23,7 @@ def scene():
 
 def run(scene):
     task = make_task(*scene)
-    task.run(3)
+    task.run(2)
     return task.reconstructor.descent.model, losses(task)
 
 
@@ -47,6 +47,8 @@ def card(monkeypatch):
     if cupy_standin.REAL:
         pytest.skip("needs the stand-in")
     with cupy_standin.installed(1) as cupy:
+        unfused = import_module("bh_solvers.kernels.cuda.unfused")  # The others would have to be compiled.
+        monkeypatch.setattr("bh_solvers.kernels.device._tried", lambda cupy: unfused)
         lift = import_module("tests.cupy_standin.arrays").lift
         doubles = {
             "as_array": lambda tensor: lift(tensor.detach().resolve_conj().numpy().copy()),

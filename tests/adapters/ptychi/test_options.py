@@ -24,7 +24,6 @@ def made():
         ("object_options.step_size", 0.1),
         ("object_options.optimizer", api.Optimizers.ADAM),
         ("object_options.patch_interpolation_method", api.PatchInterpolationMethods.BILINEAR),
-        ("object_options.multislice_regularization.enabled", True),
         ("probe_options.optimizer_params", {"momentum": 0.5}),
         ("probe_options.optimization_plan.step_size_scheduler_class", "ConstantLR"),
         ("probe_options.pixel_size_m", 5e-8),
@@ -54,9 +53,6 @@ def test_another_reconstructors_options_work_until_one_of_its_own_is_set(made):
 
 
 def test_what_the_model_lacks_is_refused(made):
-    slices = np.ones((2, *made[1].object.shape), np.complex64)
-    with pytest.raises(InputError, match="multislice"):
-        make_task(*made, {"object_options.slice_spacings_m": [1e-6]}, object_data=slices)
     flux = {
         f"opr_mode_weight_options.{name}": True for name in ("optimizable", "optimize_intensity_variation")
     }
