@@ -31,7 +31,7 @@ test-gpu: env-gpu
 		|| { echo 'make test-gpu needs an NVIDIA GPU and a driver for CUDA 12'; exit 1; }
 	BH_REAL_GPU=1 .venv-gpu/bin/python -m pytest -q $(ARGS) tests/cuda tests/adapters/tike
 
-bench: .venv/installed-for-tests env-ptychi env-cdtools
+bench: .venv/installed-for-tests env-ptychi env-cdtools env-ptylab env-phaser
 	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/installed-for-tests
@@ -39,7 +39,7 @@ lint: .venv/installed-for-tests
 	$(BIN)/mypy
 
 clean:
-	rm -rf .venv .venv-tike .venv-ptychi .venv-cdtools .venv-gpu
+	rm -rf .venv .venv-tike .venv-ptychi .venv-cdtools .venv-ptylab .venv-phaser .venv-gpu
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed: set PYTHON")'

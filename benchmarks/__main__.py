@@ -20,7 +20,7 @@ SECTIONS = {
     "image": "time to a correct image of the simulated star, against baselines and peers",
     "methods": "the paper's five methods, with and without position errors",
     "p25": "the measured near-field scan, against Pty-Chi and CDTools",
-    "far-field": "the measured far-field scan, against Pty-Chi's LSQML",
+    "far-field": "the measured far-field scan, against PtyLab, phaser and Pty-Chi",
     "batches": "scans of thousands of frames, with and without a first batch",
     "beams": "the options for real beams, against the truth and on P25",
     "resources": "peak memory under a budget, and start-up times",
@@ -35,10 +35,11 @@ def arguments() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("sections", nargs="*", metavar="SECTION", help="by default all, which takes about 30 minutes")
+    add("sections", nargs="*", metavar="SECTION", help="by default all, which takes about an hour")
     add("--quick", action="store_true", help="small and short, to see that all runs; writes to OUT/quick")
     add("--redraw", action="store_true", help="measure nothing: tables and plots from the stored numbers")
     add("--reuse-peers", action="store_true", help="take a peer's stored run if its settings are the same")
+    add("--cpu-time", action="store_true", help="race by CPU time: for --threads 1 on a busy machine")
     add("--threads", type=int, default=2, help="for us and for each peer (default: 2)")
     add(
         "--shared",
@@ -67,6 +68,7 @@ def conditions(bench: Bench, began: float) -> str:
     return (
         f"{time.strftime('%Y-%m-%d')}, {processor}, {os.cpu_count()} cores, --threads {bench.threads}, "
         f"load average {os.getloadavg()[0]:.1f}, {time.perf_counter() - began:.0f} s in all."
+        + " The races are by CPU time." * bench.cpu_time
         + (" A quick run: its figures say nothing about the targets." if bench.quick else "")
     )
 
@@ -78,6 +80,7 @@ def main() -> None:
         shared=args.shared.resolve(),
         quick=args.quick,
         threads=args.threads,
+        cpu_time=args.cpu_time,
         reuse_peers=args.reuse_peers,
         pythons={peer: getattr(args, f"{peer}_python").absolute() for peer in PEERS},
     )

@@ -7,7 +7,7 @@ from types import ModuleType
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
-PEERS = ("ptychi", "cdtools")
+PEERS = ("ptychi", "cdtools", "ptylab", "phaser")
 
 
 class Skip(Exception):
@@ -20,6 +20,7 @@ class Bench:
     shared: Path = SHARED
     quick: bool = False
     threads: int = 2
+    cpu_time: bool = False
     reuse_peers: bool = False
     pythons: dict[str, Path] = field(default_factory=dict)
 

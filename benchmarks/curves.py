@@ -57,6 +57,14 @@ def reached(curve: Curve, measure: str, target: float) -> Reached | None:
     return None
 
 
+def without_warm_up(curve: Curve) -> Curve:
+    """For a program that sets up and compiles in its first two epochs: they take the median epoch's time."""
+    spans = np.diff(curve["seconds"])
+    if len(spans) > 2:
+        spans[:2] = np.minimum(spans[:2], np.median(spans[2:] / np.diff(curve["iteration"])[2:]))
+    return curve | {"seconds": [0.0, *np.cumsum(spans).tolist()]}
+
+
 def misfit(predicted: np.ndarray, measured: np.ndarray, good: np.ndarray) -> float:
     """Σ w (√predicted − √I)² / Σ w I, as in a result file."""
     predicted, measured = (np.maximum(frames[:, good], 0) for frames in (predicted, measured))

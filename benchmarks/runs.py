@@ -25,21 +25,25 @@ def phase_judge(bench: Bench, made: Arrays) -> Judge:
 def ours(
     bench: Bench, scan: bh_solvers.Scan, limits: Limits, judge: Judge | None = None, **settings: Any
 ) -> Curve:
-    """The seconds include preprocessing and the start, but not compiling and judging."""
+    """The seconds include the geometry check, preprocessing and the start, but not compiling and judging."""
     settings = {"threads": bench.threads} | settings
     print(f"  ours, {len(scan.positions)} frames of {scan.frames.shape[-1]}², {settings}", file=sys.stderr)
     _warm_up(scan, settings)
+    clock = time.process_time if bench.cpu_time else time.perf_counter
+    began = clock()
     run, recorder = bh_solvers.iterate(scan, iterations=_ENDLESS, **settings), Recorder(limits)
-    start = run.result()
-    recorder.add(0, float(start.seconds[0]), float(start.misfit[0]), judge(start) if judge else None)
-    before = None
-    for iteration, misfit, seconds in run:
+    seconds = clock() - began
+    recorder.add(0, seconds, run.misfits[0], judge(run.result()) if judge else None)
+    before, began = None, clock()
+    for iteration, misfit, _ in run:
+        seconds += clock() - began
         # A method that has stalled or diverged stands still, and takes no time over it.
         still, before = misfit == before and run.state()["stalled"], misfit
         if still or judge is None or recorder.due(iteration, seconds):
             ended = recorder.add(iteration, seconds, misfit, judge(run.result()) if judge else None)
             if ended or still:
                 break
+        began = clock()
     return recorder.curve
 
 

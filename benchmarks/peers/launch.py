@@ -20,7 +20,7 @@ def peer(bench: Bench, program: str, scan: str, arrays: Arrays, limits: Limits, 
         "limits": list(limits),
         "threads": bench.threads,
         "shared": str(bench.shared),
-    }
+    } | ({"cpu_time": True} if bench.cpu_time else {})
     name = "-".join([scan, program, settings["method"]])
     stored = bench.file("peers", f"{name}.json")
     # Our solver inside a host changes with this project, so its run is never an old one.
@@ -34,6 +34,7 @@ def peer(bench: Bench, program: str, scan: str, arrays: Arrays, limits: Limits, 
     inputs, log = bench.file("scans", "for-peer.npz"), bench.file("peers", f"{name}.log")
     np.savez(inputs, **arrays)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(bench.threads))
+    threads["PJRT_NPROC"] = str(bench.threads)  # JAX's
     paths = os.pathsep.join([str(ROOT), str(ROOT / "adapters")])
     with log.open("w") as output:
         done = subprocess.run(

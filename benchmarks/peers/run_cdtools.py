@@ -15,10 +15,12 @@ from benchmarks.peers.worker import Peer, serve
 
 STAGES = ((100, 0.04, 10), (50, 0.005, 50))
 """Epochs, learning rate and batch size."""
+SHORT_STAGES = ((30, 0.04, 10), (20, 0.005, 50))
+"""On P25 they end within 2% of the same misfit, in a third of the time."""
 
 
 def start(arrays: dict[str, Any], method: str, file: str | None = None, focus_m: float | None = None) -> Peer:
-    """A file gets CDTools' own reader and start. Arrays come with their start."""
+    """A file gets CDTools' own reader and start, and the short schedule. Arrays come with their start."""
     dataset = cdtools.datasets.Ptycho2DDataset.from_cxi(file) if file else _dataset(arrays)
     model = cdtools.models.FancyPtycho.from_dataset(
         dataset, n_modes=1, near_field=True, propagation_distance=focus_m
@@ -32,7 +34,8 @@ def start(arrays: dict[str, Any], method: str, file: str | None = None, focus_m:
         model.probe.data = torch.as_tensor(arrays["probe_start"])[None] / model.probe_norm
     solver = cdtools.reconstructors.AdamReconstructor(model, dataset)
     stages = (
-        solver.optimize(epochs, lr=rate, batch_size=batch, thread=False) for epochs, rate, batch in STAGES
+        solver.optimize(epochs, lr=rate, batch_size=batch, thread=False)
+        for epochs, rate, batch in (SHORT_STAGES if file else STAGES)
     )
 
     def predicted() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

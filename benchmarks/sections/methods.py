@@ -1,4 +1,4 @@
-"""The paper's comparison: five methods on the same kernels and from the same start, for the same time."""
+"""The paper's comparison: five methods on the same kernels and from the same start, for 1000 iterations."""
 
 from typing import Any
 
@@ -15,16 +15,16 @@ TUNED = "BH-CG, our defaults"
 
 
 def measure(bench: Bench) -> dict[str, Any]:
-    size, seconds = (128, 0.5) if bench.quick else (256, 7.0)
+    size, iterations = (128, 10) if bench.quick else (256, 1000)
     cases = {}
     for case, error in {"exact positions": 0.0, "positions off by up to 1 px": 1.0}.items():
         made = scans.scene(bench, size, error)
-        task = (bench, scans.scan_of(made), Limits(seconds=seconds), runs.phase_judge(bench, made))
+        task = (bench, scans.scan_of(made), Limits(iterations), runs.phase_judge(bench, made))
         cases[case] = {
             name: runs.ours(*task, method=method, paper=True, refine_positions=error > 0)
             for name, method in METHODS.items()
         } | {TUNED: runs.ours(*task, refine_positions=error > 0)}
-    return {"size": size, "seconds": seconds, "cases": cases}
+    return {"size": size, "iterations": iterations, "cases": cases}
 
 
 def present(raw: dict[str, Any]) -> list[Table | Plot]:
@@ -42,7 +42,7 @@ def present(raw: dict[str, Any]) -> list[Table | Plot]:
         ]
         tables.append(
             Table(
-                f"After {raw['seconds']:g} s at size {raw['size']}, {case}",
+                f"After {raw['iterations']} iterations at size {raw['size']}, {case}",
                 ["method", "iterations", "misfit", "phase error", "BH-CG's lead in misfit", "in phase error"],
                 rows,
                 "All but the last run with --paper. A lead is the method's time over that of BH-CG to the "

@@ -30,7 +30,7 @@ def measure(bench: Bench) -> dict[str, Any]:
         name: peer(bench, "ptychi", "p25", arrays, epochs, **settings) for name, settings in PTYCHI.items()
     }
     example = {"method": "adam", "file": str(bench.data(scans.P25)), "focus_m": 3.65e-3}
-    curves[CDTOOLS] = peer(bench, "cdtools", "p25", {}, Limits(2 if bench.quick else 150), **example)
+    curves[CDTOOLS] = peer(bench, "cdtools", "p25", {}, Limits(2 if bench.quick else 50), **example)
     return {"curves": curves}
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from benchmarks.bench import ROOT, Bench
-from benchmarks.curves import Limits, Recorder, misfit, on_truth, reached
+from benchmarks.curves import Limits, Recorder, misfit, on_truth, reached, without_warm_up
 from benchmarks.peers.launch import peer
 from benchmarks.race import race_table
 from benchmarks.report import against
-from benchmarks.sections import methods
+from benchmarks.sections import far_field, methods
 
 
 def curve(misfits, seconds):
@@ -58,6 +58,30 @@ def test_a_speed_up_is_to_the_misfit_that_the_peer_ends_with():
     table = race_table("", curves, [(name, "ours") for name in ("slow", "better", "absent")])
     assert [row[-1] for row in table.rows] == [15.0, None] and "not installed" in table.markdown()
     assert reached(curves["ours"], "misfit", 0.5) is None and against(None, least=10)[-1] == "MISSED"
+
+
+def test_a_peer_is_not_charged_for_compiling():
+    assert without_warm_up(curve([9.0] * 6, [0.0, 30.0, 35.0, 37.0, 39.0, 41.0]))["seconds"] == [
+        0,
+        2,
+        4,
+        6,
+        8,
+        10,
+    ]
+
+
+def test_the_far_field_race_is_against_whichever_peer_is_first_at_each_misfit():
+    ours = curve([0.018, 0.014, 0.012], [1.0, 2.0, 3.0])
+    curves = {
+        far_field.GIVEN: ours,
+        far_field.ALONE: curve([0.018], [1.0]),
+        "PtyLab mPIE": curve([0.2, 0.019, 0.012], [0.0, 1.5, 12.0]),
+        "phaser, gradient": curve([0.2, 0.014], [0.0, 5.0]),
+        "Pty-Chi LSQML": {"skipped": "not installed"},
+    }
+    goals = far_field.present({"curves": curves})[1].rows
+    assert [row[1] for row in goals] == [1.5, 1.5, 2.5, None, 4.0, None]
 
 
 def test_a_lead_is_to_the_least_value_that_both_reach():
