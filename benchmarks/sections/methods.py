@@ -19,11 +19,15 @@ def measure(bench: Bench) -> dict[str, Any]:
     cases = {}
     for case, error in {"exact positions": 0.0, "positions off by up to 1 px": 1.0}.items():
         made = scans.scene(bench, size, error)
-        task = (bench, scans.scan_of(made), Limits(iterations), runs.phase_judge(bench, made))
-        cases[case] = {
-            name: runs.ours(*task, method=method, paper=True, refine_positions=error > 0)
-            for name, method in METHODS.items()
-        } | {TUNED: runs.ours(*task, refine_positions=error > 0)}
+        scan, judge, curves = scans.scan_of(made), runs.phase_judge(bench, made), {}
+        for name, method in METHODS.items():
+            # BH-QN's inner solve grows with each iteration, so it gets the time of BH-CG.
+            limits = Limits(seconds=curves["BH-CG"]["seconds"][-1]) if name == "BH-QN" else Limits(iterations)
+            curves[name] = runs.ours(
+                bench, scan, limits, judge, method=method, paper=True, refine_positions=error > 0
+            )
+        tuned = runs.ours(bench, scan, Limits(iterations), judge, refine_positions=error > 0)
+        cases[case] = curves | {TUNED: tuned}
     return {"size": size, "iterations": iterations, "cases": cases}
 
 

@@ -70,10 +70,14 @@ def odd_frames(
 
 def _nearest(positions: np.ndarray) -> np.ndarray:
     """(K, n): the other frames, the nearest first."""
-    from scipy.spatial import KDTree  # slow to import, and most scans never get here
-
     count = min(_NEIGHBOURS, len(positions) - 1)
-    found = KDTree(positions).query(positions, count + 1)[1]
+    if len(positions) <= 1024:  # Up to here, all distances take less time than importing the tree.
+        rows, columns = (axis[:, None] - axis for axis in positions.T)
+        found = np.argsort(rows * rows + columns * columns, axis=1)[:, : count + 1]
+    else:
+        from scipy.spatial import KDTree
+
+        found = KDTree(positions).query(positions, count + 1)[1]
     # Where positions coincide, a frame need not be first among its own neighbours.
     order = np.argsort(found == np.arange(len(found))[:, None], axis=1, kind="stable")
     return np.take_along_axis(found, order[:, :count], 1)

@@ -42,8 +42,10 @@ class Amplitudes:
             return out
         for k, raw, amplitude in zip(indices, self._read(frames), out, strict=True):
             self.marked[k] = zingers.take_roots(counts_of(raw), self._dark, amplitude) - self.masked
-            if self._remove_zingers:
-                self.zingers[k] = self._mask_zingers(k, amplitude)
+        if self._remove_zingers:
+            at_hand = dict(zip(indices, out, strict=True))
+            for k, found in [(k, self._zingers_of(k, at_hand)) for k in indices]:
+                at_hand[k].flat[found], self.zingers[k] = -1, len(found)
         return self.repaired(frames, out)
 
     def leave_out(self, frames: Sequence[int], pixels: np.ndarray | None) -> None:
@@ -77,25 +79,25 @@ class Amplitudes:
         with self._reading:
             return np.asarray(self._scan.frames[frames])
 
-    def _mask_zingers(self, k: int, amplitude: np.ndarray) -> int:
+    def _zingers_of(self, k: int, at_hand: dict[int, np.ndarray]) -> np.ndarray:
+        """Their flat indices. at_hand: the frames that are read already, with their zingers."""
+        amplitude = at_hand[k]
         found = _zingers_in(amplitude)
-        if found is None:
-            return 0
-        if self._scan.far_field:
-            # The direct beam and Bragg peaks can be one pixel wide too, but they recur in the next frame.
-            for other in self._beside(k):
-                for y, x in np.argwhere(found):
-                    near = other[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].max()
-                    found[y, x] = near * _ZINGER_RATIO**2 < amplitude[y, x]
-        amplitude[found] = -1
-        return int(found.sum())
+        spots = np.zeros(0, int) if found is None else np.flatnonzero(found)
+        # The direct beam and Bragg peaks can be one pixel wide too, but they recur in the next frame.
+        for i in (k - 1, k + 1) if self._scan.far_field else ():
+            if len(spots) and 0 <= i < self.shape[0]:
+                other = at_hand[i] if i in at_hand else self._with_zingers(i)
+                places = zip(*np.unravel_index(spots, other.shape), strict=True)
+                near = np.array(
+                    [other[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].max() for y, x in places]
+                )
+                spots = spots[near * _ZINGER_RATIO**2 < amplitude.flat[spots]]
+        return spots
 
-    def _beside(self, k: int) -> np.ndarray:
-        """The amplitudes of the frames before and after frame k."""
-        others = [i for i in (k - 1, k + 1) if 0 <= i < self.shape[0]]
-        out = np.empty((len(others), *self.shape[1:]), np.float32)
-        for i, amplitude in zip(others, out, strict=True):
-            zingers.take_roots(counts_of(self._read(slice(i, i + 1))[0]), self._dark, amplitude)
+    def _with_zingers(self, k: int) -> np.ndarray:
+        out = np.empty(self.shape[1:], np.float32)
+        zingers.take_roots(counts_of(self._read(slice(k, k + 1))[0]), self._dark, out)
         return out
 
 

@@ -20,7 +20,8 @@ from bh_solvers.scan.scan import Scan
 _PROBE_WIDTHS = (0.0, 0.06, -0.06, 0.12, -0.12, 0.25, -0.25, 0.5, -0.5)
 _CURVATURE_FRAMES = 128
 _TRIAL_FRAMES, _TRIAL_PASSES = 48, 4
-_DUEL_FRAMES, _CLEAR_GAIN = 24, 0.8  # A given probe gives way to a clear gain only.
+_DUEL_FRAMES, _DUEL_PASSES = 24, 2  # In the first pass even the true probe loses to the mean frame's.
+_CLEAR_GAIN = 0.75  # After the second, the misfit of the mean frame's probe is 0.9 of the true one's or more.
 
 
 def far_field_probe(setup: Setup, beam: np.ndarray) -> np.ndarray:
@@ -51,7 +52,7 @@ def _better_than_given(setup: Setup, beam: np.ndarray, given: np.ndarray) -> np.
     curvature, probe = _curvature(setup, beam), None
     if curvature.is_clear:
         own = curved_probe(beam, curvature.widths)
-        (_, theirs), (_, ours) = tried(setup, [given, own], _DUEL_FRAMES, 1)
+        (_, theirs), (_, ours) = tried(setup, [given, own], _DUEL_FRAMES, _DUEL_PASSES)
         probe = own if ours < _CLEAR_GAIN * theirs else None
     return setup.comm.gather(probe)[0]
 

@@ -11,8 +11,10 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.batches import coverage_of
 from bh_solvers.scan.scan import Frames
 
-_STEPS, _LAST_STEP = {"object": 1.2, "probe": 0.8}, 0.3
+_STEPS, _LAST_STEP = {"object": 1.2, "probe": 0.8}, 0.4
 """Shares of the preconditioned step. They fall along the way, or the last batch would undo the others."""
+_MOMENTUM = {"object": 0.0, "probe": 0.7}  # Every batch pulls a defocused probe the same way.
+_OVERLAP = 1.4  # batches for each frame that lights a pixel, so that the frames of a batch hardly overlap
 _LEAST_FRAMES, _MOST_BATCHES = 4, 48  # Smaller batches, or more, cost more in calls than they gain.
 
 
@@ -34,7 +36,7 @@ def spread_batches(setup: Setup, point: Blocks) -> list[np.ndarray]:
     """The frames' numbers, in batches that each light the field about once."""
     used = np.flatnonzero(setup.store.counts)
     coverage, spot = coverage_of(setup, point, used)
-    count = max(1, min(math.ceil(coverage), len(used) // _LEAST_FRAMES, _MOST_BATCHES))
+    count = max(1, min(math.ceil(_OVERLAP * coverage), len(used) // _LEAST_FRAMES, _MOST_BATCHES))
     # Dealt out cell by cell. Within a cell by chance, or a batch would be a column of a raster.
     positions = point["positions"][used]
     cells = np.floor((positions - positions.min(0)).round(3) / spot**0.5)
@@ -54,6 +56,7 @@ def after_passes(setup: Setup, point: Blocks, batches: list[np.ndarray], passes:
     )
     found, residuals, spaces = setup.to_model(point), [], whole.sweeper.spaces
     positions = found["positions"]
+    last: dict[str, Blocks] = {}
     for i, batch in enumerate(batches * passes):
         mine = batch[(own.start <= batch) & (batch < own.stop)] - own.start
         model = replace(whole, amplitudes=_Chosen(whole.amplitudes, mine, setup.algebra.kernels.xp))
@@ -64,6 +67,9 @@ def after_passes(setup: Setup, point: Blocks, batches: list[np.ndarray], passes:
             return point, np.inf
         share = 1 - (1 - _LAST_STEP) * i / (len(batches) * passes)
         for name, ascent in here.precondition(here.gradient()).items():
-            found |= model.combine(1.0, {name: found[name]}, -share * _STEPS[name] / 2, {name: ascent})
+            step = {name: ascent}
+            if _MOMENTUM[name]:
+                step = last[name] = model.combine(1.0, step, _MOMENTUM[name], last.get(name, {}))
+            found |= model.combine(1.0, {name: found[name]}, -share * _STEPS[name] / 2, step)
     misfit = sum(residuals[-len(batches) :]) / counts.sum()
     return point | setup.on_host({name: found[name] for name in _STEPS}), float(misfit)
