@@ -63,6 +63,7 @@ def reconstruct(scan: Scan, *, progress: bool = False, comm: Any = None, **optio
     start: an earlier result to go on from, with all that it has fitted.
     propagator, shifter: operators in place of ours. stages: more `Stage`s for the model.
     output: a file to write, with checkpoints on the way; `resume=True` goes on from one.
+    auto: try the options for real beams that were not given, and keep those that help.
     progress: show it. comm: an mpi4py communicator whose ranks share the frames, and each get the result.
     options: the others of `bh-ptycho reconstruct`, such as `iterations=100` or `memory="2GB"`.
     """
@@ -171,7 +172,7 @@ def _request_for(scan: Any, options: dict[str, Any], *, writes: bool = True) -> 
     if isinstance(scan.frames, CardFrames):
         options = {"device": "cuda"} | options
     request = ScanRequest.of(**options)
-    if misplaced := [*request.geometry, *["auto_geometry"] * request.auto_geometry]:
+    if misplaced := [*request.geometry, *["auto_geometry"] * bool(request.auto_geometry)]:
         raise InputError(f"there is no setting {misplaced[0]!r} for a scan that is read: give it to load()")
     if not writes and (request.output or request.resume):
         raise InputError("this writes no file, so it takes neither output nor resume")

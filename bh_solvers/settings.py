@@ -31,12 +31,18 @@ SMALLEST |= {"slices": 1}
 
 
 def _setting(default: Any, help: str, *, effect: bool = False, metavar: str | None = None) -> Any:
-    """effect: it adds unknowns to the model, so a start that was fitted with it hands it on."""
+    """effect: it adds to the model, so a start that was fitted with it hands it on."""
     return field(default=default, metadata={"help": help, "effect": effect, "metavar": metavar})
 
 
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+def flags_of(options: dict[str, Any]) -> str:
+    """Settings that are on, as they would be typed."""
+    values = {flag(name): f"{x:g}" if isinstance(x, float) else x for name, x in options.items()}
+    return " ".join(name if x is True else f"{name} {x}" for name, x in values.items())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +79,9 @@ class Settings:
     slice_spacing: float | None = _setting(
         None, "From one slice to the next, such as 100um.  [default: fitted]", effect=True, metavar="LENGTH"
     )
+    smoothing: float = _setting(
+        0.0, "A penalty on the object's grain. 1 suits the noise.", effect=True, metavar="FACTOR"
+    )
     shift: str = _setting("sinc", "How the object is shifted by fractions of a pixel.")
     delta_beta: float | None = _setting(
         None, "The sample's δ/β, for the start only.  [default: the best fit]", metavar="RATIO"
@@ -103,6 +112,11 @@ class Settings:
                     and int(value) >= SMALLEST[name]
                 )
                 wanted = f"a whole number of at least {SMALLEST[name]}"
+            elif name == "smoothing":
+                good, wanted = (
+                    isinstance(value, Real) and 0 <= float(value) <= 1e6,
+                    "a number from 0 to a million",
+                )
             elif isinstance(default, bool):
                 good, wanted = value in (True, False), "true or false"
             else:
@@ -116,6 +130,8 @@ class Settings:
                 raise InputError(f"{name} must be at most {_LARGEST[name]:.4g}, not {value!r:.40}")
         if self.slice_spacing and self.slices == 1:
             raise InputError("--slice-spacing needs --slices 2 or more")
+        if self.smoothing and (self.paper or not self.method.startswith("bh-")):
+            raise InputError("--paper, lsqml and adam know the loss alone: leave out --smoothing")
 
 
 EFFECTS = tuple(each.name for each in fields(Settings) if each.metadata["effect"])

@@ -57,9 +57,15 @@ def settings_options(command: Command) -> Command:
         return command(*arguments, **{name: value for name, value in options.items() if name not in unsaid})
 
     decorated: Command = with_given
-    for setting in reversed(fields(Settings)):
+    own = {option.name for option in getattr(command, "__click_params__", ())}  # as joint's --smoothing
+    for setting in reversed([each for each in fields(Settings) if each.name not in own]):
         decorated = _setting_option(setting)(decorated)
-    return settings_file_option(decorated)
+    auto = click.option(
+        "--auto/--no-auto",
+        help="Try the options for real beams, and keep those that predict held-out pixels better. "
+        "It includes --auto-geometry.",
+    )
+    return settings_file_option(auto(decorated))
 
 
 probe_option = click.option(
@@ -87,7 +93,7 @@ def geometry_check_options(command: Command) -> Command:
     )
     auto = click.option(
         "--auto-geometry/--no-auto-geometry",
-        default=False,
+        default=None,
         help="Correct the position axes and the focus distance from how the frames move.",
     )
     return check(auto(command))

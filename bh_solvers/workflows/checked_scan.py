@@ -92,9 +92,20 @@ def geometry_warnings(scan: Scan) -> tuple[str, ...]:
     return (_warning(_fault(check)),) if check.disagrees else ()
 
 
+def with_right_axes(scans: list[Scan]) -> list[Scan]:
+    """What can be corrected in scans that are read already, as the first of them shows it."""
+    check = _check(scans[0])
+    if check.wrong_scale or not check.disagrees:
+        return scans
+    fix = {"position_axes": check.axes} if check.wrong_axes else {}
+    fix |= {"position_turn": str(check.position_turn())} if check.wrong_turn else {}
+    note = f"--auto applied {flags(fix)}: {_fault(check)}.{_TWIN * check.far_field}"
+    return [replace(s, positions=s.positions @ check.matrix.T, notes=(*s.notes, note)) for s in scans]
+
+
 def checked_scan(examine: Callable[..., Examined], request: Request, job: Job) -> Checked:
     """examine(**geometry) reads the scan. What `auto_geometry` corrects is among the scan's notes."""
-    geometry, check, auto = request.geometry, request.check_geometry, request.auto_geometry
+    geometry, check, auto = request.geometry, request.check_geometry, request.corrects_geometry
     examined = examine(**geometry)
     verdict = judge(examined, geometry) if check or auto else None
     if verdict is None or not verdict.fault:

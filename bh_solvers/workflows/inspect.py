@@ -47,7 +47,11 @@ _LABEL = 18
 def inspect_file(path: Path, request: Request, job: Job) -> None:
     """The request's output is the picture."""
     geometry, picture, settings = request.geometry, request.output, request.settings()[0]
-    check, auto, inputs = request.check_geometry, request.auto_geometry, [*request.inputs(path), *job.inputs]
+    check, auto, inputs = (
+        request.check_geometry,
+        request.corrects_geometry,
+        [*request.inputs(path), *job.inputs],
+    )
     for kind, (load, rows) in _OWN_FILES.items():
         if version := writer_of(path, kind):
             item = load(path)

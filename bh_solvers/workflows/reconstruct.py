@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,9 @@ from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.report import summary
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
+from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity, is_tuned
+from bh_solvers.workflows.auto.search import has_settled
+from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings, with_right_axes
 from bh_solvers.workflows.checkpoints import Checkpoints, drive, shown
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.live import LivePicture
@@ -83,6 +85,7 @@ class Begin:
     start: Result | None
     settings: Settings
     notes: list[str]
+    choice: Choice = field(default_factory=Choice)
 
     @classmethod
     def of(cls, scan: Scan, request: ScanRequest, job: Job) -> "Begin":
@@ -96,17 +99,32 @@ class Begin:
         settings = with_node_share(settings, job.comm) if job.comm.size > 1 else settings
         check_own_operators(request.own, scan, guess, settings.device)
         plan(scan, settings, job.comm.size, guess, own=request.own)
-        return cls(probe, start, settings, notes)
+        if not request.auto or settings.iterations == 0:
+            return cls(probe, start, settings, notes)
+        began = (
+            first_identity([checkpoint_path(request.output)], job)
+            if request.resume and request.output
+            else {}
+        )
+        if began:
+            choice = earlier_choice(began, settings, request.options)
+        else:
+            choice = choose(scan, settings, request.options, job, request.own, probe=probe, start=start)
+        return cls(probe, start, replace(settings, **choice.options), [*notes, *choice.notes], choice)
 
     def run(self, scan: Scan, request: ScanRequest, job: Job, **more: Any) -> Run:
+        probe, start = (None, self.choice.fit) if self.choice.fit else (self.probe, self.start)
+        if self.choice.has_effects and is_tuned(self.settings):
+            more["has_settled"] = has_settled
         return Run(
-            scan, self.settings, probe=self.probe, start=self.start, comm=job.comm, own=request.own,
+            scan, self.settings, probe=probe, start=start, comm=job.comm, own=request.own,
             notes=self.notes, **more,
         )  # fmt: skip
 
 
 def begin_run(scan: Scan, request: ScanRequest, job: Job) -> Run:
     """A run for the caller to drive."""
+    scan = with_right_axes([scan])[0] if request.corrects_geometry else scan
     begin = Begin.of(scan, request, job)
     return begin.run(scan, request, job, warnings=geometry_warnings(scan) if request.check_geometry else ())
 
@@ -122,6 +140,7 @@ def reconstruct_scan(scan: Scan, request: ScanRequest, job: Job) -> Result:
             pass
         return replace(run.result(), provenance=provenance)
     with job.claiming(request.outputs, request.inputs(request.start), overwrite=request.overwrite):
+        scan = with_right_axes([scan])[0] if request.corrects_geometry else scan
         warnings = geometry_warnings(scan) if request.check_geometry else ()
         return _saved_run(scan, request.output.name, warnings, provenance, request, job)
 
@@ -133,7 +152,7 @@ def reconstruct_file(path: Path, request: ScanRequest, job: Job) -> Result:
     examined = examine(path, **request.geometry)
     job.on_first_rank(_check_among_frames, request, examined.files)
     with job.claiming(request.outputs, (), overwrite=request.overwrite):
-        if not (request.auto_geometry or examined.doubt):
+        if not (request.corrects_geometry or examined.doubt):
             plan(examined.scan, request.settings()[0], job.comm.size)  # before the check reads any frame
         checked = checked_scan(
             lambda **asked: examined if asked == request.geometry else examine(path, **asked), request, job

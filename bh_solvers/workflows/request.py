@@ -30,7 +30,8 @@ class Request:
     resume: bool = False
     checkpoint_every: float = 60.0
     check_geometry: bool = True
-    auto_geometry: bool = False
+    auto_geometry: bool | None = None
+    auto: bool = False
     probe: Any = None
     geometry: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
@@ -48,8 +49,15 @@ class Request:
         if "checkpoint_every" in taken:
             taken["checkpoint_every"] = parse_duration(taken["checkpoint_every"], "checkpoint_every")
         geometry = {name: given.pop(name) for name in reading if name in given}
+        if taken.get("auto", False) not in (True, False):
+            raise InputError(f"auto must be true or false, not {taken['auto']!r:.60}")
         Settings(**given)
         return cls(**taken, geometry=geometry, options=given)
+
+    @property
+    def corrects_geometry(self) -> bool:
+        """`auto` includes it, unless the correction or the check is turned off."""
+        return self.auto and self.check_geometry if self.auto_geometry is None else self.auto_geometry
 
     def given_probe(self) -> np.ndarray | None:
         if self.probe is None:

@@ -14,11 +14,11 @@ from bh_solvers.io.outputs.resolution_file import save_ring_correlation
 from bh_solvers.provenance import Provenance
 from bh_solvers.report import summary
 from bh_solvers.scan.scan import Scan
-from bh_solvers.workflows.checked_scan import checked_scan
+from bh_solvers.workflows.checked_scan import checked_scan, with_right_axes
 from bh_solvers.workflows.checkpoints import shown
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.provenance import provenance_of
-from bh_solvers.workflows.reconstruct import ScanRequest, begin_run
+from bh_solvers.workflows.reconstruct import Begin, ScanRequest, begin_run
 
 
 def measure_resolution(scan: Scan, request: ScanRequest, job: Job) -> RingCorrelation:
@@ -27,13 +27,19 @@ def measure_resolution(scan: Scan, request: ScanRequest, job: Job) -> RingCorrel
         raise InputError(
             "both halves would inherit a start's object, and agree for that reason: give probe= only"
         )
+    if request.auto:  # once, so that both halves have the same model
+        scan = with_right_axes([scan])[0] if request.corrects_geometry else scan
+        begin = Begin.of(scan, request, job)
+        job.display.say(" ".join(begin.choice.notes))
+        request = replace(request, auto=False, options=request.options | begin.choice.options)
+        del begin
     first, second = (resolution.part_of(scan, frames) for frames in resolution.split(scan.positions))
     results = []
     for note in scan.notes:
         job.display.say(note)
     for number, half in enumerate((first, second), 1):
         job.display.say(f"Half {number} of 2: {len(half.positions)} frames")
-        run = begin_run(half, replace(request, check_geometry=False), job)
+        run = begin_run(half, replace(request, check_geometry=False, auto_geometry=False), job)
         for note in run.notes[len(half.notes) :]:
             job.display.say(note)
         for _ in shown(run, job.display, f"half {number}"):

@@ -35,6 +35,7 @@ OPTIONS = {
         "fly_points": 2,
     },
     "slices": {"slices": 2, "iterations": 3},
+    "smoothing": {"smoothing": 1.0, "iterations": 3},
     "everything": EVERYTHING,
     "everything, quasi-Newton": EVERYTHING | {"method": "bh-qn"},
     "everything, exact": EVERYTHING | {"paper": True, "iterations": 2},

@@ -19,7 +19,7 @@ from bh_solvers.operators import Shifter
 _NAME = "travel"
 _FIRST_TRAVEL = 1.5  # pixels. At zero the gradient vanishes.
 _FIRST_TURN = 0.4  # radians from the path, since the gradient across it vanishes too
-_PIXELS_PER_POINT = 1.6  # So many Gauss points then follow detail down to a period of three pixels.
+_PIXELS_PER_POINT = 2.0  # With one more, Gauss's points then follow detail down to a period of four pixels.
 _SOFT_BELOW = 5.0  # pixels: about the period of a sample's fine detail
 _EDGE = 8  # the pixels that a shift may read around a patch
 

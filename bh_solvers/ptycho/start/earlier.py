@@ -8,7 +8,7 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.ptycho.result import Result
 from bh_solvers.scan.scan import Scan
-from bh_solvers.settings import EFFECTS, Settings, flag
+from bh_solvers.settings import EFFECTS, Settings, flags_of
 
 
 def effects_of(probe: np.ndarray | None, result: Result | None = None) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def carried_over(options: Mapping[str, Any], effects: Mapping[str, Any]) -> tupl
     """The options with the start's effects, unless they say otherwise, and notes on both."""
 
     def words(names: list[str]) -> str:
-        return " ".join(flag(n) if effects[n] is True else f"{flag(n)} {effects[n]}" for n in names)
+        return flags_of({name: effects[name] for name in names})
 
     if "slice_spacing" in options or options.get("slices", effects.get("slices")) != effects.get("slices"):
         effects = {name: value for name, value in effects.items() if name != "slice_spacing"}

@@ -19,6 +19,7 @@ from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.joint.memory import require_room
 from bh_solvers.tomo.joint.run import JointRun, Prior
 from bh_solvers.tomo.joint.solution import Solution
+from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checkpoints import drive
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.checkpoints import JointCheckpoints
@@ -26,9 +27,12 @@ from bh_solvers.workflows.joint.outputs import running_figure, write_outputs
 from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.joint.start import load_start, opened_start, remove_scratch
 from bh_solvers.workflows.live import LivePicture
-from bh_solvers.workflows.series.scans import Scans, claimed_scans
+from bh_solvers.workflows.series.scans import DISTANCE_SCALE, Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 from bh_solvers.workflows.tomo.outputs import axis_line
+
+_NOT_CHOSEN = ("smoothing", "fly_scan", "fly_points")
+"""By --auto: the volume has a penalty of its own, and a fly scan is for a 2D object."""
 
 
 class Outcome(NamedTuple):
@@ -49,6 +53,8 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             )
         live = LivePicture(beside(request.output, ".png") if request.picture else None)
         provenance = scans.provenance("joint", request, job, request.start_file)
+        earlier = [checkpoint_path(each.output) for each in (request, request.short_series(None))]
+        scans, request = settled_for_all(scans, request, job, earlier, _NOT_CHOSEN)
         run, checkpoints, notes, unread = _begin(scans, request, job)
         grid, placement = run.setup.grid, run.setup.placement
         job.display.say(
@@ -102,6 +108,7 @@ def _identity(
 ) -> Identity:
     return settings_identity(settings) | {
         "frames or geometry": digest(hashes),
+        DISTANCE_SCALE: scans.distance_scale,
         "angles": digest(scans.series.angles),
         "start (--probe, --start)": start,
         "--smoothing": request.smoothing,

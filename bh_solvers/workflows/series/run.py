@@ -29,6 +29,7 @@ from bh_solvers.quantities import check_count, format_duration, parse_duration
 from bh_solvers.report import summary
 from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
+from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checked_scan import flags
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.live import LivePicture
@@ -42,7 +43,7 @@ from bh_solvers.workflows.series.earlier import (
     with_listing,
 )
 from bh_solvers.workflows.series.probe import shared_probe
-from bh_solvers.workflows.series.scans import Scans, claimed_scans, named
+from bh_solvers.workflows.series.scans import DISTANCE_SCALE, Scans, claimed_scans, named
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 
 _CORRECTIONS = "corrections by --auto-geometry"
@@ -128,7 +129,7 @@ def with_corrections(scans: Scans, request: SeriesRequest) -> Scans:
 def _earlier_corrections(request: SeriesRequest) -> dict[str, Any]:
     return (
         stored_identity(checkpoint_path(request.output)).get(_CORRECTIONS, {})
-        if request.resume and request.auto_geometry
+        if request.resume and request.corrects_geometry
         else {}
     )
 
@@ -151,6 +152,7 @@ def live_picture(request: SeriesRequest) -> LivePicture:
 def solve_angles(scans: Scans, request: SeriesRequest, job: Job, live: LivePicture) -> Solved | None:
     """None if the series file holds every angle already."""
     display, output = job.display, request.output
+    scans, request = settled_for_all(scans, request, job, [checkpoint_path(output)])
     checkpoint, parts, guess = checkpoint_path(output), Parts.beside(output), request.given_probe()
     asked, notes = request.settings(effects_of(scans.typical.probe if guess is None else guess))
     settings, notes = with_node_share(asked, job.comm), [*scans.notes, *notes]
@@ -233,7 +235,8 @@ def _identity(scans: Scans, guess: np.ndarray | None, settings: Settings, reques
     lengths = [f"{length or 0:.3g}" for length in (scan.pixel_size_m, scan.wavelength_m, scan.distance_m)]
     return settings_identity(settings) | {
         "geometry": digest(lengths, scan.far_field, scan.frames.shape[1:]),
-        **({_CORRECTIONS: scans.corrections} if request.auto_geometry else {}),
+        **({_CORRECTIONS: scans.corrections} if request.corrects_geometry else {}),
+        DISTANCE_SCALE: scans.distance_scale,
         "start (--probe)": digest(guess),
         "--probe-angles": request.probe_angles,
         "--probe-iterations": request.probe_iterations,

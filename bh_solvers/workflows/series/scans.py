@@ -6,7 +6,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, zip_longest
 from pathlib import Path
@@ -22,11 +22,13 @@ from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.provenance import Provenance
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.shared_probe import spread_angles
-from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings
+from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings, with_right_axes
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.request import Request, as_path
 
+DISTANCE_SCALE = "fitted distance"
+"""The key of `Scans.distance_scale` in a checkpoint's identity."""
 _VOTERS, _TRIES = 3, 30
 
 
@@ -66,11 +68,6 @@ def claimed_scans(
     """Claim the outputs, and check the scans. inputs: paths, or `Scan`s. Every rank must call it."""
     if not isinstance(inputs, Iterable | os.PathLike):
         raise InputError(f"the inputs must be paths or Scans, not a {type(inputs).__name__}")
-    if request.options.get("refine_distance"):
-        raise InputError(
-            "all angles share one distance: fit it with `reconstruct --refine-distance` on one of them, "
-            "and give the option that it prints"
-        )
     items: list[Any] = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     named = request.inputs(*items, angles, *also_read)
 
@@ -89,6 +86,7 @@ def claimed_scans(
         if items and all(isinstance(item, Scan) for item in items):
             if request.geometry or request.auto_geometry:
                 raise InputError("options on how to read a scan go to load(), when the inputs are Scans")
+            items = with_right_axes(items) if request.corrects_geometry else items
             first = items[0]
             warnings = geometry_warnings(first) if request.check_geometry else ()
             yield Scans(ScanList(items, angles), first, first.notes, warnings, angles)
@@ -127,6 +125,7 @@ class Scans:
     """Any thread may ask for a scan. `typical` is the one that all must match to share a probe.
 
     corrections: the keywords of `load` that `auto_geometry` has found.
+    distance_scale: the fitted distance over the stated one. `typical` has it already.
     verified: (name, fingerprint) of scans that need not be read again to know it.
     """
 
@@ -137,11 +136,12 @@ class Scans:
     given_angles: Any = None
     corrections: dict[str, Any] = field(default_factory=dict)
     verified: set[tuple[str, str]] = field(default_factory=set)
+    distance_scale: float = 1.0
     _opening: threading.Lock = field(default_factory=threading.Lock)
 
     def __getitem__(self, index: int) -> Scan:
         with self._opening:
-            scan = self.series.scan(index)
+            scan = self.at_fitted_distance(self.series.scan(index))
         found, usual = scan.frames.shape[1:], self.typical.frames.shape[1:]
         if tuple(found) != tuple(usual):
             raise InputError(
@@ -154,6 +154,11 @@ class Scans:
             if not math.isclose(own, others, rel_tol=2e-3):
                 raise InputError(f"its {name.replace('_', ' ')} is {own:.4g} m, the others' {others:.4g} m")
         return scan
+
+    def at_fitted_distance(self, scan: Scan) -> Scan:
+        if self.distance_scale == 1 or not scan.distance_m:
+            return scan
+        return replace(scan, distance_m=self.distance_scale * scan.distance_m)
 
     def provenance(self, command: str, request: Request, job: Job, *also_read: Any) -> Provenance:
         """Every rank must call it."""

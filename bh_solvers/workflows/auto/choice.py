@@ -1,0 +1,78 @@
+"""What `--auto` chooses for a scan, or chose when the run began."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.io.outputs.checkpoint import Identity, stored_identity
+from bh_solvers.model.experiment import OwnParts
+from bh_solvers.ptycho.result import Result
+from bh_solvers.scan.scan import Scan
+from bh_solvers.settings import Settings, flag, flags_of
+from bh_solvers.workflows.auto.held_out import HeldOut
+from bh_solvers.workflows.auto.search import EFFECTS, Search
+from bh_solvers.workflows.job import Job
+
+_PHYSICAL = tuple(name for each in EFFECTS for name in each.options)
+_CHOOSABLE = (*_PHYSICAL, "smoothing", "noise")
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """options: the settings that it has changed. fit: the best trial's, if a run should go on from it."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    fit: Result | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def has_effects(self) -> bool:
+        return any(name in _PHYSICAL for name in self.options)
+
+
+def choose(
+    scan: Scan,
+    settings: Settings,
+    fixed: Collection[str],
+    job: Job,
+    own: OwnParts,
+    *,
+    probe: np.ndarray | None = None,
+    start: Result | None = None,
+) -> Choice:
+    """Every rank must call it. fixed: the names of the settings that must stay."""
+    if not is_tuned(settings):
+        fixed = {*fixed, "smoothing"}
+    job.display.say("--auto: fitting all but a few pixels, to see how each option changes the error there.")
+    trials = replace(settings, method="bh-cg", paper=False)
+    held = HeldOut(scan, trials, start.probe if start else probe, job.comm, own)
+    first, best = Search(held, fixed, job.display.say, probe=probe, start=start).run()
+    options = {n: x for n, x in best.options.items() if x != getattr(settings, n)}
+    gain, choice = 1 - best.error / (first.error + 1e-30), Choice(options)
+    notes = [f"--auto chose {flags_of(options) or 'no option'}."]
+    notes += [f"The error in held-out pixels fell by {gain:.0%}."] * (best is not first)
+    # Effects are slow to settle, and the search has done most of that. Or it has left a local minimum.
+    goes_on = is_tuned(settings) and (choice.has_effects or (gain > 0.5 and not options))
+    notes += ["The run goes on from the search's best fit."] * goes_on
+    return Choice(options, best.result if goes_on else None, (" ".join(notes),))
+
+
+def is_tuned(settings: Settings) -> bool:
+    return settings.method.startswith("bh-") and not settings.paper
+
+
+def first_identity(checkpoints: Iterable[Path], job: Job) -> Identity:
+    """Of the first of these that exists, as rank 0 sees them. Empty if none does."""
+    return job.on_first_rank(lambda: next(filter(None, map(stored_identity, checkpoints)), {}))
+
+
+def earlier_choice(began: Identity, settings: Settings, fixed: Collection[str]) -> Choice:
+    """A checkpoint's identity holds every setting, and so what was chosen."""
+    stored = {
+        name: began.get(flag(name), getattr(settings, name)) for name in _CHOOSABLE if name not in fixed
+    }
+    options = {name: value for name, value in stored.items() if value != getattr(settings, name)}
+    return Choice(options, notes=(f"--auto chose {flags_of(options) or 'no option'} when the run began.",))

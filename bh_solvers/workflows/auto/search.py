@@ -1,0 +1,205 @@
+"""The search: short trials of what the fit may lack, each against as many iterations without it."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+from bh_solvers.errors import InputError
+from bh_solvers.model.stages.fly_scan import points_for
+from bh_solvers.settings import Settings, flags_of
+from bh_solvers.workflows.auto.held_out import HeldOut, Trial
+
+_FIRST_ITERATIONS, _TRIAL_ITERATIONS, _SETTLING_ITERATIONS = 100, 10, 60
+_LEAST_GAIN = 0.02  # of the held-out error; a mere restart of the solver moves it by half as much
+_BUDGET = 300  # for the trials, in iterations of the plain model: about four default runs
+_AT_NOISE = 1.5  # the verdict's excess up to which no effect is looked for
+_MARKED = 0.5  # the verdict's score from which on the residual bears a cause's mark
+_DECISIVE = 0.25  # A marked cause that gains so much has no rival.
+_MOST_POINTS = 10  # of a fly scan, which bounds its cost
+_GRAINY = 3000  # photons in a typical pixel. Above it the penalty costs more detail than it removes grain.
+_FEW_PHOTONS = 50  # Above it, the two noise models give the same image.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """cause: the verdict's name for what it cures. cost: of an iteration with it, over one without."""
+
+    cause: str
+    options: dict[str, Any]
+    cost: float
+
+
+EFFECTS = (
+    Candidate("background", {"fit_background": True}, 1.1),
+    Candidate("flux", {"fit_flux": True}, 1.2),
+    Candidate("distance", {"refine_distance": True}, 2.2),
+    Candidate("blur", {"fit_blur": True}, 2.5),
+    Candidate("motion", {"fly_scan": True, "fly_points": 2}, 2.5),
+    Candidate("thickness", {"slices": 2}, 2.5),
+    Candidate("coherence", {"probe_modes": 2}, 1.7),
+    Candidate("varying_probe", {"varying_probe": 1}, 1.5),
+)
+_THIRD_MODE = Candidate("coherence", {"probe_modes": 3}, 1.4)
+_SMOOTHING, _POISSON = {"smoothing": 1.0}, {"noise": "poisson"}
+
+
+class Search:
+    """Every rank makes the same calls. No decision depends on a clock.
+
+    fixed: the settings that it may not change. start: the `probe` or `start` of a `Run`.
+    """
+
+    def __init__(
+        self, held: HeldOut, fixed: Collection[str], say: Callable[[str], None], **start: Any
+    ) -> None:
+        self._start = start
+        self._held, self._fixed, self._say, self._spent = held, fixed, say, 0.0
+
+    def run(self) -> tuple[Trial, Trial]:
+        """The fit that it begins with, and the best."""
+        first = self._tried({}, _FIRST_ITERATIONS, until_settled=True, **self._start)
+        best = self._for_noise(first)
+        untried = [each for each in EFFECTS if self._is_open(each.options)]
+        waiting = list(untried)
+        while waiting and not _at_noise(best) and (ranked := self._race(best, waiting)):
+            (winner, trial), before = ranked[0], best
+            best = self._with(winner, trial)
+            if best.gain_over(before) < _DECISIVE and not self._holds_up(winner, best, before):
+                best, waiting = before, [each for each, _ in ranked[1:]]
+                continue
+            untried = [each for each in untried if each is not winner and self._goes_with(each, best)]
+            more = [_THIRD_MODE] * (winner.options == {"probe_modes": 2})
+            # A large fault may have hidden a small one. Otherwise the first race has told what is left.
+            revealed = best.error < before.error / 2 and best.result.verdict and best.result.verdict.doubtful
+            runners_up = [each for each, _ in ranked[1:] if each in untried]
+            others = [e for e in untried if e not in runners_up and (revealed or _score(best, e) >= _MARKED)]
+            waiting = [*runners_up, *more, *others]
+        return first, self._pruned(best)
+
+    def _pruned(self, best: Trial) -> Trial:
+        """Without the effects that a later one has made needless, or that only led out of a local minimum."""
+        for each in EFFECTS:
+            if each.options.keys() & best.options.keys():
+                rest = {name: x for name, x in best.options.items() if name not in each.options}
+                without = self._tried(rest, _TRIAL_ITERATIONS, start=best.result)
+                if without.error < best.error * (1 + _LEAST_GAIN):
+                    self._say(f"  {flags_of(each.options)}: not needed in the end")
+                    best = without
+        return best
+
+    def _race(self, best: Trial, candidates: list[Candidate]) -> list[tuple[Candidate, Trial]]:
+        """Those that clearly gain, the best first."""
+        found, control = [], None
+        for each in sorted(candidates, key=lambda each: _score(best, each) < _MARKED):
+            work = _TRIAL_ITERATIONS * _cost(best) * (each.cost + (control is None))
+            if self._spent + work > _BUDGET:
+                self._say(f"  {flags_of(each.options)}: not tried, for lack of time")
+                continue
+            self._spent += work
+            control = control or self._further(best, {})
+            if trial := self._against(control, best, each.options):
+                found.append((each, trial))
+                if _score(best, each) >= _MARKED and trial.gain_over(control) > _DECISIVE:
+                    break
+        return sorted(found, key=lambda pair: pair[1].error)
+
+    def _with(self, winner: Candidate, trial: Trial) -> Trial:
+        """The winner's fit, far enough on for what it leaves to show."""
+        # A fly scan's two points serve only to tell how many it needs.
+        most = _SETTLING_ITERATIONS // (1 + ("fly_scan" in winner.options))
+        # A fit that has settled at a wrong distance holds on to it for several times as long as a new one.
+        start = self._start if "refine_distance" in winner.options else {"start": trial.result}
+        best = self._tried(trial.options, most, until_settled=True, **start)
+        while "fly_scan" in winner.options and "fly_points" not in self._fixed:
+            # Too few points make a line look shorter than it is.
+            points, before = (
+                min(points_for(1.15 * best.result.fitted["travel"]), _MOST_POINTS),
+                best.options["fly_points"],
+            )
+            if points <= before:
+                break
+            best = self._settled(best.options | {"fly_points": points}, best)
+        return best
+
+    def _holds_up(self, winner: Candidate, best: Trial, before: Trial) -> bool:
+        """Whether the gain lasts when the fit without it, maybe unfinished, goes on as long."""
+        control = self._tried(
+            before.options, _TRIAL_ITERATIONS + len(best.result.misfit) - 1, start=before.result
+        )
+        if best.gain_over(control) > _LEAST_GAIN:
+            return True
+        self._say(f"  {flags_of(winner.options)}: the gain did not last")
+        return False
+
+    def _for_noise(self, best: Trial) -> Trial:
+        """It comes first: a blur or a motion would also gain by damping the fit to the noise."""
+        gain = best.result.verdict.gain if best.result.verdict else 1.0
+        photons = self._held.brightness / max(gain, 1e-30)
+        wanted = [_SMOOTHING] * (photons < _GRAINY) + [_POISSON] * (0.5 < gain < 2 and photons < _FEW_PHOTONS)
+        for options in filter(self._is_open, wanted):
+            if trial := self._against(self._further(best, {}), best, options):
+                best = self._settled(trial.options, trial)
+        return best
+
+    def _settled(self, options: dict[str, Any], trial: Trial) -> Trial:
+        return self._tried(options, _SETTLING_ITERATIONS, until_settled=True, start=trial.result)
+
+    def _against(self, control: Trial, best: Trial, options: dict[str, Any]) -> Trial | None:
+        """The trial of these further options, if it is clearly better than the control."""
+        try:
+            trial = self._further(best, options)
+        except InputError as error:  # such as for lack of memory
+            self._say(f"  {flags_of(options)}: not tried, since {error}")
+            return None
+        self._say(f"  {flags_of(options)}: {trial.error / (control.error + 1e-30) - 1:+.0%}")
+        return trial if trial.gain_over(control) > _LEAST_GAIN else None
+
+    def _further(self, best: Trial, options: dict[str, Any]) -> Trial:
+        options = {name: value for name, value in options.items() if name not in self._fixed}
+        return self._tried(best.options | options, _TRIAL_ITERATIONS, start=best.result)
+
+    def _tried(
+        self, options: dict[str, Any], most: int, *, until_settled: bool = False, **start: Any
+    ) -> Trial:
+        run = self._held.run(options, most, has_settled=has_settled if options else None, **start)
+        for _ in run:
+            if until_settled and run.converged:
+                break
+        return self._held.judged(options, run)
+
+    def _is_open(self, options: dict[str, Any]) -> bool:
+        """The first of the options is the one that turns the effect on."""
+        name, settings = next(iter(options)), self._held.settings
+        if name in self._fixed or getattr(settings, name) != getattr(Settings, name):
+            return False
+        if name in ("probe_modes", "varying_probe") and not settings.refine_probe:
+            return False
+        if name == "refine_distance":
+            return not self._held.scan.far_field
+        return not (name == "fit_flux" and settings.varying_probe)
+
+    def _goes_with(self, candidate: Candidate, best: Trial) -> bool:
+        names = {*candidate.options, *best.options}
+        return not ("fit_flux" in candidate.options and "varying_probe" in names) and not names >= {
+            "fly_scan",
+            "slices",
+        }
+
+
+def has_settled(misfits: list[float]) -> bool:
+    """For a fit that goes on from a settled one: the last ten iterations have gained under 5%."""
+    return len(misfits) > 10 and misfits[-11] - misfits[-1] < 0.05 * misfits[-1]
+
+
+def _cost(trial: Trial) -> float:
+    """Of an iteration, in those of the plain model."""
+    costs = [each.cost for each in EFFECTS if each.options.keys() & trial.options.keys()]
+    return (1 + sum(cost - 1 for cost in costs)) * trial.options.get("fly_points", 2) / 2
+
+
+def _at_noise(trial: Trial) -> bool:
+    return trial.result.verdict is not None and trial.result.verdict.excess < _AT_NOISE
+
+
+def _score(trial: Trial, candidate: Candidate) -> float:
+    return dict(trial.result.verdict.causes if trial.result.verdict else ()).get(candidate.cause, 0.0)
