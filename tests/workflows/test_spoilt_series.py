@@ -25,7 +25,7 @@ def spoilt():
 
 def test_a_series_tells_its_repairs_and_doubts_by_angle(tmp_path):
     scans = spoilt()
-    flux = np.random.default_rng(0).uniform(0.98, 1.02, (9, 1, 1))
+    flux = np.random.default_rng(0).uniform(0.94, 1.06, (9, 1, 1))
     scans[3] = replace(scans[3], frames=np.minimum(scans[3].frames * flux, 17000))
     with pytest.warns(ResultWarning):
         series = bh_solvers.reconstruct_series(
