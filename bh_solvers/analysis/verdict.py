@@ -33,9 +33,9 @@ AT_NOISE = 2.0
 """The excess of sound simulated scans stays below about this."""
 _GRADES: tuple[tuple[float, Grade], ...] = ((AT_NOISE, "at noise"), (5, "near noise"), (30, "above noise"))
 _WORDS = {
-    "near noise": "is a little above the noise",
-    "above noise": "is above the noise, as that of most measured scans is",
-    "far above noise": "is far above the noise",
+    "near noise": "a little more than a sound fit leaves",
+    "above noise": "as is common for a measured scan",
+    "far above noise": "so the model misses much of what the frames show",
 }
 _DOUBTS = {
     "near noise": "The image is usable, but could be better.",
@@ -43,6 +43,7 @@ _DOUBTS = {
     "far above noise": "Do not trust the image.",
 }
 MARKED = 0.5
+_NOT_PHOTONS = 3.0  # A larger gain is a camera's, or a fault that looks like noise.
 
 
 class Cause(NamedTuple):
@@ -121,6 +122,12 @@ class Verdict:
         times = f"The residual is {times_text(self.excess)} times what noise would leave: {self.grade}."
         if self.overfitted:
             times = "The frames are too few to judge the fit by."
+        elif self.gain > _NOT_PHOTONS:
+            times += (
+                f" That takes {self.gain:.3g} of the detector's units for a photon. "
+                "If it counts single photons, "
+                f"the residual is about {times_text(self.excess * self.gain)} times the noise."
+            )
         return tuple(filter(None, (times, self.distortion and self.distortion.sentence)))
 
     @property
@@ -139,7 +146,9 @@ class Verdict:
                 f"the run stopped short: its residual is {times} the noise, and was still falling. "
                 "Allow more --iterations." + "".join(f" It may also be that {told}." for told in marked),
             )
-        return (f"the residual {_WORDS[self.grade]} ({times}). {_DOUBTS[self.grade]} {self.advice}",)
+        return (
+            f"the residual is {times} the noise, {_WORDS[self.grade]}. {_DOUBTS[self.grade]} {self.advice}",
+        )
 
     @property
     def advice(self) -> str:

@@ -1,6 +1,7 @@
 """The picture of a result: the object large, and below it a panel for all else that was fitted."""
 
 import math
+import textwrap
 from collections.abc import Callable
 from functools import partial
 
@@ -28,9 +29,9 @@ _MOST_MODES, _MOST_EIGENPROBES, _MOST_ARROWS = 6, 3, 600
 def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
     panels = _panels(result)
     doubts = drawing.warning_lines(result.warnings, 165)
-    judged = " ".join(result.verdict.summary) if result.verdict else ""
-    below = 0.77 + 0.2 * bool(judged)
-    header = _HEADER + 0.2 * bool(judged) + _LINE * len(doubts)
+    judged = textwrap.wrap(" ".join(result.verdict.summary), 150) if result.verdict else []
+    below = 0.77 + 0.2 * len(judged)
+    header = _HEADER + 0.2 * len(judged) + _LINE * len(doubts)
     large = _LARGE * min(max(view.lit.shape[0] / view.lit.shape[1], 0.4), 1)
     height = header + large + 0.15 + _ROW * math.ceil(len(panels) / _COLUMNS) + 0.25
     with drawing.picture(_WIDTH, height, layout="none") as figure:
@@ -41,7 +42,9 @@ def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
         title = title.encode(errors="replace").decode()
         figure.text(0.3 / _WIDTH, 1 - 0.4 / height, title, size=15, weight="bold")
         figure.text(0.3 / _WIDTH, 1 - 0.66 / height, outcome(result), size=10.5, color=drawing.FAINT)
-        figure.text(0.3 / _WIDTH, 1 - 0.86 / height, judged, size=10.5, color=drawing.FAINT)
+        figure.text(
+            0.3 / _WIDTH, 1 - 0.74 / height, "\n".join(judged), size=10.5, va="top", color=drawing.FAINT
+        )
         figure.text(
             0.3 / _WIDTH, 1 - below / height, "\n".join(doubts), size=10, color=drawing.ORANGE, va="top"
         )

@@ -44,6 +44,11 @@ def test_random_errors_are_no_distortion_and_a_line_has_none():
     assert distortion(nominal * [1, 0], nominal) is None
 
 
+def test_a_large_gain_is_owned_up_to():
+    camera, counter = (Verdict(excess=1.5, noise_misfit=1e-4, gain=gain).summary[0] for gain in (20, 0.9))
+    assert "single photons, the residual is about 30 times" in camera and "single photons" not in counter
+
+
 def test_a_thousand_angles_give_one_warning_for_each_cause():
     def verdict(i):
         cause = Cause("blur" if i % 100 else "distance", 0.9)

@@ -36,7 +36,10 @@ def test_a_series_tells_its_repairs_and_doubts_by_angle(tmp_path):
         assert warning.startswith(f"at 1 of 5 angles ({SERIES.angles[3]:g}°)") and "--fit-flux" in warning
         assert "Masked dead pixels at every angle." in series.notes
         assert [i for i in series.done if "exposure" in series.verdict(i).repairs] == [1]
-        assert series.result(3).verdict == series.verdict(3) and len(bh_solvers.plot(series).axes) > 6
+        assert series.result(3).verdict == series.verdict(3)
+        assert "Residual, times the noise" in [
+            axes.get_title("left") for axes in bh_solvers.plot(series).axes
+        ]
 
 
 def test_a_joint_fit_gets_the_repaired_frames():
