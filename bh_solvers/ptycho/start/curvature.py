@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from bh_solvers.model.stages.slices import mean_frequency
 from bh_solvers.scan.binning import block_sums
 from bh_solvers.scan.scan import Frames
 
@@ -47,7 +48,9 @@ def beam_diameter(beam: np.ndarray) -> float:
 def curved_probe(beam: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """(1, h, w), the probe with this far field and this curvature."""
     (yy, yx), (_, xx) = widths * min(beam.shape) / beam_diameter(beam)
-    y, x = fft.fftfreq(beam.shape[0])[:, None], fft.fftfreq(beam.shape[1])
+    # Curved about the frame's centre, a beam that is off it would make a probe at the window's edge.
+    down, across = np.rint(mean_frequency(fft.ifftshift(beam)) * beam.shape).astype(int)
+    y, x = np.roll(fft.fftfreq(beam.shape[0]), down)[:, None], np.roll(fft.fftfreq(beam.shape[1]), across)
     spectrum = np.sqrt(fft.ifftshift(beam)) * np.exp(-1j * np.pi * (yy * y**2 + 2 * yx * y * x + xx * x**2))
     return fft.fftshift(fft.ifft2(spectrum, norm="ortho")).astype(np.complex64)[None]
 
