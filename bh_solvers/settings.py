@@ -5,7 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from bh_solvers.errors import InputError
-from bh_solvers.quantities import parse_bytes, parse_length
+from bh_solvers.quantities import parse_bytes, parse_length, typed_length
 
 CHOICES = {
     "method": ("bh-cg", "bh-qn", "bh-gd", "lsqml", "adam"),
@@ -42,6 +42,8 @@ def flag(name: str) -> str:
 def flags_of(options: dict[str, Any]) -> str:
     """Settings that are on, as they would be typed."""
     values = {flag(name): f"{x:g}" if isinstance(x, float) else x for name, x in options.items()}
+    if options.get("slice_spacing"):
+        values[flag("slice_spacing")] = typed_length(options["slice_spacing"])
     return " ".join(name if x is True else f"{name} {x}" for name, x in values.items())
 
 

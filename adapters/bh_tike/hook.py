@@ -125,9 +125,8 @@ def _updated(parameters: Any, arrays: dict[str, Any], cost: float) -> Any:
     vars(parameters).update(arrays)
     parameters.algorithm_options.costs.append([cost])
     if _holds_object(parameters):
-        parameters.object_options = (
-            _Held()
-        )  # A new one has no preconditioner, by which Tike would rescale psi.
+        # A new one has no preconditioner, by which Tike would rescale psi.
+        parameters.object_options = _Held()
     return parameters
 
 

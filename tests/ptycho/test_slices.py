@@ -1,5 +1,6 @@
 """Thick samples."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -28,7 +29,7 @@ def test_finds_the_depth_of_the_thin_solution_and_the_spacing(strengths, centre,
     thick = reconstruct(scan, start=thin, slices=2, iterations=50, **OPTIONS)
     assert f"The thin solution became slice {place} of 2." in thick.notes
     assert thick.misfit[0] == pytest.approx(thin.misfit[-1], rel=0.02)
-    assert phase_error(thick, truth) < min(0.02, phase_error(thin, truth) / 3)
+    assert phase_error(thick, truth) < min(0.01, phase_error(thin, truth) / 3)
     assert thick.settings.slice_spacing == pytest.approx(SPACING_M, rel=0.05)
     np.testing.assert_array_equal(thick.object, thick.slices.prod(0))
 
@@ -65,6 +66,10 @@ def test_a_result_resumes_to_the_bit_and_hands_its_slices_on(tmp_path):
         again = reconstruct(scan, start=saved, iterations=0, **OPTIONS, **changes)
         assert again.misfit[0] == pytest.approx(whole.misfit[-1], rel=1e-3)
         assert again.settings.slice_spacing == pytest.approx(whole.settings.slice_spacing)
+    assert re.fullmatch(
+        r"Kept from the start: --slices 2 --slice-spacing [\d.]+um\.",
+        reconstruct(scan, start=saved, iterations=0, **OPTIONS).notes[0],
+    )
     assert reconstruct(scan, start=saved, slices=1, iterations=0, **OPTIONS).slices is None
     assert len(reconstruct(scan, start=saved, slices=3, iterations=0, **OPTIONS).slices) == 3
 
