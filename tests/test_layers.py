@@ -14,6 +14,7 @@ LAYERS = [
     {"api", "cli", "hosting"},
     {"workflows"},
     {"report"},
+    {"holo"},
     {"io", "tomo"},
     {"series", "simulation"},
     {"ptycho"},

@@ -18,7 +18,7 @@ from bh_solvers.cli.settings_file import Borrowed
 
 
 @click.command(context_settings={"obj": Borrowed(reconstruct.command)})
-@click.argument("path", metavar="INPUT", type=FILE)
+@click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)
 @click.option(
     "-o",
     "picture",
@@ -30,15 +30,16 @@ from bh_solvers.cli.settings_file import Borrowed
 @scan_options
 @geometry_check_options
 @settings_options
-def command(path: Path, picture: Path | None, **options: Any) -> None:
+def command(paths: tuple[Path, ...], picture: Path | None, **options: Any) -> None:
     """Describe a scan and check its geometry against its frames.
 
     Also estimates the memory and time of `reconstruct` with the same options. Of a result, series or
-    volume, it shows a summary and the command that repeats the run.
+    volume, it shows a summary and the command that repeats the run. Several inputs must be the
+    planes of a holotomography.
     """
-    from bh_solvers.workflows.inspect import inspect_file
+    from bh_solvers.workflows.inspect import inspect_files
     from bh_solvers.workflows.request import Request
 
     with command_job() as job:
         if job.comm.rank == 0:
-            inspect_file(path, Request.of(output=picture, **options), job)
+            inspect_files(paths, Request.of(output=picture, **options), job)

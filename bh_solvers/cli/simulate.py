@@ -24,6 +24,7 @@ from bh_solvers.cli.run_options import FILE, command_job, overwrite_option
 @click.option("--flux-drift", type=float, metavar="SHARE", help="The flux's rms change over frames.")
 @click.option("--background", type=float, metavar="SHARE", help="An incoherent image, relative to --photons.")
 @click.option("--angles", type=int, metavar="N", help="Write a rotation series of N scans over 180°.")
+@click.option("--planes", type=int, metavar="N", help="With --angles: a holotomography at N distances.")
 @click.option(
     "--jitter", type=float, metavar="PIXELS", help="The largest move between angles.  [default: 1.5]"
 )
@@ -33,7 +34,7 @@ def command(output: Path, overwrite: bool, **options: Any) -> None:
     """Write a simulated scan or rotation series, with its truth.
 
     A scan's truth goes to SCAN.truth.npz. With --angles, the folder gets scan_0.cxi, scan_1.cxi and so on,
-    angles.txt and truth.npz.
+    angles.txt and truth.npz; with --planes too, plane_1.nx and so on, and truth.npz.
     """
     from bh_solvers.workflows.simulate import write_simulation
 

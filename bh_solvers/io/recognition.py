@@ -1,6 +1,7 @@
 """Choose the reader by a file's content, and add the side files that the options name."""
 
 import glob
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,8 +36,10 @@ _HDF5_READERS = (cxi, ptyd, ptylab, ptychodus, nxtomo, id16a, eiger, exchange)
 _NUMPY = ("npy", "zip", *COMPRESSIONS)
 
 
-def read_recording(path: Path, options: Options) -> Recording:
-    recording = _read(path, options)
+def read_recording(
+    path: Path, options: Options, reader: Callable[[Path, Options], Recording] | None = None
+) -> Recording:
+    recording = (reader or _read)(path, options)
     check_shape(recording.frames.shape)
     files = [path, *recording.files]
     # A Ptychodus product given as --positions has been read with its frames.

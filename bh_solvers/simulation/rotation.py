@@ -64,7 +64,11 @@ class SimulatedSeries:
     def phase(self, index: int) -> np.ndarray:
         """The object's phase at one angle, not wrapped."""
         side = self.probe.shape[-1] + 2 * self._border
-        z, u = np.ix_(*(_half_pixels(side) - offset for offset in self.offsets[index]))
+        return self.phase_at(index, *(_half_pixels(side) - offset for offset in self.offsets[index]))
+
+    def phase_at(self, index: int, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+        """The same in a square of pixels that are each sampled twice, so far from the volume's centre."""
+        (z, u), side = np.ix_(down, across), len(down) // 2
         angle = np.radians(self.angles[index])
         length = np.tile(_chord(_PILLAR_RADIUS * self.size, u**2), (2 * side, 1))
         for bead_z, y, x, radius, density in self.beads:

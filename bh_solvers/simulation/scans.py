@@ -131,7 +131,7 @@ def measure(
     shape = truth.detector_shape
 
     def expose(waves: np.ndarray) -> np.ndarray:
-        counts = _intensity(waves, shape, fresnel) + (0 if truth.background is None else truth.background)
+        counts = intensity(waves, shape, fresnel) + (0 if truth.background is None else truth.background)
         return (rng.poisson(counts) if noisy else counts).astype(np.float32)
 
     spectrum = fft.fft2(truth.object)
@@ -170,7 +170,7 @@ def scaled(
     """The probe that puts `photons`, or else 1, on the mean pixel of the detector."""
     if photons is not None and not 0 < photons <= _MOST_PHOTONS:
         raise InputError(f"photons must be above 0 and at most {_MOST_PHOTONS:g}, not {photons}")
-    return probe * np.sqrt((photons or 1.0) / _intensity(probe, shape, fresnel).mean())
+    return probe * np.sqrt((photons or 1.0) / intensity(probe, shape, fresnel).mean())
 
 
 def central(shape: tuple[int, int], half: tuple[float, float]) -> tuple[slice, slice]:
@@ -192,7 +192,7 @@ def check_between(least: float, most: float, **values: float) -> None:
             raise InputError(f"{name} must be at least {least} and at most {most}, not {value}")
 
 
-def _intensity(waves: np.ndarray, shape: tuple[int, int], fresnel: float | None) -> np.ndarray:
+def intensity(waves: np.ndarray, shape: tuple[int, int], fresnel: float | None) -> np.ndarray:
     """The incoherent sum on the detector of (modes, h, w) waves that leave the sample."""
     if fresnel is None:
         waves = fft.fftshift(fft.fft2(waves, norm="ortho"), axes=(1, 2))

@@ -5,6 +5,7 @@ import re
 import stat
 import tempfile
 import textwrap
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
+from bh_solvers.io.holograms import are_holograms, read_holograms
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.claims import check_kinds
@@ -42,6 +44,28 @@ _OWN_FILES: dict[str, tuple[Any, Any]] = {
     "volume": (load_volume, volume_rows),
 }
 _LABEL = 18
+
+
+def inspect_files(paths: Sequence[Path], request: Request, job: Job) -> None:
+    """One file, or the planes of a holotomography. The request's output is the picture."""
+    if not are_holograms(paths, **request.geometry):
+        if len(paths) > 1:
+            raise InputError("inspect takes one input, unless they are the planes of a holotomography")
+        inspect_file(paths[0], request, job)
+        return
+    from bh_solvers.report.drawing import save_picture
+    from bh_solvers.workflows.holo.inspect import plane_picture, plane_rows
+    from bh_solvers.workflows.holo.planes import open_planes
+
+    holograms = read_holograms(paths, **request.geometry)
+    inputs = [*request.inputs(*paths), *job.inputs, *holograms.files]
+    if request.output is not None:
+        _check_picture(request.output, inputs, request.overwrite)
+    opened = open_planes(holograms, request, strict=False)
+    _print("A holotomography, for `joint` or `series`", plane_rows(opened, request.settings()[0]))
+    picture = request.output or _default_picture(paths[0], inputs, request.overwrite)
+    save_picture(plane_picture(opened), picture)
+    Display().say(f"\nWrote {picture}.")
 
 
 def inspect_file(path: Path, request: Request, job: Job) -> None:

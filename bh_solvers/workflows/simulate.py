@@ -10,15 +10,18 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import check_output, make_folder, replacing
 from bh_solvers.io.outputs.claims import claimed
 from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.io.outputs.nxtomo_writer import save_nxtomo
 from bh_solvers.ptycho.memory import available_memory
 from bh_solvers.quantities import format_bytes
 from bh_solvers.report.progress import Display
 from bh_solvers.settings import flag
+from bh_solvers.simulation.holograms import simulate_holograms
+from bh_solvers.simulation.phantoms import DELTA_BETA
 from bh_solvers.simulation.rotation import simulate_series
 from bh_solvers.simulation.scans import PIXEL_SIZE_M, simulate
 
 _SCAN_ONLY = ("flat", "far_field", "probe_modes", "probe_variation", "flux_drift", "background")
-_SERIES_ONLY = ("jitter", "axis_offset")
+_SERIES_ONLY = ("jitter", "axis_offset", "planes")
 _OPTIONS = ("size", "seed", "frames", "photons", "position_error", "angles", *_SCAN_ONLY, *_SERIES_ONLY)
 
 
@@ -32,6 +35,8 @@ def write_simulation(output: Path, options: dict[str, Any], overwrite: bool, dis
         if name in (_SCAN_ONLY if series else _SERIES_ONLY):
             wanted = "a single scan: leave out --angles" if series else "a series: add --angles N"
             raise InputError(f"{flag(name)} is for {wanted}")
+    if "planes" in given:
+        return _write_planes(output, given, overwrite, display)
     if "probe_modes" in given:
         given["modes"] = given.pop("probe_modes")
     return (_write_series if series else _write_scan)(output, given, overwrite, display)
@@ -78,6 +83,34 @@ def _write_series(folder: Path, options: dict[str, Any], overwrite: bool, displa
         f"Next: bh-ptycho series {_quoted(folder)}/scan_*.cxi --angles {_quoted(angles_path)} -o series.h5"
     )
     return scans
+
+
+def _write_planes(folder: Path, options: dict[str, Any], overwrite: bool, display: Display) -> list[Path]:
+    for name in options.keys() & {"frames", "position_error"}:
+        raise InputError(
+            f"{flag(name)} is for scans, and --planes have one frame at each angle: see --jitter"
+        )
+    size = options.get("size", 128)
+    _check_fits(size**2 * (12 * size + 12 * options["angles"] + 1000))
+    made = simulate_holograms(**options)
+    make_folder(folder)
+    paths, truth_path = (
+        [folder / f"plane_{j + 1}.nx" for j in range(len(made.distances))],
+        folder / "truth.npz",
+    )
+    if stale := sorted(set(folder.glob("plane_*.nx")) - set(paths)):
+        raise InputError(f"{stale[0]} would be taken for one of the new planes: choose an empty folder")
+    with claimed(dict.fromkeys(paths, "simulated scan") | {truth_path: "truth"}, (), overwrite=overwrite):
+        with display.task("plane", len(paths)) as update:
+            for count, (plane, path) in enumerate(zip(made, paths, strict=True), 1):
+                save_nxtomo(plane, made.series.angles, path)
+                update(count, path.name)
+        volumes = {"delta": made.series.delta(), "beta": made.series.beta(), "pixel_size_m": PIXEL_SIZE_M}
+        _save_truth(truth_path, volumes | {"windows": made.windows, "probe": made.series.probe})
+    ratio = f" --fix-delta-beta {DELTA_BETA:g}" * (len(paths) == 1)
+    display.say(f"Wrote {', '.join(path.name for path in paths)} and {truth_path.name} in {folder}.")
+    display.say(f"Next: bh-ptycho joint {_quoted(folder)}/plane_*.nx{ratio} -o volume.h5")
+    return paths
 
 
 def _check_fits(needed: int) -> None:

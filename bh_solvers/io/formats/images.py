@@ -32,17 +32,17 @@ def read(path: Path, options: Options) -> Recording:
     motors = [motors for part in parts for motors in getattr(part, "motors", [{}])]
     if not options.positions:
         tables = _tables(path) if path.is_dir() else []
-        if (values := _motor_values(motors, "spz", "spy")) is not None:
+        if (values := motor_values(motors, "spz", "spy")) is not None:
             positions = Positions(values * [1, -1], _MICROMETRE)
         elif len(tables) == 1:
             positions, files["positions"] = read_positions(tables[0], options.position_unit), tables
             notes.append(f"The positions were read from {tables[0].name} (--positions).")
-    if (values := _motor_values(motors, "somega")) is not None:
+    if (values := motor_values(motors, "somega")) is not None:
         angles = values[:, 0]
     dark, flat, mask = (join(files[role]) if files.get(role) else None for role in _ROLES)
     return Recording(
         format="EDF" if is_edf else "TIFF",
-        frames=_joined(parts, files["frames"]),
+        frames=joined(parts, files["frames"]),
         positions=positions,
         usual_unit=_MICROMETRE if is_edf else None,
         bad=mask,
@@ -64,10 +64,10 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def join(files: list[Path]) -> Stack:
-    return _joined([open_images(file) for file in files], files)
+    return joined([open_images(file) for file in files], files)
 
 
-def _joined(parts: list[Stack], files: list[Path]) -> Stack:
+def joined(parts: list[Stack], files: list[Path]) -> Stack:
     for part, file in zip(parts, files, strict=True):
         if part.shape[1:] != parts[0].shape[1:]:
             raise InputError(
@@ -119,7 +119,7 @@ def _tables(folder: Path) -> list[Path]:
     ]
 
 
-def _motor_values(motors: list[dict[str, str]], *names: str) -> np.ndarray | None:
+def motor_values(motors: list[dict[str, str]], *names: str) -> np.ndarray | None:
     try:
         return np.array([[float(frame[name]) for name in names] for frame in motors])
     except (KeyError, ValueError):

@@ -69,7 +69,7 @@ class JointRun(Loop):
 
     def __init__(
         self, open_scan: Callable[[int], Scan], settings: Settings, prior: Prior,
-        begin: Start | Saved, comm: Communicator,
+        begin: Start | Saved, comm: Communicator, set_up: Callable[..., JointSetup] = JointSetup,
     ) -> None:  # fmt: skip
         began = time.perf_counter()
         self._prior, self._comm = prior, comm
@@ -77,7 +77,7 @@ class JointRun(Loop):
             placement, self._first_probe = Placement.from_arrays(begin.state), begin.state["first_probe"]
         else:
             placement, self._first_probe = begin.placement, begin.probe
-        self.setup = JointSetup(open_scan, placement, self._first_probe, prior.channels, settings, comm)
+        self.setup = set_up(open_scan, placement, self._first_probe, prior.channels, settings, comm)
         super().__init__(settings, float(self.setup.counts.sum()), MOST_ITERATIONS)
         if isinstance(begin, Saved):
             self._restore(begin)

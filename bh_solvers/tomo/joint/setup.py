@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.stages.probe import orthogonal_modes
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.card import ranks_on_card
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.setup import set_up
+from bh_solvers.ptycho.start.modes import with_modes
 from bh_solvers.scan.binning import BinnedFrames
 from bh_solvers.scan.preprocess import Amplitudes
 from bh_solvers.scan.repairs import Repairs, summed_up
@@ -108,6 +110,18 @@ class JointSetup:
         heights = np.arange(grid.rows) - (grid.rows - 1) / 2
         self.light = np.interp(heights, first + np.arange(len(down)), down / (down @ down), 0, 0)
 
+    @property
+    def fresnel(self) -> float | None:
+        return None if self.scan.far_field else self.scan.fresnel
+
+    def first_probe(self, probe: np.ndarray) -> np.ndarray:
+        """In √counts, and with the modes that the settings ask for."""
+        scale = (self.counts.sum() / len(self.placement.positions) / self.beam.sum()) ** 0.5
+        return with_modes((probe * scale).astype(np.complex64), self.flat.settings.probe_modes)
+
+    def written_probe(self, probe: np.ndarray) -> np.ndarray:
+        return orthogonal_modes(probe)
+
     def gathered(self, vector: Blocks, *, is_point: bool) -> Blocks:
         """All ranks' parts of the blocks that are not in slabs. A point's positions are within a tile."""
         found = {name: block for name, block in vector.items() if name not in IN_SLABS}
@@ -139,8 +153,7 @@ class JointSetup:
     def weighted(self, joint: Joint, noise: float, smoothing: float) -> Sum:
         """The problem, with the penalty that suits this noise."""
         penalty = penalty_for(noise, self.photons, smoothing)
-        fresnel = None if self.scan.far_field else self.scan.fresnel
-        scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, fresnel)
+        scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.fresnel)
         return replace(joint, scale_volume=scale).problem(penalty)
 
 

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from bh_solvers.model.stages.probe import orthogonal_modes
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.series.angle import Fit
 from bh_solvers.tomo.joint.placement import per_angle
@@ -56,7 +55,7 @@ class Solution:
     def probe(self) -> np.ndarray:
         """In √counts of the average angle."""
         point = self._point
-        return orthogonal_modes(point["probe"] * np.float32(np.exp(point["exposures"]).mean()))
+        return self._setup.written_probe(point["probe"] * np.float32(np.exp(point["exposures"]).mean()))
 
     def fits(self) -> dict[int, Fit]:
         """By the angles' places among the inputs."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.ptycho.start.modes import with_modes
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.problem import Joint
@@ -35,10 +34,9 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
     """The map to the 2D model, and this rank's part of the point. delta_beta: a ratio to hold."""
     volume, mix = _first_volume(setup, start, delta_beta)
     flat = setup.flat
-    scale = (setup.counts.sum() / len(setup.placement.positions) / setup.beam.sum()) ** 0.5
     point = {
         "object": np.empty(0),
-        "probe": with_modes((start.probe * scale).astype(np.complex64), flat.settings.probe_modes),
+        "probe": setup.first_probe(start.probe),
         "positions": start.placement.from_centre + setup.origin,
     }
     point = flat.add_missing_unknowns(point)

@@ -1,8 +1,10 @@
 """From scans straight to a volume file: check, find a start, iterate, and save whatever happens."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 from bh_solvers.errors import InputError
+from bh_solvers.holo.joint import HoloSetup
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, fingerprint, settings_identity
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series
@@ -10,7 +12,6 @@ from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.parallel.communicator import share
 from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.quantities import format_duration, listed
 from bh_solvers.report import summary
 from bh_solvers.series.angle import outliers
@@ -18,6 +19,7 @@ from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.joint.memory import require_room
 from bh_solvers.tomo.joint.run import JointRun, Prior
+from bh_solvers.tomo.joint.setup import JointSetup
 from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checkpoints import drive
@@ -84,7 +86,7 @@ def _begin(
     """The run from its checkpoint or from its start, notes on it, and how many scans cannot be read."""
     comm, given, probe = job.comm, load_start(request.start_file), request.given_probe()
     guess = probe if probe is not None else scans.typical.probe if given is None else given.probe
-    asked, notes = request.settings(effects_of(guess))
+    asked, notes = request.settings(scans.effects_of(guess))
     settings, notes = with_node_share(asked, comm), [*scans.notes, *notes]
     prior, count = Prior(request.smoothing, request.fix_delta_beta), len(scans.series)
     require_room(scans.typical, scans.series.angles, prior.channels, settings, comm)
@@ -95,11 +97,12 @@ def _begin(
     job.display.say(f"Joint fit of {count} scans, each {summary.scan_line(scans.typical)}")
     for note in notes:
         job.display.say(note)
+    set_up = partial(HoloSetup, scans.beamline) if scans.beamline else JointSetup
     if saved := checkpoints.saved_run(request.resume, settings.iterations):
-        run = JointRun(scans.__getitem__, settings, prior, saved, comm)
+        run = JointRun(scans.__getitem__, settings, prior, saved, comm, set_up)
     else:
         with opened_start(given, scans, request, settings, job) as start:
-            run = JointRun(scans.__getitem__, settings, prior, start, comm)
+            run = JointRun(scans.__getitem__, settings, prior, start, comm, set_up)
     return run, checkpoints, notes, hashes.count("")
 
 
@@ -109,6 +112,7 @@ def _identity(
     return settings_identity(settings) | {
         "frames or geometry": digest(hashes),
         DISTANCE_SCALE: scans.distance_scale,
+        "flats or distances": scans.beamline and digest(scans.beamline.flats, scans.beamline.fresnels),
         "angles": digest(scans.series.angles),
         "start (--probe, --start)": start,
         "--smoothing": request.smoothing,

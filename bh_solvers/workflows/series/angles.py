@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bh_solvers.holo.memory import angles_that_fit
 from bh_solvers.io.outputs.checkpoint import digest, fingerprint
 from bh_solvers.io.outputs.series_parts import Marks, Parts
 from bh_solvers.parallel.communicator import Communicator
@@ -14,6 +15,7 @@ from bh_solvers.ptycho.resources import angles_at_once, one_of
 from bh_solvers.report.progress import Display
 from bh_solvers.series.angle import Fit, mean_counts, solve_angle
 from bh_solvers.settings import Settings
+from bh_solvers.workflows.holo.planes import solve_planes
 from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.series.scans import Scans, named, reason_of
 from bh_solvers.workflows.signals import Stop
@@ -44,6 +46,9 @@ class Angles:
 
     def __post_init__(self) -> None:
         self._workers = angles_at_once(self.scans.typical, self.settings, self.probe)
+        if beamline := self.scans.beamline:
+            room = angles_that_fit(beamline, self.scans.typical, self.settings, apart=True)
+            self._workers = min(self._workers, room)
         self._each = one_of(self._workers, self.settings)
         self._recipe = f"{digest(self.probe)} {self.settings.iterations} {self.own_probe}"
 
@@ -95,7 +100,12 @@ class Angles:
             return Outcome(marks, kept=True)
         try:
             scan = self.scans[index]
-            result = solve_angle(scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted)
+            if self.scans.beamline:
+                result = solve_planes(self.scans.beamline, scan, self._each, self.probe, self._halted)
+            else:
+                result = solve_angle(
+                    scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted
+                )
             if result is None:
                 return Outcome()
             fit = Fit(float(result.misfit[-1]), mean_counts(scan), len(result.misfit) - 1)

@@ -17,6 +17,7 @@ from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.series.angle import Fit, mean_counts, outliers
 from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
+from bh_solvers.workflows.holo.probes import plane_probes
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.series.scans import Scans, named, reason_of
 from bh_solvers.workflows.signals import Stop, Stopped, stopped_by
@@ -34,6 +35,8 @@ def shared_probe(
     stop: Stop,
 ) -> SeriesCheckpoint:
     """The probe, and where it came from. An angle that spoils the fit gives way to a neighbour."""
+    if scans.beamline:
+        return plane_probes(scans, settings, guess, count, iterations, job, stop)
     comm, display = job.comm, job.display
     if not settings.refine_probe:
         count, iterations = 1, 0

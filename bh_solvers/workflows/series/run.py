@@ -24,7 +24,6 @@ from bh_solvers.kernels.device import device_kernels
 from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.quantities import check_count, format_duration, parse_duration
 from bh_solvers.report import summary
 from bh_solvers.series.angle import outliers
@@ -103,6 +102,11 @@ def reconstruct_series(inputs: Any, angles: Any, request: SeriesRequest, job: Jo
     """Every rank must call it. Raises `Stopped` on a signal. An angle that fails does not stop the others."""
     parts = Parts.beside(request.output)
     with claimed_scans(inputs, angles, corrected(request), request.outputs, parts, job) as scans:
+        if scans.beamline and len(scans.beamline.pitches) == 1:
+            raise InputError(
+                "one plane has one frame at each rotation angle, which fixes no projection: that is "
+                "tomography for `bh-ptycho joint --fix-delta-beta RATIO`, or give the other planes too"
+            )
         job.on_first_rank(keep_finished_angles, request.output, request, job)
         series, outcome = solve_series(with_corrections(scans, request), request, job)
     verdicts = {i: verdict for i in series.done if (verdict := series.verdict(i))}
@@ -154,7 +158,7 @@ def solve_angles(scans: Scans, request: SeriesRequest, job: Job, live: LivePictu
     display, output = job.display, request.output
     scans, request = settled_for_all(scans, request, job, [checkpoint_path(output)])
     checkpoint, parts, guess = checkpoint_path(output), Parts.beside(output), request.given_probe()
-    asked, notes = request.settings(effects_of(scans.typical.probe if guess is None else guess))
+    asked, notes = request.settings(scans.effects_of(scans.typical.probe if guess is None else guess))
     settings, notes = with_node_share(asked, job.comm), [*scans.notes, *notes]
     plan(scans.typical, settings, probe=guess)  # What cannot fit or run is refused before any angle is read.
     device_kernels(settings.device)
@@ -237,6 +241,7 @@ def _identity(scans: Scans, guess: np.ndarray | None, settings: Settings, reques
         "geometry": digest(lengths, scan.far_field, scan.frames.shape[1:]),
         **({_CORRECTIONS: scans.corrections} if request.corrects_geometry else {}),
         DISTANCE_SCALE: scans.distance_scale,
+        "flats or distances": scans.beamline and digest(scans.beamline.flats, scans.beamline.fresnels),
         "start (--probe)": digest(guess),
         "--probe-angles": request.probe_angles,
         "--probe-iterations": request.probe_iterations,

@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +12,11 @@ from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bh_solvers.errors import InputError
+from bh_solvers.holo.beamline import Beamline
+from bh_solvers.io.holograms import are_holograms, read_holograms
 from bh_solvers.io.outputs.atomic import check_outputs, make_folder
 from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.io.outputs.claims import Outputs
@@ -20,9 +24,11 @@ from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.series_input import SeriesInput, find_scans
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.provenance import Provenance
+from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.shared_probe import spread_angles
 from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings, with_right_axes
+from bh_solvers.workflows.holo.planes import Opened, PlaneSeries, open_planes
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.request import Request, as_path
@@ -71,13 +77,24 @@ def claimed_scans(
     items: list[Any] = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     named = request.inputs(*items, angles, *also_read)
 
+    def spare(files: Callable[[], Iterable[Path]]) -> None:
+        if existing := [path for path in (*outputs, *parts.files()) if path.exists()]:
+            check_outputs(existing, [*named, *files()])
+        if parts.folder.exists():
+            make_folder(parts.folder)
+
+    def look_for_planes() -> Opened | None:
+        paths = [as_path(item, "each input") for item in items]
+        if not are_holograms(paths, angles, **request.geometry):
+            return None
+        holograms = read_holograms(paths, angles, **request.geometry)
+        spare(lambda: holograms.files)
+        return open_planes(holograms, request, strict=job.strict)
+
     def look() -> tuple:
         """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
         series = find_scans([as_path(item, "each input") for item in items], angles, **request.geometry)
-        if existing := [path for path in (*outputs, *parts.files()) if path.exists()]:
-            check_outputs(existing, [*named, *series.files()])
-        if parts.folder.exists():
-            make_folder(parts.folder)
+        spare(series.files)
         index, checked = _typical_scan(series, request, job)
         found = {name: x for name, x in checked.geometry.items() if x is not request.geometry.get(name)}
         return series.with_options(**checked.geometry), index, checked.scan.notes, checked.warnings, found
@@ -90,6 +107,10 @@ def claimed_scans(
             first = items[0]
             warnings = geometry_warnings(first) if request.check_geometry else ()
             yield Scans(ScanList(items, angles), first, first.notes, warnings, angles)
+        elif planes := job.on_first_rank(look_for_planes):
+            yield Scans(
+                planes.series, planes.typical, planes.notes, planes.warnings, angles, beamline=planes.beamline
+            )
         else:
             series, index, notes, warnings, found = job.on_first_rank(look)
             yield Scans(series, series.scan(index), notes, warnings, angles, found)
@@ -127,9 +148,10 @@ class Scans:
     corrections: the keywords of `load` that `auto_geometry` has found.
     distance_scale: the fitted distance over the stated one. `typical` has it already.
     verified: (name, fingerprint) of scans that need not be read again to know it.
+    beamline: of a holotomography, whose scans have a frame for each plane.
     """
 
-    series: SeriesInput | ScanList
+    series: SeriesInput | ScanList | PlaneSeries
     typical: Scan
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -137,6 +159,7 @@ class Scans:
     corrections: dict[str, Any] = field(default_factory=dict)
     verified: set[tuple[str, str]] = field(default_factory=set)
     distance_scale: float = 1.0
+    beamline: Beamline | None = None
     _opening: threading.Lock = field(default_factory=threading.Lock)
 
     def __getitem__(self, index: int) -> Scan:
@@ -165,6 +188,10 @@ class Scans:
         series = self.series
         files = [*job.on_first_rank(series.files), *request.inputs(*also_read)]
         return provenance_of(command, series.inputs, request, files, job.comm, {"angles": self.given_angles})
+
+    def effects_of(self, probe: np.ndarray | None) -> dict[str, Any]:
+        """The settings that this first probe needs. A holotomography's has planes in place of modes."""
+        return {} if self.beamline else effects_of(probe)
 
     def is_unchanged(self, index: int, earlier: str) -> bool:
         """Whether it has that `fingerprint`, or is unreadable by now: finished work outlives its input."""

@@ -1,0 +1,1 @@
+"""Holotomography: several distances as stages of the one model. See docs/holotomography.md."""

@@ -1,0 +1,151 @@
+"""The planes of a holotomography as a series of angles, each a scan with a frame for each plane."""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bh_solvers.errors import InputError
+from bh_solvers.holo.beamline import Beamline
+from bh_solvers.holo.displacements import better_axes
+from bh_solvers.holo.paganin import plane_offsets
+from bh_solvers.holo.ratio import best_ratio
+from bh_solvers.holo.views import Views
+from bh_solvers.io.options import parse_options
+from bh_solvers.ptycho.result import Result
+from bh_solvers.scan.holograms import Holograms
+from bh_solvers.scan.scan import Scan
+from bh_solvers.series.shared_probe import spread_angles
+from bh_solvers.settings import RESOURCES, Settings, flag
+from bh_solvers.workflows.request import Request
+
+_APPLY = (
+    *RESOURCES, "method", "iterations", "refine_positions", "refine_probe", "coarse_positions",
+    "remove_zingers", "noise", "fit_flux", "delta_beta", "repair",
+)  # fmt: skip
+"""The settings that holotomography honours. It always fits the flux, and makes no repairs."""
+_REGISTERED, _RATIO_ANGLES = 24, 4  # how many angles the planes' offsets and δ/β are found from
+
+
+class PlaneSeries:
+    """Holograms with the face of a `SeriesInput`: an angle is a `Scan` whose frames are its planes' counts.
+
+    windows: (angles, planes, 2), the frames' middles in voxels.
+    """
+
+    def __init__(self, holograms: Holograms, windows: np.ndarray) -> None:
+        self.holograms, self.windows, self._darks = holograms, windows, holograms.darks()
+        self.angles, self.inputs = holograms.angles, holograms.inputs
+        self.names = tuple(f"frame {index}" for index in range(len(self.angles)))
+
+    def __len__(self) -> int:
+        return len(self.angles)
+
+    def files(self) -> tuple[Path, ...]:
+        return self.holograms.files
+
+    def scan(self, index: int) -> Scan:
+        first = self.holograms.planes[0]
+        lengths = {name: getattr(first, name) for name in ("pixel_size_m", "wavelength_m", "distance_m")}
+        return Scan(self.holograms.counts(index, self._darks), self.windows[index], **lengths)
+
+    def spread(self, count: int, without: Collection[int] = ()) -> dict[int, Scan]:
+        """So many angles from all over the range. An unreadable or blank one gives way to a neighbour."""
+        found, errors = {}, []
+        for run in spread_angles(self.angles, min(count, len(self))):
+            for index in (index for index in run if index not in without):
+                try:
+                    scan = self.scan(index)
+                except InputError as error:
+                    errors.append(error)
+                    continue
+                levels = np.nansum(scan.frames[:], (1, 2))
+                if levels.min() > 0.1 * levels.max():
+                    found[index] = scan
+                    break
+        if not found:
+            raise errors[0] if errors else InputError("no angle has a frame with counts at every plane")
+        return found
+
+
+class Opened(NamedTuple):
+    series: PlaneSeries
+    beamline: Beamline
+    typical: Scan
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def open_planes(holograms: Holograms, request: Request, *, strict: bool) -> Opened:
+    """Find the planes' offsets, and a δ/β for the start. strict: as in `Job`."""
+    settings = replace(
+        Settings(**request.options), threads=1
+    )  # What is found must not depend on the threads.
+    _refuse_what_does_not_apply(request, settings)
+    beamline = Beamline.of(holograms, settings.remove_zingers)
+    series, notes = PlaneSeries(holograms, holograms.windows), list(holograms.notes)
+    warnings = _wrong_axes(series, beamline, request) if request.check_geometry else ()
+    if warnings and strict:
+        raise InputError(f"{warnings[0]}. To go on as it is, add --no-check-geometry.")
+    if len(holograms.planes) == 1 and getattr(request, "fix_delta_beta", 1) is None:
+        warnings += (
+            "one plane hardly tells δ from β, so slow changes of δ are unsure: give --fix-delta-beta",
+        )
+    if settings.coarse_positions and len(holograms.planes) > 1:
+        views = [(scan.frames[:], scan.positions) for scan in series.spread(_REGISTERED).values()]
+        offsets = plane_offsets(beamline, views).round(1)
+        series = PlaneSeries(holograms, holograms.windows + offsets)
+        listed = ", ".join(f"({down:.1f}, {across:.1f})" for down, across in offsets[1:])
+        notes.append(f"The planes are offset from the first by {listed} voxels, as (row, column).")
+    samples = list(series.spread(_RATIO_ANGLES).values())
+    ratio = settings.delta_beta or getattr(request, "fix_delta_beta", None)
+    if getattr(request, "start", None) is not None:
+        ratio = beamline.delta_beta  # The given start takes the place of Paganin's.
+    elif ratio is None:
+        ratio = best_ratio(beamline, samples, settings)
+        notes.append(f"The start takes δ/β = {ratio:g}, which fits best (--delta-beta).")
+    return Opened(series, replace(beamline, delta_beta=float(ratio)), samples[0], tuple(notes), warnings)
+
+
+def _wrong_axes(series: PlaneSeries, beamline: Beamline, request: Request) -> tuple[str, ...]:
+    pairs = []
+    for index, scan in series.spread(_REGISTERED, {len(series) - 1}).items():
+        with suppress(InputError):
+            following = series.scan(index + 1)
+            pairs.append((scan.frames[:], following.frames[:], following.positions - scan.positions))
+    axes = better_axes(beamline, pairs, parse_options(request.geometry).position_axes)
+    return (f"the sample does not move as the displacements say, but as with --position-axes {axes}",) * bool(
+        axes
+    )
+
+
+def _refuse_what_does_not_apply(request: Request, settings: Settings) -> None:
+    changed = [each.name for each in fields(Settings) if getattr(settings, each.name) != each.default]
+    refused = [
+        flag(f"no_{name}" if getattr(settings, name) is False else name)
+        for name in changed
+        if name not in _APPLY
+    ]
+    refused += ["--no-fit-flux"] * (request.options.get("fit_flux") is False)
+    refused += [f"--device {settings.device}"] * (settings.device != "cpu")
+    refused += [f"--method {settings.method}"] * (not settings.method.startswith("bh-"))
+    refused += [
+        flag(name)
+        for name in ("auto", "auto_geometry", "probe_per_angle", "watch")
+        if getattr(request, name, False)
+    ]
+    if refused:
+        raise InputError(f"{refused[0]} does not apply to holotomography, with one frame at each angle")
+
+
+def solve_planes(
+    beamline: Beamline, scan: Scan, settings: Settings, probes: np.ndarray, halted: Callable[[], bool]
+) -> Result | None:
+    """The object, positions and fluxes of one angle, with the probes held. None if it was `halted`."""
+    if len(probes) == 1:  # One frame gives no more than Paganin's filter does.
+        settings = replace(settings, iterations=0)
+    run = Views(beamline, [scan], replace(settings, refine_probe=False), probes)
+    return None if any(halted() for _ in run) else run.result()
