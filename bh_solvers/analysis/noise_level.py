@@ -34,12 +34,10 @@ class NoiseLevel:
         Noise is white, while a fault of the model is weakest at the highest frequency, in some places, and
         where little light falls. Read noise is strongest there, so each level takes the least at or below it.
         """
-        unit = np.float32(max(measured.max(), 1e-30))  # Squares of counts may overflow.
+        # Squares of counts may overflow.
+        unit = np.float32(max(measured.max(), 0 if modelled is None else modelled.max(), 1e-30))
         counts, scale = np.square(np.maximum(measured, 0) / unit), float(unit) ** 2
-        taps = _HIGH_PASS if min(counts.shape[1:]) >= 24 else np.array([1, -2, 1], np.float32)
-        good = (_filtered((measured < 0).view(np.uint8), np.ones(len(taps), np.uint8)) == 0).astype(
-            np.float32
-        )
+        taps, good = _high_pass(measured < 0)
         inner = slice(len(taps) // 2, -(len(taps) // 2))
         tile = min(_TILE, good.shape[1]), min(_TILE, good.shape[2])
 
@@ -51,7 +49,8 @@ class NoiseLevel:
         power = by_tile(np.square(_filtered(counts, taps)))
         if modelled is not None:
             power = np.minimum(
-                power, by_tile(np.square(_filtered(counts - np.square(modelled / unit), taps)))
+                power,
+                by_tile(np.square(_filtered(counts - np.square(modelled / unit) * (measured >= 0), taps))),
             )
         pixels, usable = by_tile(good), (lit >= _LEAST_LIT) & (light > 0)
         if not usable.any():
@@ -78,6 +77,17 @@ class NoiseLevel:
         gain = np.maximum(np.interp(counts, self.levels, self.gains), 1e-100)
         variance = gain * np.interp(modelled / np.sqrt(gain), *_photon_noise(self.poisson))
         return np.maximum(variance, _MODEL_ERROR * counts)
+
+
+def _high_pass(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sharpest filter that has room between the bad pixels, and 1 where it has."""
+    short = np.array([1, -2, 1], np.float32)
+    for taps in (_HIGH_PASS, short)[min(bad.shape[1:]) < 24 :]:
+        good = _filtered(bad.view(np.uint8), np.ones(len(taps), np.uint8)) == 0
+        if good.mean() > 0.2 * (1 - bad.mean()):
+            return taps, good.astype(np.float32)
+    # With zeros at bad pixels noise keeps its power, but more of a smooth fault gets through.
+    return short, np.ones(good.shape, np.float32)
 
 
 def _filtered(images: np.ndarray, taps: np.ndarray) -> np.ndarray:

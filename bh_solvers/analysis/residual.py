@@ -117,6 +117,7 @@ def odd_pixels(squares: np.ndarray) -> tuple[int, float]:
     squares: (rows, columns), the mean over the frames. The probe takes up the mean of such a residual.
     """
     down, across = (np.maximum(np.roll(squares, 3, axis), np.roll(squares, -3, axis)) for axis in (0, 1))
+    squares = np.nan_to_num(squares)  # Beside a pixel of no weight the NaN stays, and nothing stands out.
     spots = (squares > _ODD_PIXEL * np.minimum(down, across)) & (squares > _ODD_PIXEL * squares.mean())
     rows, columns = (
         (squares > _ODD_PIXEL * beside).mean(axis) > 0.25 for beside, axis in ((down, 1), (across, 0))

@@ -48,14 +48,16 @@ class Evidence:
         return Sample(*found[:2]), Sample(*found[2:])
 
     def by_pixel(self) -> np.ndarray:
-        """The mean squared residual, over the whole detector."""
+        """The mean squared residual, over the whole detector. NaN where no frame has weight."""
         kernels = self._setup.algebra.kernels
-        squares = kernels.xp.zeros(self._setup.store.shape[1:], np.float32)
+        sums = kernels.xp.zeros((2, *self._setup.store.shape[1:]), np.float32)
         for chunk in self._here.model.sweeper.in_turn():
             if rows := self._rows_in(chunk):
                 measured, modelled = self._amplitudes(chunk, rows)
-                squares += (((measured - modelled) * (measured >= 0)) ** 2).sum(0)
-        mean = self._setup.comm.sum(kernels.to_host(squares)) / len(self.frames)
+                sums[0] += (((measured - modelled) * (measured >= 0)) ** 2).sum(0)
+                sums[1] += (measured >= 0).sum(0, dtype=np.float32)
+        squares, frames = self._setup.comm.sum(kernels.to_host(sums))
+        mean = squares / np.where(frames > 0, frames, np.float32("nan"))
         return np.fft.fftshift(mean) if self._setup.scan.far_field else mean
 
     def changes(self, step: int) -> dict[str, np.ndarray]:

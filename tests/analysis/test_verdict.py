@@ -19,6 +19,14 @@ def test_the_noise_is_found_beside_a_smooth_fault_in_any_unit(photons, gain, see
     assert level.mean_variance(measured, true) == pytest.approx(np.square(measured - true).mean(), rel=0.2)
 
 
+@pytest.mark.parametrize("share", [0.02, 0.1, 0.5])
+def test_the_noise_is_found_between_scattered_bad_pixels(share):
+    rng, true = np.random.default_rng(0), np.full((16, 64, 64), 100, np.float32)
+    measured = np.where(rng.random(true.shape) < share, -1, np.sqrt(rng.poisson(true**2))).astype(np.float32)
+    level = NoiseLevel.of(measured, true, poisson=False)
+    assert level.mean_variance(measured, true) == pytest.approx(0.25, rel=0.15)
+
+
 def test_white_noise_has_its_mean_square_in_every_ring():
     np.testing.assert_allclose(
         ring_powers(3 * np.random.default_rng(0).normal(size=(64, 50, 64))), 9, rtol=0.15
