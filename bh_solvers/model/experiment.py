@@ -67,6 +67,12 @@ class Experiment:
         sample = Sample(self.shifter, exact=self.settings.paper)
         return [Probe(), sample, Propagation(self.propagator, self.window, self.detector)]
 
+    def steps_in_detector_plane(self, stages: Sequence[Stage], modes: int) -> bool:
+        """It presumes the near field, one coherent wave, a thin sample and our own propagator."""
+        tuned = self.settings.method.startswith("bh-") and not self.settings.paper
+        plain = modes == 1 and [*map(type, stages)] == [*map(type, self.plain_stages())]
+        return tuned and plain and not self.scan.far_field and self.own.propagator is None
+
     def stages(self) -> list[Stage]:
         """With every effect that the settings turn on."""
         effects = [stage for module in _effects() for stage in module.stages_for(self)]

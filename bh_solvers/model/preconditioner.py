@@ -54,7 +54,18 @@ class Scaling:
         )
         for stage in stages:
             scale = stage.couple(lighting, scale)
-        return scale
+        return _AtPoint(scale, lighting)
+
+
+@dataclass(frozen=True, eq=False)
+class _AtPoint:
+    """The preconditioner at one point, with the maps that it was made from."""
+
+    scale: Callable[[Blocks], Blocks]
+    lighting: "Lighting"
+
+    def __call__(self, gradient: Blocks) -> Blocks:
+        return self.scale(gradient)
 
 
 def _scaled(scaling: Any, g: Any) -> Any:
@@ -102,10 +113,13 @@ class Lighting:
 
     @lazy
     def light(self) -> Any:
-        """The probe's power on the object, summed over all ranks' frames."""
+        return self.on_object(self.power)
+
+    def on_object(self, power: Any) -> Any:
+        """A map on the probe, summed over all ranks' frames."""
         factor, algebra = self.grid.factor, self.algebra
         shape = coarse_shape(self.point["object"].shape, factor)
-        light = illumination(self.power, self.point["positions"] / factor, shape, algebra.kernels)
+        light = illumination(power, self.point["positions"] / factor, shape, algebra.kernels)
         return light if "object" in algebra.local else algebra.comm.sum(light)
 
     @lazy

@@ -11,6 +11,7 @@ from bh_solvers.model.noise import Noise
 from bh_solvers.model.stage import Stage, unknowns_of
 from bh_solvers.model.sweep import Chunk, Sweeper, Totals
 from bh_solvers.model.waves import Waves
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
 from bh_solvers.scan.scan import Frames
 
@@ -25,6 +26,8 @@ class Model(Problem):
     algebra: says which kernels, threads and ranks do the work.
     fixed: the names of the blocks that are not refined.
     exact: the exact Hessian. Otherwise its non-negative part on the detector, which costs less and is safer.
+    radial: under Gaussian noise, leave out even that part's curvature along the waves' phase, as Gauss
+        and Newton do. It is for steps that turn the phase and so keep the modulus.
     bounds: the lowest and highest values of tables, by name. A step stops there.
     chunk, kept_frames: frames per call, and how many frames' waves to keep rather than recompute (None: all).
     """
@@ -35,6 +38,7 @@ class Model(Problem):
     noise: Noise = Noise()
     fixed: Collection[str] = ()
     exact: bool = False
+    radial: bool = False
     bounds: dict[str, tuple[Any, Any]] = field(default_factory=dict)
     preconditioner: Preconditioner | None = None
     chunk: int = 1
@@ -86,7 +90,6 @@ class ModelExpansion(Expansion):
         self.value, self.squared_residual = model.sweeper.over_ranks(totals.sums["loss"])
         self.frame_residuals = totals.sums["loss"][:, 1]
         self._gradient, self.stiffness = self._blocks(totals)
-        self._precondition: Callable[[Blocks], Blocks] | None = None
 
     def intensities(self) -> Iterator[tuple[slice, Any]]:
         """The modelled counts of this rank's frames, a slice of them at a time."""
@@ -96,10 +99,12 @@ class ModelExpansion(Expansion):
         return self._gradient
 
     def precondition(self, gradient: Blocks) -> Blocks:
-        if self.model.preconditioner is None:
-            return gradient
-        self._precondition = self._precondition or self.model.preconditioner(self)
-        return self._precondition(gradient)
+        return self.scaling(gradient)
+
+    @lazy
+    def scaling(self) -> Any:
+        """What the model's preconditioner makes of this point."""
+        return self.model.preconditioner(self) if self.model.preconditioner else lambda gradient: gradient
 
     def hessian(self, u: Blocks, v: Blocks) -> float:
         return self.hessian_pair(u, v)[1]
@@ -113,7 +118,7 @@ class ModelExpansion(Expansion):
             path = waves.forward(chunk)
             du = waves.tangent(chunk, path, first)[-1]
             dv = du if v is u else waves.tangent(chunk, path, second, "second")[-1]
-            measured, forms = self._measured(chunk), chunk.sums("forms")
+            measured, forms = self._for_hessian(chunk), chunk.sums("forms")
             model.noise.hessian_pair(chunk, path[-1], measured, du, dv, forms, exact=model.exact)
 
         uu, uv, vv = self._forms(task)
@@ -134,7 +139,7 @@ class ModelExpansion(Expansion):
             path = waves.forward(chunk)
             du = waves.tangent(chunk, path, direction)[-1]
             self.model.noise.secant_pair(
-                chunk, path[-1], self._measured(chunk), du, before, chunk.sums("forms")
+                chunk, path[-1], self._for_hessian(chunk), du, before, chunk.sums("forms")
             )
 
         uu, uv, vv = self._forms(task)
@@ -149,7 +154,7 @@ class ModelExpansion(Expansion):
         last = len(model.stages)
 
         def task(chunk: Chunk) -> None:
-            path, measured, dg = waves.forward(chunk), self._measured(chunk), None
+            path, measured, dg = waves.forward(chunk), self._for_hessian(chunk), None
             changes = waves.tangent(
                 chunk, path, direction, end=None if detector else max(waves.curved, default=0)
             )
@@ -167,6 +172,13 @@ class ModelExpansion(Expansion):
 
     def _measured(self, chunk: Chunk) -> Any:
         return chunk.kernels.xp.asarray(self.model.amplitudes[chunk.frames])
+
+    def _for_hessian(self, chunk: Chunk) -> Any:
+        """The Gaussian Hessian has the data only in t = max(1 − d / a, 0), so huge d make t = 0."""
+        measured = self._measured(chunk)
+        if not self.model.radial or self.model.noise.poisson:
+            return measured
+        return (measured + np.float32(0.5)) * np.float32(1e12)  # A pixel of no weight holds −1.
 
     def _forms(self, task: Callable[[Chunk], None]) -> list[float]:
         sweeper = self.model.sweeper

@@ -56,7 +56,8 @@ def _newton_step(problem: Problem, state: State, search: Search, guard: bool) ->
         there = problem.advance(here, direction, length)
         rise = there.value - here.value
         if math.isfinite(rise) and (rise <= 0 or not guard):
-            return State(there, state.iteration + 1, direction, length)
+            # A step along a curve leaves its direction as it is at the end.
+            return State(there, state.iteration + 1, getattr(there, "end_direction", direction), length)
         del there  # Its memory serves the next trial.
         # The lowest point of the parabola with this value, this slope and that rise.
         share = -slope * length / (2 * (rise - slope * length)) if math.isfinite(rise) else 0.0

@@ -7,6 +7,12 @@ from bh_solvers.settings import Settings
 MOST_ITERATIONS = 1000
 _WINDOW = 10
 _LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
+_LEAST_FOR_IMAGE = 25  # by when the flat's weight has fallen
+_STILL = 0.012  # radians in ten iterations; their turns partly cancel, and less error than this is left
+_NEAR_NOISE = 3  # times the noise's misfit
+# The most that the misfit may fall in ten iterations, near the noise and above it. A faint sample, or a
+# run in a tight spot, hardly moves while its misfit still falls.
+_GAIN_NEAR_NOISE, _GAIN_ABOVE = 1.4, 1.08
 
 
 def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
@@ -19,3 +25,14 @@ def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
         return False
     last = misfits[-1 - _WINDOW :]
     return max(last) - min(last) < (0.02 if fast else 0.002) * last[-1]
+
+
+def image_has_settled(misfits: Sequence[float], movements: Sequence[float], noise: float) -> bool:
+    """Whether the last ten iterations have hardly turned the object's phase, and the misfit falls slowly.
+
+    movements: the rms turn in each iteration. noise: the misfit that noise alone leaves.
+    """
+    if len(movements) < _LEAST_FOR_IMAGE:
+        return False
+    gain = _GAIN_NEAR_NOISE if misfits[-1] < _NEAR_NOISE * noise else _GAIN_ABOVE
+    return sum(movements[-_WINDOW:]) < _STILL and misfits[-1 - _WINDOW] < gain * misfits[-1]

@@ -24,6 +24,7 @@ PROGRAM = 300_000_000
 SHARE_OF_FREE = 0.75
 # Alive at once, a checkpoint's included.
 _VECTORS = {"bh-cg": 9, "bh-gd": 9, "bh-qn": 13, "lsqml": 10, "adam": 12}
+_IN_DETECTOR_PLANE = 7  # more, for the propagated point, gradient and direction of a plain near-field run
 _SECONDS_PER_PIXEL = 40e-9  # per iteration, frame, mode and probe pixel on one core; see docs/performance.md
 
 
@@ -62,14 +63,19 @@ def plan(
     window = window_for(scan, scan.probe if probe is None else probe, own.propagator, settings.device)
     object_shape, _ = object_grid(scan.positions, window)
     count, detector = math.ceil(scan.frames.shape[0] / ranks), math.prod(scan.frames.shape[1:])
-    footprints = [s.footprint(object_shape, window) for s in Experiment(scan, settings, window, own).stages()]
+    experiment = Experiment(scan, settings, window, own)
+    stages = experiment.stages()
+    footprints = [s.footprint(object_shape, window) for s in stages]
     modes = settings.probe_modes * math.prod(each.mode_factor for each in footprints)
     budget = settings.memory or int(SHARE_OF_FREE * available_memory() / ranks)
 
     vector = 8 * (settings.probe_modes * math.prod(window) + sum(each.unknown_pixels for each in footprints))
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.
     fresnel = 16 if scan.far_field else abs(scan.fresnel)
-    fixed = PROGRAM + int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
+    count_of_vectors = _VECTORS[settings.method] + _IN_DETECTOR_PLANE * experiment.steps_in_detector_plane(
+        stages, settings.probe_modes
+    )
+    fixed = PROGRAM + int(vector * (count_of_vectors + 4 / max(1, fresnel / 9)))
     vectors = fixed - PROGRAM
     fixed += bytes_held(scan)
     unfused = settings.paper or settings.shift != "sinc"

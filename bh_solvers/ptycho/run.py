@@ -9,11 +9,14 @@ import numpy as np
 from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.detector_plane.problem import InDetectorPlane, PlaneExpansion
 from bh_solvers.model.experiment import OwnParts
+from bh_solvers.optimize import Problem, State
 from bh_solvers.parallel.communicator import Alone, Communicator
-from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged
+from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged, image_has_settled
 from bh_solvers.ptycho.judging import judge
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
+from bh_solvers.ptycho.near_field import in_detector_plane, steps_in_detector_plane
 from bh_solvers.ptycho.objective import objective
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup, set_up
@@ -58,18 +61,25 @@ class Run(Loop):
         self.setup = setup = set_up(
             scan, settings, probe if state is None else state["point/probe"], comm or Alone(), own
         )
-        self._rule = has_settled or (lambda misfits: has_converged(misfits, settings))
+        self._rule = has_settled
         super().__init__(settings, float(setup.store.counts.sum()), MOST_ITERATIONS)
+        # A checkpoint without movements has its direction in the sample's plane, and goes on there.
+        self._steps_in_plane = steps_in_detector_plane(setup) and (state is None or "movements" in state)
+        self.movements: list[float] = []
         if state is None:
             point, self._nominal, found = first_point(setup, start)
-            self.begin(objective(setup, setup.model_for(point), self._nominal), setup.to_model(point), began)
+            self.begin(self._problem_for(point, flat=start is None), setup.to_model(point), began)
             self.notes, self.warnings = (*scan.notes, *setup.store.notes, *notes, *found), tuple(warnings)
         else:
             vectors = {kind: setup.to_model(setup.renamed(vector_in(state, kind))) for kind in VECTORS}
             last_step = float(state["length"]), bool(state["stalled"])
             self._nominal, self.notes = state["nominal_positions"], unpacked_texts(state["notes"])
-            problem = objective(setup, setup.model_for(vectors["point"]), self._nominal)
-            self.resume(problem, vectors, state["history"], *last_step)
+            weight = float(state.get("flat_weight", 0))
+            self.resume(
+                self._problem_for(vectors["point"], flat=weight > 0), vectors, state["history"], *last_step
+            )
+            if self._steps_in_plane:
+                self._in_plane.flat_weight, self.movements = weight, state["movements"].tolist()
             self.warnings = tuple(dict.fromkeys([*unpacked_texts(state.get("warnings")), *warnings]))
 
     def snapshot(self) -> "Snapshot":
@@ -81,6 +91,7 @@ class Run(Loop):
             nominal=self._nominal,
             length=self._state.length,
             stalled=self._state.stalled,
+            in_plane=self._plane_state(),
             converged=self.converged,
             notes=self.notes,
             warnings=self.warnings,
@@ -95,8 +106,52 @@ class Run(Loop):
     def state(self) -> dict[str, np.ndarray]:
         return self.snapshot().state()
 
+    def _problem_for(self, point: Blocks, *, flat: bool) -> Problem:
+        model = self.setup.model_for(point)
+        problem = objective(self.setup, model, self._nominal)
+        return (
+            in_detector_plane(self.setup, model, problem, point, flat=flat)
+            if self._steps_in_plane
+            else problem
+        )
+
+    def _plane_state(self) -> dict[str, np.ndarray]:
+        here = self._state.here
+        if not isinstance(here, PlaneExpansion):
+            return {}
+        return {"movements": np.array(self.movements), "flat_weight": np.array(here.flat_weight)}
+
+    def _step(self) -> None:
+        if isinstance(self.problem, InDetectorPlane):
+            self._step_in_plane(self.problem)
+        else:
+            super()._step()
+
+    def _step_in_plane(self, problem: InDetectorPlane) -> None:
+        """A flat that pulls against the frames is let go, and the step taken again without it."""
+        point, loss, weight = self.point, self._in_plane.inner.value, self._in_plane.flat_weight
+        super()._step()
+        if weight and (self._state.stalled or self._in_plane.inner.value > loss):
+            self.problem, iteration = replace(problem, flat=None), self._state.iteration - 1
+            del self._state  # Its waves make room for the new ones.
+            self._state = State(self.problem.expand(point), iteration)
+            super()._step()
+        self.movements.append(self._in_plane.movement)
+
+    @property
+    def _in_plane(self) -> PlaneExpansion:
+        assert isinstance(self._state.here, PlaneExpansion)
+        return self._state.here
+
     def _has_settled(self) -> bool:
-        return self._rule(self.misfits)
+        if self._rule:
+            return self._rule(self.misfits)
+        if has_converged(self.misfits, self.settings):
+            return True
+        # BH-GD creeps while it is still wrong.
+        if not isinstance(self.problem, InDetectorPlane) or self.settings.method == "bh-gd":
+            return False
+        return image_has_settled(self.misfits, self.movements, self.problem.noise)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,6 +164,7 @@ class Snapshot:
     nominal: np.ndarray
     length: float
     stalled: bool
+    in_plane: dict[str, np.ndarray]
     converged: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -124,6 +180,7 @@ class Snapshot:
             "nominal_positions": self.nominal,
             "length": np.array(self.length),
             "stalled": np.array(self.stalled),
+            **self.in_plane,
             "notes": packed_texts(self.notes),
             "warnings": packed_texts(self.warnings),
         }

@@ -13,12 +13,15 @@ from bh_solvers.model.noise import NOISE_MODELS, Noise
 from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage, Unknown, unknowns_of
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.card import ranks_on_card, uploaded
 from bh_solvers.ptycho.fft_order import held_in_fft_order, in_fft_order
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.memory import Plan, plan
+from bh_solvers.scan.flat import UsableFlat, usable_flat
+from bh_solvers.scan.preprocess import flat_counts
 from bh_solvers.scan.scan import Frames, Scan, checked_probe
 from bh_solvers.scan.store import Store, prepare
 from bh_solvers.settings import Settings
@@ -89,6 +92,13 @@ class Setup:
             return Scaling(None, mean)
         published_for = float(np.nanmean(self.store.mean)) if settings.paper else None
         return Scaling(None if self.scan.far_field else self.scan.fresnel, mean, published_for)
+
+    @lazy
+    def flat(self) -> UsableFlat:
+        scan, settings = self.scan, self.settings
+        counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
+        register = settings.method.startswith("bh-") and not (settings.paper or scan.far_field)
+        return usable_flat(counts, self.store.mean, register=register)
 
     @property
     def unknowns(self) -> dict[str, Unknown]:

@@ -54,7 +54,7 @@ def test_every_solver_refines_the_positions_with_object_and_probe(method, iterat
 
 def test_large_frames_start_from_binned_ones_and_are_right_sooner():
     scan, truth = simulate((384, 391), position_error=1.0)
-    binned, plain = (reconstruct(scan, iterations=20, coarse_to_fine=c) for c in (True, False))
+    binned, plain = (reconstruct(scan, iterations=6, coarse_to_fine=c) for c in (True, False))
     assert any("binned" in note for note in binned.notes)
     assert accuracy(binned, truth).phase < min(0.025, 0.85 * accuracy(plain, truth).phase)
     assert binned.misfit[-1] < plain.misfit[-1] / 3
@@ -68,7 +68,7 @@ def test_dense_scans_start_from_a_batch_and_are_right_sooner():
     assert any("of the frames" in note for note in batched.notes) and not plain.notes
     first, second = (accuracy(result, truth) for result in (batched, plain))
     assert np.hypot(first.phase, first.amplitude) < np.hypot(second.phase, second.amplitude)
-    assert first.position < 0.15 and batched.misfit[-1] < plain.misfit[-1] / 3
+    assert first.position < 0.03 and batched.misfit[-1] < min(plain.misfit[-1] / 2, 1.5e-5)
 
 
 def test_a_scan_with_little_overlap_gets_no_batch():

@@ -40,7 +40,9 @@ def batch_of(setup: Setup, point: Blocks) -> np.ndarray | None:
 def from_batch(setup: Setup, point: Blocks, batch: np.ndarray) -> tuple[Blocks, list[str]]:
     """The point after the batch's iterations, and those in words."""
     scan, frames = setup.scan, BinnedFrames(setup.store, 1, batch)
-    part = replace(scan, frames=frames, positions=scan.positions[batch], mask=None, flat=None, dark=None)
+    part = replace(
+        scan, frames=frames, positions=scan.positions[batch], mask=None, flat=setup.flat.counts, dark=None
+    )
     inner = inner_setup(setup, part, point["probe"], setup.comm, probe_modes=len(point["probe"]))
     iterations = _PASSES * round(np.count_nonzero(setup.store.counts) / len(batch))
     before = point["positions"][batch]

@@ -1,5 +1,7 @@
 """Where a run starts: the best of a few guesses, improved on binned frames or on a batch of them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
@@ -11,15 +13,14 @@ from bh_solvers.ptycho.start.depth import with_slices
 from bh_solvers.ptycho.start.far_field import far_field_probe, from_pass
 from bh_solvers.ptycho.start.modes import source_tilts, with_modes
 from bh_solvers.ptycho.start.paganin import best_paganin
-from bh_solvers.ptycho.start.probe import back_propagated, exposure_for, on_grid, roughness_over
+from bh_solvers.ptycho.start.probe import back_propagated, exposure_for, on_grid
 from bh_solvers.ptycho.start.pyramid import can_be_binned, from_binned
 from bh_solvers.ptycho.start.trials import sampled_amplitudes, solved
-from bh_solvers.scan.preprocess import filled, flat_counts
+from bh_solvers.scan.preprocess import filled
 from bh_solvers.scan.registration import coarse_positions
 from bh_solvers.settings import Settings
 
 _ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
-_NOISY_FLAT = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
 
 
 def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
@@ -28,10 +29,7 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
     if earlier is not None:
         point, nominal = setup.from_results(earlier.datasets()), earlier.nominal_positions
     else:
-        flat, positions = flat_counts(scan, remove_zingers=settings.remove_zingers), scan.positions
-        if flat is not None and roughness_over(flat, setup.store.mean) > _NOISY_FLAT:
-            flat = None
-            notes.append("The flat is too noisy to start from: the mean frame is used instead.")
+        flat, positions, notes = setup.flat.counts, scan.positions, [*setup.flat.notes]
         if settings.refine_positions and settings.coarse_positions and not scan.far_field:
             positions = coarse_positions(setup.store, positions, flat)
             if positions is not scan.positions:
@@ -44,7 +42,8 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
     tilts = np.zeros((0, 2))
     if len(point["probe"]) < settings.probe_modes and _tuned(settings) and not scan.far_field:
         if earlier is None:
-            point, _ = solved(setup.plain(), point, _ITERATIONS_BEFORE_MODES)
+            one_mode = replace(setup.plain(), settings=replace(settings, probe_modes=len(point["probe"])))
+            point, _ = solved(one_mode, point, _ITERATIONS_BEFORE_MODES)
             notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
         tilts = source_tilts(sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), scan.fresnel)
     point = point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}

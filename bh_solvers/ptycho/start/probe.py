@@ -5,14 +5,6 @@ import numpy as np
 from bh_solvers.operators import FresnelPropagator
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import on_detector
-from bh_solvers.scan.preprocess import filled
-
-
-def roughness_over(image: np.ndarray, other: np.ndarray) -> float:
-    """The rms noise per pixel that an image has and a like one lacks, relative to its typical value."""
-    image, other = (filled(a).astype(float) for a in (image, other))
-    second = np.diff(np.diff(image * other.sum() / (image.sum() or 1) - other, axis=0), axis=1)
-    return float(np.vdot(second, second) / (4 * np.vdot(other, other))) ** 0.5
 
 
 def back_propagated(beam: np.ndarray, shape: tuple[int, int], fresnel: float) -> np.ndarray:

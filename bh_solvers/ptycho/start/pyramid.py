@@ -18,7 +18,7 @@ Guess = Callable[[Setup, np.ndarray, np.ndarray | None], tuple[Blocks, list[str]
 
 _WORTH_BINNING = 384  # pixels a side; smaller frames lose more detail than they gain time
 _LEAST_FRESNEL = 16  # Nearer than that, binning would average the fringes away.
-_COARSEST_ITERATIONS, _FINER_ITERATIONS = 50, 20
+_COARSEST_ITERATIONS, _FINER_ITERATIONS = 25, 10
 
 
 def can_be_binned(setup: Setup) -> bool:
@@ -43,9 +43,10 @@ def from_binned(
         pixel_size_m=2 * scan.pixel_size_m,
         wavelength_m=scan.wavelength_m,
         distance_m=scan.distance_m,
+        flat=None if flat is None else binned(flat, 2),
     )
     inner = inner_setup(setup, small, None, setup.comm)
-    point, stages = guess(inner, small.positions, None if flat is None else binned(flat, 2))
+    point, stages = guess(inner, small.positions, inner.flat.counts)
     iterations = _FINER_ITERATIONS if stages else _COARSEST_ITERATIONS
     point, _ = solved(inner, point, iterations)
     stages.append(f"{iterations} iterations on frames binned to {min(small.frames.shape[1:])} pixels")

@@ -12,6 +12,7 @@ from bh_solvers.optimize import minimize
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.ptycho.memory import bytes_held
+from bh_solvers.ptycho.near_field import in_detector_plane, steps_in_detector_plane
 from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
@@ -68,5 +69,9 @@ def inner_setup(
 
 
 def solved(setup: Setup, point: Blocks, iterations: int) -> tuple[Blocks, float]:
-    here = minimize(setup.model_for(point), setup.to_model(point), iterations).here
+    model = setup.model_for(point)
+    problem = (
+        in_detector_plane(setup, model, model, point, flat=True) if steps_in_detector_plane(setup) else model
+    )
+    here = minimize(problem, setup.to_model(point), iterations).here
     return setup.on_host(setup.gathered(here.point)), here.value

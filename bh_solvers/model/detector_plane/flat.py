@@ -1,0 +1,51 @@
+"""The flat as one more frame, which has no object."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_FIRST_WEIGHT = 64.0  # frames; more holds the probe no better, and makes the steps stiff
+_FALL = 0.88  # per iteration, so that the weight lasts for the twenty or so that a thick sample needs
+_TRUST = 3.0  # times a frame's residual over the flat's noise; more weight would imprint that noise
+_DISAGREES = 4.0  # times a frame's residual
+
+
+@dataclass(frozen=True, eq=False)
+class Flat:
+    """amplitudes: (rows, columns) √counts at the frames' exposure, on the device; negative where bad.
+    noise: the squared residual that its noise alone leaves.
+    deserved: a frame's noise over that, as variances.
+    """
+
+    amplitudes: Any
+    noise: float
+    deserved: float
+
+    def weight(self, before: float | None, frame_residual: float, own_residual: float) -> float:
+        """In frames, after the weight `before`. It is large while the frames are fitted far worse than their
+        noise, and falls to what the flat's photons deserve. Then a flat that disagrees is let go.
+        """
+        most = _FIRST_WEIGHT if before is None else _FALL * before
+        weight = min(most, _TRUST * frame_residual / (self.noise + 1e-30))
+        if weight > self.deserved:
+            return weight
+        return self.deserved if self.deserved * own_residual < _DISAGREES * frame_residual else 0.0
+
+
+class FlatExpansion:
+    """Σ (|z| − d)² around the probe's wave z in the detector's plane, with Gauss and Newton's Hessian."""
+
+    def __init__(self, flat: Flat, wave: Any) -> None:
+        rims = np.subtract(wave.shape, flat.amplitudes.shape) // 2
+        self._crop = tuple(slice(r, r + n) for r, n in zip(rims.tolist(), flat.amplitudes.shape, strict=True))
+        self._wave, good, modulus = wave, flat.amplitudes >= 0, abs(wave[self._crop])
+        self._phase = wave[self._crop] * (good / (modulus + np.float32(1e-20)))
+        self.residual = (modulus - flat.amplitudes) * good
+
+    def tangent(self, u: Any) -> Any:
+        """The change of the residual."""
+        return (self._phase.conj() * u[self._crop]).real
+
+    def add_adjoint(self, factor: float, residual: Any, out: Any) -> None:
+        out[self._crop] += self._phase * (residual * np.float32(factor))

@@ -1,0 +1,46 @@
+"""Which runs step in the detector's plane, and with what flat."""
+
+import numpy as np
+
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.detector_plane.flat import Flat
+from bh_solvers.model.detector_plane.planes import Planes
+from bh_solvers.model.detector_plane.problem import InDetectorPlane
+from bh_solvers.model.problem import Model
+from bh_solvers.optimize import Problem
+from bh_solvers.ptycho.setup import Setup
+from bh_solvers.scan.flat import noise_of
+
+_MOST_DESERVED = 4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
+
+
+def steps_in_detector_plane(setup: Setup) -> bool:
+    return setup.experiment.steps_in_detector_plane(setup.stages, setup.settings.probe_modes)
+
+
+def in_detector_plane(
+    setup: Setup, model: Model, objective: Problem, point: Blocks, *, flat: bool
+) -> InDetectorPlane:
+    """objective: the model, or a sum with it. flat: whether to count the scan's, if it has a good one."""
+    store, used = setup.store, np.flatnonzero(setup.store.counts)
+    middle = int(used[len(used) // 2])
+    noise = noise_of(store[middle : middle + 1][0])
+    model.radial = True
+    data = _flat_as_data(setup, noise) if flat and setup.settings.refine_probe else None
+    planes = Planes(point, store.shape[1:], setup.scan.fresnel, setup.algebra.kernels)
+    return InDetectorPlane(objective, model, planes, noise / float(np.nanmean(store.mean)), data)
+
+
+def _flat_as_data(setup: Setup, frame_noise: float) -> Flat | None:
+    """At the frames' mean exposure, as the first probe is. The object's scale takes up the difference."""
+    counts, mean = setup.flat.counts, setup.store.mean
+    if counts is None or setup.scan.flat is None:
+        return None
+    good = ~np.isnan(counts + mean)
+    exposure = mean[good].sum(dtype=float) / (counts[good].sum(dtype=float) + 1e-30)
+    amplitudes = np.where(good, np.sqrt(counts * np.float32(exposure)), np.float32(-1))
+    noise = noise_of(amplitudes)
+    # Fine detail can pass for noise, so the flat gets no more than its exposure says.
+    photons = np.size(setup.scan.flat) / counts.size / exposure
+    deserved = float(min(photons, frame_noise / noise if noise else 1.0, _MOST_DESERVED))
+    return Flat(setup.algebra.kernels.xp.asarray(amplitudes), noise * int(good.sum()), deserved)

@@ -1,0 +1,100 @@
+"""What a near-field flat is worth: its noise, and whether it shows the beam that the frames had."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, special
+
+from bh_solvers.scan.preprocess import filled
+from bh_solvers.scan.tapering import taper
+
+_SIDE = 256  # pixels around the beam's centre that are compared
+_STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
+_FURTHEST = 1 / 8  # of the side
+_NOISY = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
+_SAME_BEAM = 0.15  # of the flat's pattern
+
+
+class UsableFlat(NamedTuple):
+    """counts: with NaN at bad pixels, or None. notes: what was done with the scan's, for the user."""
+
+    counts: np.ndarray | None
+    notes: tuple[str, ...] = ()
+
+
+def usable_flat(flat: np.ndarray | None, mean: np.ndarray, *, register: bool) -> UsableFlat:
+    """mean: the mean frame. register: follow a beam that has moved since, and refuse another beam."""
+    if flat is None:
+        return UsableFlat(None)
+    distance, share = 0.0, 1.0
+    if register:
+        flat, distance, share = registered(flat, mean)
+    if roughness_over(flat, mean) > _NOISY:
+        return UsableFlat(None, ("The flat is too noisy to start from: the mean frame is used instead.",))
+    if share < _SAME_BEAM:
+        return UsableFlat(
+            None, ("The frames do not show the flat's pattern: the mean frame is used instead.",)
+        )
+    note = f"The flat was moved by {distance:.1f} pixels, to where the frames show the beam."
+    return UsableFlat(flat, (note,) if distance >= 1 else ())
+
+
+def roughness_over(image: np.ndarray, other: np.ndarray) -> float:
+    """The rms noise per pixel that an image has and a like one lacks, relative to its typical value."""
+    image, other = (filled(a).astype(float) for a in (image, other))
+    second = np.diff(np.diff(image * other.sum() / (image.sum() or 1) - other, axis=0), axis=1)
+    return float(np.vdot(second, second) / (4 * np.vdot(other, other))) ** 0.5
+
+
+def noise_of(amplitudes: np.ndarray) -> float:
+    """The variance of √counts from pixel to pixel, as the finest detail shows it. Negative pixels are bad.
+
+    It is ¼ for photons. Real detail at that scale can only raise it.
+    """
+    part = amplitudes[_around_centre(np.maximum(amplitudes, 0))]
+    part = np.where(part < 0, np.nan, part)
+    fine = np.diff(np.diff(part, 3, axis=0), 3, axis=1) / 20  # the norm of that stencil
+    fine = np.abs(fine[np.isfinite(fine) & (part[1:-2, 1:-2] > 0)])
+    return float(np.median(fine) / special.ndtri(0.75)) ** 2 if fine.size else 0.0
+
+
+def registered(flat: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The flat moved onto the mean frame, by how many pixels, and the share of its pattern that is there.
+
+    Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.
+    """
+    whole, beam = filled(flat), filled(mean)
+    part = _around_centre(beam)
+    shape = beam[part].shape
+    window = taper(shape, min(shape) / 6)
+    down, across = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
+    band = (down**2 + across**2) * np.exp(-(down**2 + across**2) / 0.2**2)  # neither envelope nor noise
+    own, other = (fft.rfft2(window * (a[part] / (a[part].mean() + 1e-30) - 1)) for a in (whole, beam))
+    cross, power = other * own.conj() * band, fft.irfft2(abs(own) ** 2 * band, shape)[0, 0]
+    moves = np.stack(np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in shape), indexing="ij"))
+    near = np.hypot(*moves) <= _FURTHEST * min(shape)
+    move = moves[:, near][:, fft.irfft2(cross, shape)[near].argmax()]
+    fine, cross = np.linspace(-0.6, 0.6, 25), cross * np.where(across > 0, 2, 1) / window.size
+    rows, columns = (
+        np.exp(2j * np.pi * np.outer(m + fine, f)) for m, f in zip(move, (down, across), strict=True)
+    )
+    surface = (rows @ cross @ columns.T).real
+    move, share = (
+        move + fine[list(np.unravel_index(surface.argmax(), surface.shape))],
+        surface.max() / (power + 1e-30),
+    )
+    distance = float(np.hypot(*move))
+    if distance < _STILL:
+        return flat, 0.0, float(share)
+    moved = np.maximum(ndimage.shift(whole, move, order=3, mode="mirror"), 0)
+    lost = ndimage.shift(np.isnan(flat).astype(np.float32), move, order=1, mode="grid-constant", cval=1) > 0.3
+    return np.where(lost, np.nan, moved), distance, float(share)
+
+
+def _around_centre(image: np.ndarray) -> tuple[slice, slice]:
+    spans = []
+    for profile in (image.sum(1, dtype=float), image.sum(0, dtype=float)):
+        centre = profile @ np.arange(len(profile)) / (profile.sum() + 1e-30)
+        first = int(np.clip(centre - _SIDE / 2, 0, max(len(profile) - _SIDE, 0)))
+        spans.append(slice(first, first + _SIDE))
+    return spans[0], spans[1]
