@@ -66,6 +66,9 @@ def judge(
         )
         odd_pixels, found["pixels"] = residual.odd_pixels(evidence.by_pixel())
         odd_frames, found["frames"] = residual.odd_frames(squares)
+        if found["pixels"] < MARKED and not setup.scan.far_field:
+            # Zingers and dead pixels are gone, so spots are likelier to be vortices that the probe lacks.
+            found["start"] = min(1.05 * found["pixels"], 0.49)
         if max(found["pixels"], found["frames"]) >= MARKED:
             # What fits nothing at all correlates with any sharp feature of the model.
             found = {

@@ -79,7 +79,7 @@ def camera(frames):
 @pytest.mark.parametrize(
     "scan, options",
     [
-        (lambda: simulated()[0], {}),
+        (lambda: simulated()[0], {"iterations": 120}),
         (lambda: simulated(photons=2)[0], {"iterations": 40}),
         (lambda: simulated(photons=2)[0], {"iterations": 40, "noise": "poisson"}),
         (lambda: with_frames(lambda frames: 1e-4 * frames, photons=1e3), {}),
