@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -52,7 +53,8 @@ def _warm_up(scan: bh_solvers.Scan, settings: dict[str, Any]) -> None:
     from bh_solvers.simulation.scans import simulate
 
     small = simulate(64, frames=16, far_field=scan.far_field, flat=scan.flat is not None)[0]
-    bh_solvers.reconstruct(small, iterations=5, **settings)
+    with warnings.catch_warnings(action="ignore", category=bh_solvers.ResultWarning):
+        bh_solvers.reconstruct(small, iterations=5, **settings)
 
 
 class _Enough(Exception):
