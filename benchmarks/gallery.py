@@ -71,7 +71,7 @@ def misses(name: str, result: Result, error: float, made: dict[str, Any], auto: 
         return [f"over {limit} rad"] if limit and error > limit else []
     limit = NOISY.get(name, CLEAN) if clean else WITH_AUTO.get(name, CURED) if auto else RIGHT
     named = not auto and any(NAMED_BY.get(case, "\0") in text for text in result.warnings)
-    effects = [n for n in EFFECTS if getattr(result.settings, n) != getattr(Settings, n)]
+    effects = [n for n in EFFECTS if n != "smoothing" and getattr(result.settings, n) != getattr(Settings, n)]
     found = {
         f"over {limit} rad": error > limit and not named,
         "a warning": clean and bool(result.warnings),

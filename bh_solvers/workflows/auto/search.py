@@ -74,7 +74,9 @@ class Search:
             runners_up = [each for each, _ in ranked[1:] if each in untried]
             others = [e for e in untried if e not in runners_up and (revealed or _score(best, e) >= _MARKED)]
             waiting = [*runners_up, *more, *others]
-        return first, self._pruned(best)
+        # While the fit stays doubtful and has gained little, each effect has only just proved itself.
+        steady = best.result.verdict and best.result.verdict.doubtful and best.error > first.error / 2
+        return first, self._for_misfit(best if steady else self._pruned(best))
 
     def _pruned(self, best: Trial) -> Trial:
         """Without the effects that a later one has made needless, or that only led out of a local minimum."""
@@ -140,6 +142,15 @@ class Search:
             if trial := self._against(self._further(best, {}), best, options):
                 best = self._settled(trial.options, trial)
         return best
+
+    def _for_misfit(self, best: Trial) -> Trial:
+        """What no effect explains makes grain just as noise does, also in a bright scan."""
+        verdict = best.result.verdict
+        if not verdict or "smoothing" in best.options or not self._is_open(_SMOOTHING):
+            return best
+        if not _GRAINY <= self._held.brightness / max(verdict.gain, 1e-30) < _GRAINY * verdict.excess:
+            return best
+        return self._against(self._further(best, {}), best, _SMOOTHING) or best
 
     def _settled(self, options: dict[str, Any], trial: Trial) -> Trial:
         return self._tried(options, _SETTLING_ITERATIONS, until_settled=True, start=trial.result)
