@@ -12,10 +12,20 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.scan.flat import noise_of
 
 _MOST_DESERVED = 4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
+_BEFORE_PLANE = 20  # iterations
 
 
 def steps_in_detector_plane(setup: Setup) -> bool:
     return setup.experiment.steps_in_detector_plane(setup.stages, setup.settings.probe_modes)
+
+
+def first_in_plane(setup: Setup, fresh: bool) -> int:
+    """The iterations that a run takes in the sample's plane first.
+
+    A probe that is made from the mean frame holds the object's slow phase, which comes out faster there.
+    """
+    from_mean = fresh and setup.probe is None and setup.flat.counts is None
+    return _BEFORE_PLANE if from_mean and setup.settings.refine_probe else 0
 
 
 def in_detector_plane(

@@ -16,7 +16,7 @@ from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged, image_has_settled
 from bh_solvers.ptycho.judging import judge
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
-from bh_solvers.ptycho.near_field import in_detector_plane, steps_in_detector_plane
+from bh_solvers.ptycho.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane
 from bh_solvers.ptycho.objective import objective
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup, set_up
@@ -64,11 +64,19 @@ class Run(Loop):
         self._rule = has_settled
         super().__init__(settings, float(setup.store.counts.sum()), MOST_ITERATIONS)
         # A checkpoint without movements has its direction in the sample's plane, and goes on there.
-        self._steps_in_plane = steps_in_detector_plane(setup) and (state is None or "movements" in state)
+        in_plane = steps_in_detector_plane(setup) and (state is None or "movements" in state)
+        self._plane_from: int | None = None
+        if in_plane:
+            self._plane_from = (
+                first_in_plane(setup, start is None) if state is None else int(state.get("plane_from", 0))
+            )
+        at_once = self._plane_from == 0 or (state is not None and in_plane and len(state["movements"]) > 0)
         self.movements: list[float] = []
         if state is None:
             point, self._nominal, found = first_point(setup, start)
-            self.begin(self._problem_for(point, flat=start is None), setup.to_model(point), began)
+            self.begin(
+                self._problem_for(point, in_plane=at_once, flat=start is None), setup.to_model(point), began
+            )
             self.notes, self.warnings = (*scan.notes, *setup.store.notes, *notes, *found), tuple(warnings)
         else:
             vectors = {kind: setup.to_model(setup.renamed(vector_in(state, kind))) for kind in VECTORS}
@@ -76,9 +84,12 @@ class Run(Loop):
             self._nominal, self.notes = state["nominal_positions"], unpacked_texts(state["notes"])
             weight = float(state.get("flat_weight", 0))
             self.resume(
-                self._problem_for(vectors["point"], flat=weight > 0), vectors, state["history"], *last_step
+                self._problem_for(vectors["point"], in_plane=at_once, flat=weight > 0),
+                vectors,
+                state["history"],
+                *last_step,
             )
-            if self._steps_in_plane:
+            if at_once:
                 self._in_plane.flat_weight, self.movements = weight, state["movements"].tolist()
             self.warnings = tuple(dict.fromkeys([*unpacked_texts(state.get("warnings")), *warnings]))
 
@@ -106,22 +117,21 @@ class Run(Loop):
     def state(self) -> dict[str, np.ndarray]:
         return self.snapshot().state()
 
-    def _problem_for(self, point: Blocks, *, flat: bool) -> Problem:
+    def _problem_for(self, point: Blocks, *, in_plane: bool, flat: bool) -> Problem:
         model = self.setup.model_for(point)
         problem = objective(self.setup, model, self._nominal)
-        return (
-            in_detector_plane(self.setup, model, problem, point, flat=flat)
-            if self._steps_in_plane
-            else problem
-        )
+        return in_detector_plane(self.setup, model, problem, point, flat=flat) if in_plane else problem
 
     def _plane_state(self) -> dict[str, np.ndarray]:
-        here = self._state.here
-        if not isinstance(here, PlaneExpansion):
+        if self._plane_from is None:
             return {}
-        return {"movements": np.array(self.movements), "flat_weight": np.array(here.flat_weight)}
+        weight = self._in_plane.flat_weight if isinstance(self.problem, InDetectorPlane) else 0.0
+        found = {"plane_from": self._plane_from, "movements": self.movements, "flat_weight": weight}
+        return {name: np.array(value) for name, value in found.items()}
 
     def _step(self) -> None:
+        if self._state.iteration == self._plane_from and not isinstance(self.problem, InDetectorPlane):
+            self.change_problem(self._problem_for(self.point, in_plane=True, flat=False))
         if isinstance(self.problem, InDetectorPlane):
             self._step_in_plane(self.problem)
         else:

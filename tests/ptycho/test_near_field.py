@@ -53,6 +53,17 @@ def test_a_flat_with_a_blemish_is_let_go_and_the_run_resumes_across_that():
         assert resumed.movements == whole.movements[: last + 4]
 
 
+@pytest.mark.parametrize("saved", [19, 20, 21])
+def test_a_run_without_a_flat_resumes_across_its_change_of_plane(saved):
+    scan = replace(simulate(32)[0], flat=None)
+    whole = iterate(scan, iterations=23, **QUICK)
+    list(islice(whole, saved))
+    resumed = Run(scan, Settings(iterations=23, threads=1), state=whole.state())
+    list(whole), list(resumed)
+    np.testing.assert_array_equal(resumed.point["object"], whole.point["object"])
+    assert resumed.movements == whole.movements and len(whole.movements) == 3
+
+
 def test_a_checkpoint_from_the_samples_plane_goes_on_there(monkeypatch):
     scan = replace(simulate(48)[0], flat=None)
     with monkeypatch.context() as patch:
