@@ -1,4 +1,4 @@
-"""A penalty on the object's grain that spares its slow phase: Σ weight · √(|∇x − mean ∇x|² + ε²).
+"""A penalty on the object's grain that spares its slow phase: Σ weight · √(|∇x − 0.7 mean ∇x|² + ε²).
 
 x is the phase, and apart from it the logarithm of the amplitude. The mean is a local one. Plain total
 variation would flatten smooth samples, since near-field frames hardly resist a change of slow phase.
@@ -15,7 +15,8 @@ from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
 
 _WEIGHT, _EPSILON = 0.42, 0.7  # in units of the noise: see `Smoothing.suited_to`
-_NEIGHBOURHOOD = 15  # pixels a side, over which a slope costs nothing
+_NEIGHBOURHOOD = 15  # pixels a side, over which the slope is averaged
+_SPARED = 0.7  # of that mean slope. The rest damps the slow noise of very dim scans.
 _OPAQUE = 1e-3  # The phase counts for less and less below this transmitted intensity.
 _DIM = 0.05  # of the typical light: what the unlit rim is taken to have
 _LEAST_NOISE = 1e-6  # of the amplitudes: their rounding
@@ -115,4 +116,6 @@ class Roughness(Expansion):
 def _less_local_mean(slopes: Any) -> Any:
     """It is its own adjoint."""
     ndimage = import_module("cupyx.scipy.ndimage" if is_on_card(slopes) else "scipy.ndimage")
-    return slopes - ndimage.uniform_filter(slopes, (1, 1, _NEIGHBOURHOOD, _NEIGHBOURHOOD), mode="reflect")
+    return slopes - _SPARED * ndimage.uniform_filter(
+        slopes, (1, 1, _NEIGHBOURHOOD, _NEIGHBOURHOOD), mode="reflect"
+    )

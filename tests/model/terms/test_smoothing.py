@@ -40,7 +40,7 @@ def test_a_dome_costs_far_less_than_grain_with_the_same_slopes():
     grain = np.random.default_rng(0).standard_normal(dome.shape) * np.diff(dome).std() / 2**0.5
     term = Smoothing.suited_to(0.5, np.full(dome.shape, 1e3), 1.0, ALGEBRA)
     slow, fine = (term.expand({"object": np.exp(1j * phase)}).value for phase in (dome, grain))
-    assert slow < fine / 10
+    assert slow < fine / 3  # Plain total variation would charge both alike.
 
 
 @pytest.mark.parametrize("unit", [1, 0.07], ids=["photons", "a camera's units"])
