@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from bh_solvers.parallel.devices import on_host
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
+from bh_solvers.tomo.joint.level import level_doubt
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.joint.problem import IN_SLABS
 from bh_solvers.tomo.joint.setup import JointSetup
@@ -93,10 +94,9 @@ class JointRun(Loop):
     def mix(self) -> np.ndarray:
         return self._joint.mix
 
-    @property
-    def expansion(self) -> Any:
-        """Of the sum of frames and penalty, at the point."""
-        return self._state.here
+    def level_doubt(self) -> float:
+        """Every rank must call it."""
+        return level_doubt(self.setup, cast(Sum, self.problem), self._state.here, self.noise)
 
     @property
     def noise(self) -> float:

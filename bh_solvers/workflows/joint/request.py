@@ -54,6 +54,7 @@ class JointRequest(Request):
         of_the_start = {
             "--delta-beta": settings.delta_beta is not None,
             "--no-coarse-positions": not settings.coarse_positions,
+            "--no-coarse-to-fine": not settings.coarse_to_fine,
             "--no-batches": not settings.batches,
         }
         for option, given in of_the_start.items():

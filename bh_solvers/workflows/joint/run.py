@@ -36,6 +36,9 @@ from bh_solvers.workflows.tomo.outputs import axis_line
 _NOT_CHOSEN = ("smoothing", "fly_scan", "fly_points")
 """By --auto: the volume has a penalty of its own, and a fly scan is for a 2D object."""
 
+_UNDERRATED = 3  # On simulated pillars the level was off by about so many times `level_doubt`.
+_LOOSE_LEVEL = 0.03 / _UNDERRATED
+
 
 class Outcome(NamedTuple):
     """unread: how many of the scans could not be read."""
@@ -147,6 +150,15 @@ def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
         found.append(f"{stopped_by(signal)} {after}. Repeat the command with --resume to go on.")
     elif run.settings.iterations is None and not run.converged:
         found.append("δ has not settled: repeat the command with --resume and more --iterations")
+    # The planes of a holotomography have their flats as data, which pin the probe.
+    if (
+        not (signal or scans.beamline or run.setup.scan.far_field)
+        and (doubt := run.level_doubt()) > _LOOSE_LEVEL
+    ):
+        found.append(
+            f"the level of δ is poorly determined, and may be low by {min(_UNDERRATED * doubt, 1):.0%} or "
+            "more: these frames hardly tell the sample's slow phase from the probe's. More positions help"
+        )
     return found
 
 

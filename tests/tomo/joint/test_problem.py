@@ -10,6 +10,7 @@ from bh_solvers.simulation.rotation import simulate_series
 from bh_solvers.simulation.scans import PIXEL_SIZE_M, WAVELENGTH_M
 from bh_solvers.tomo.geometry import Tilt
 from bh_solvers.tomo.joint.grid import Grid
+from bh_solvers.tomo.joint.level import level_doubt
 from bh_solvers.tomo.joint.penalty import Penalty
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.joint.projection import adjoint_of, projections_of
@@ -173,6 +174,21 @@ def test_a_crooked_projection_has_the_simulators_geometry_and_an_exact_adjoint()
     u, g = (rng.standard_normal((*shape, 2, N), np.float32) for shape in ((N, N), (4, grid.columns)))
     there = projections_of(u, grid, algebra) * g
     assert abs(there.sum() - np.vdot(u, adjoint_of(g, grid, algebra))) < 1e-6 * abs(there).sum()
+
+
+def test_the_level_is_in_doubt_where_the_probe_can_take_up_the_samples_phase():
+    def doubt(spread, **options):
+        start = true_start()
+        middle = start.placement.positions.mean(axis=0)
+        positions = middle + spread * (start.placement.positions - middle)
+        start = replace(start, placement=replace(start.placement, positions=positions))
+        settings = Settings(threads=1, memory=10**9, **options)
+        setup = JointSetup(SCANS.__getitem__, start.placement, start.probe, 2, settings, Alone())
+        joint, point = first_point(setup, start, None)
+        whole = setup.weighted(joint, 0.5, 1.0)
+        return level_doubt(setup, whole, whole.expand(point), 0.5)
+
+    assert doubt(1) > 5 * max(doubt(3), doubt(1, refine_probe=False)) > 0
 
 
 def test_the_preconditioner_is_symmetric_and_positive():
