@@ -1,6 +1,6 @@
 """Make the environment of a host or a peer as .venv-NAME, for the tests and the benchmarks alike.
 
-python -m benchmarks.peers.environments [tike] [ptychi] [cdtools] [ptylab] [phaser] [gpu]
+python -m benchmarks.peers.environments [tike] [ptychi] [cdtools] [hotopy] [ptylab] [phaser] [gpu]
 
 Without a name it makes those of the benchmarks' peers.
 """
@@ -27,6 +27,7 @@ INSTALLS = {
         ["--no-deps", "ptychi==2.2.0"],
     ],
     "cdtools": [[_TORCH, _CDTOOLS]],
+    "hotopy": [[_TORCH, "hotopy==0.26"]],
     "ptylab": [["ptylab==0.3.7"]],
     "phaser": [["phaserem==0.3.1", "jax", "optax"]],
 }

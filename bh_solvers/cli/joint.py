@@ -46,9 +46,9 @@ from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_opt
 def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:
     """Fit δ and β, one probe and all positions to the frames of every angle at once.
 
-    For low dose or few positions. It starts from a short `series` and `tomo`; --iterations counts the joint
-    fit's own. Under mpiexec the ranks share the angles and the volume. It has no --paper,
-    --method lsqml or adam. The status is 1 if a scan could not be read.
+    For low dose, few positions, or the planes of a holotomography. It starts from a short `series` and
+    `tomo`; --iterations counts the joint fit's own. Under mpiexec the ranks share the angles and the volume.
+    It has no --paper, --method lsqml or adam. The status is 1 if a scan could not be read.
     """
     from bh_solvers.workflows.joint.request import JointRequest
     from bh_solvers.workflows.joint.run import reconstruct_joint

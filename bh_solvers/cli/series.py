@@ -71,6 +71,7 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     One probe is fitted to several angles together; then each core of the machine, or of each rank under
     mpiexec, takes one angle after another. --iterations counts for each angle. Each is saved as it ends,
     whatever --checkpoint-every says, and --resume does only the rest. The status is 1 if any angle failed.
+    The inputs may also be the planes of a holotomography.
     """
     from bh_solvers.workflows.series.run import SeriesRequest, reconstruct_series
     from bh_solvers.workflows.series.scans import named

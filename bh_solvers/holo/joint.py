@@ -10,12 +10,16 @@ from bh_solvers.holo.beamline import ANYWHERE, Beamline
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.scan.scan import Scan
+from bh_solvers.series.angle import for_size
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.grid import Grid, exposure, grid_for
 from bh_solvers.tomo.joint.memory import left_for_frames
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.problem import LOCAL, Joint
 from bh_solvers.tomo.joint.setup import JointSetup
+
+_SETTLED, _LEAST_ITERATIONS = 0.025, 30
+"""Several planes start close to the volume. Smaller steps fit detail finer than a voxel, and spoil it."""
 
 
 class _WithinVolume:
@@ -77,6 +81,8 @@ class HoloSetup(JointSetup):
                 placement.tilt,
             )
         )
+        if planes > 1:
+            self.settled, self.least_iterations = _SETTLED, for_size(_LEAST_ITERATIONS, scan)
         self.origin = grid.centre - rim
         settings = left_for_frames(grid, channels, scan, settings, probe, comm)
 

@@ -110,7 +110,7 @@ class _Info:
 def _info_file(folder: Path) -> Path | None:
     """The one that is named like the folder, or else the only one."""
     with reading(folder):
-        found = sorted(folder.glob("[!.]*.info")) if folder.is_dir() else []
+        found = sorted(folder.glob("[!.]*.[iI][nN][fF][oO]")) if folder.is_dir() else []
     own = [path for path in found if path.stem == folder.absolute().name]
     return own[0] if own else found[0] if len(found) == 1 else None
 

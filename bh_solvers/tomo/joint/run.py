@@ -23,7 +23,7 @@ from bh_solvers.tomo.joint.setup import JointSetup
 from bh_solvers.tomo.joint.start import Start, first_point
 
 MOST_ITERATIONS = 300
-_WINDOW, _SETTLED = 10, 0.006  # The last so many steps add up to this share of δ at most.
+_WINDOW = 10
 _PROJECTOR = 2  # The first release's was Joseph's, and its checkpoints name none.
 _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
 
@@ -158,7 +158,8 @@ class JointRun(Loop):
         return {name: block for name, block in origin.items() if name != "volume"}
 
     def _has_settled(self) -> bool:
-        return sum(step for _, _, step in self.history[-_WINDOW:]) < _SETTLED
+        moved = sum(step for _, _, step in self.history[-_WINDOW:])
+        return moved < self.setup.settled and len(self.history) > self.setup.least_iterations
 
     def _row(self, seconds: float) -> tuple[float, ...]:
         return *super()._row(seconds), self._step_share() if self.history else np.inf

@@ -64,7 +64,10 @@ class JointSetup:
     counts: (angles,), of all ranks. light: (rows,), each row's relative to a well-lit one.
     origin: where in its tile the probe of a frame lies whose first pixel is on the volume's centre.
     photons: through a well-lit pixel, over all angles.
+    settled: the share of δ that the last ten steps add up to at most, in a run that stops by itself.
     """
+
+    settled, least_iterations = 0.006, 0
 
     def __init__(
         self, open_scan: Callable[[int], Scan], placement: Placement, probe: np.ndarray,
