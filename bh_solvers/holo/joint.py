@@ -18,8 +18,20 @@ from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.problem import LOCAL, Joint
 from bh_solvers.tomo.joint.setup import JointSetup
 
-_SETTLED, _LEAST_ITERATIONS = 0.025, 30
-"""Several planes start close to the volume. Smaller steps fit detail finer than a voxel, and spoil it."""
+_SETTLED = 0.025  # Smaller steps fit detail that is finer than a voxel, and slowly spoil the volume.
+_LEAST_ITERATIONS = 100, 30  # for one plane, and for several, which start much closer
+_POOR_MISFIT, _POOR_RESIDUAL = 1e-3, 4.0
+"""Both must be passed: few photons raise the first, and many, or a detector's gain, the second."""
+
+
+def poor_fit(misfit: float, noise: float) -> list[str]:
+    """A warning, if so. noise: a pixel's rms residual in amplitude, which is ½ for counted photons."""
+    if misfit < _POOR_MISFIT or 2 * noise < _POOR_RESIDUAL:
+        return []
+    return [
+        f"the volume does not explain the frames: the residual is {2 * noise:.1f} times the noise of counted "
+        "photons. Check the angles, the distances and the flats, or run more --iterations"
+    ]
 
 
 class _WithinVolume:
@@ -81,8 +93,7 @@ class HoloSetup(JointSetup):
                 placement.tilt,
             )
         )
-        if planes > 1:
-            self.settled, self.least_iterations = _SETTLED, for_size(_LEAST_ITERATIONS, scan)
+        self.settled, self.least_iterations = _SETTLED, for_size(_LEAST_ITERATIONS[planes > 1], scan)
         self.origin = grid.centre - rim
         settings = left_for_frames(grid, channels, scan, settings, probe, comm)
 

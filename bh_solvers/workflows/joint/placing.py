@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.holo.steadying import steadied
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.ptycho.layout import probe_shape
@@ -26,6 +27,7 @@ from bh_solvers.workflows.tomo.run import scratch_errors
 
 _WITHOUT_AIR = 1.5
 """Fields across a slice if the sample leaves the field: room for what is seen at some angles only."""
+_NO_AIR = "the start finds no air on both sides of the sample, so the level of δ is not quantitative"
 
 
 class Found(NamedTuple):
@@ -53,6 +55,8 @@ def placed_by_series(
     with scratch_errors(request.output):
         given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
         asked = Tomogram.of(from_series(series, scans.series.angles, space), space, **given)
+    if scans.beamline and len(scans.beamline.pitches) == 1:  # Its projections are only Paganin's.
+        asked = replace(asked, alignment=steadied(asked.alignment, asked.projections.angles_deg))
     projections, alignment, size = asked.projections, asked.alignment, asked.usual_shape[1]
     needed = (
         projections.channels[0].shape[1],
@@ -71,6 +75,8 @@ def placed_by_series(
     )
     # Air that is not flat is the probe's fault, which the joint fit mends.
     warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0])
+    if scans.beamline:  # Its start is rough at best, so the fit is judged by its own residual.
+        warnings = check_angles(degrees) + [_NO_AIR] * (sample_radius(projections, alignment) is None)
     return Found(placement, rows, (*_left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
 
 

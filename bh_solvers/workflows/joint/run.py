@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from bh_solvers.errors import InputError
-from bh_solvers.holo.joint import HoloSetup
+from bh_solvers.holo.joint import HoloSetup, poor_fit
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, fingerprint, settings_identity
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series
@@ -145,6 +145,8 @@ def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
     found = [*scans.warnings, *run.warnings]
     if odd := [scans.series.names[index] for index in outliers(Solution(run).fits())]:
         found.append(f"these fit far worse than the others, and spoil the volume: {listed(odd)}")
+    if scans.beamline and not signal:
+        found += poor_fit(run.history[-1][0], run.noise)
     if signal:
         after = f"after iteration {len(run.history) - 1}"
         found.append(f"{stopped_by(signal)} {after}. Repeat the command with --resume to go on.")
