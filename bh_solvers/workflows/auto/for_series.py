@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from bh_solvers.model.experiment import OwnParts
+from bh_solvers.model.stages.distance import Distance
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.ptycho.run import Run
 from bh_solvers.ptycho.start.earlier import effects_of
@@ -48,7 +49,8 @@ def settled_for_all(
         result = run.result()
         assert result.distance_m and scan.distance_m
         scale = result.distance_m / scan.distance_m
-        notes += run.setup.findings(result.datasets())
+        stage = next(stage for stage in run.setup.stages if isinstance(stage, Distance))
+        notes += stage.findings(result.datasets())
     scans = replace(scans, distance_scale=scale)
     scans.typical = scans.at_fitted_distance(scan)
     if scale != 1:
