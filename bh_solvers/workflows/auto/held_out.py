@@ -79,6 +79,7 @@ class HeldOut:
             np.array([sum((n**p).sum() for _, n in self._measured) for p in range(3)], float)
         ).tolist()
         self._dark, self.brightness = _DARK * sums[1] / max(sums[0], 1) + 1e-30, sums[2] / (sums[1] + 1e-30)
+        self.whole_counts = all(comm.gather(all(np.allclose(n, np.rint(n)) for _, n in self._measured)))
 
     def run(self, options: dict[str, Any], iterations: int | None, **start: Any) -> Run:
         settings = replace(self.settings, **options, iterations=iterations)

@@ -137,7 +137,9 @@ class Search:
         """It comes first: a blur or a motion would also gain by damping the fit to the noise."""
         gain = best.result.verdict.gain if best.result.verdict else 1.0
         photons = self._held.brightness / max(gain, 1e-30)
-        wanted = [_SMOOTHING] * (photons < _GRAINY) + [_POISSON] * (0.5 < gain < 2 and photons < _FEW_PHOTONS)
+        # A fit to the noise makes the gain look small, so whole numbers tell that these are photons.
+        few = self._held.whole_counts and gain < 2 and self._held.brightness < _FEW_PHOTONS
+        wanted = [_SMOOTHING] * (photons < _GRAINY) + [_POISSON] * few
         for options in filter(self._is_open, wanted):
             if trial := self._against(self._further(best, {}), best, options):
                 best = self._settled(trial.options, trial)
@@ -163,6 +165,8 @@ class Search:
             self._say(f"  {flags_of(options)}: not tried, since {error}")
             return None
         self._say(f"  {flags_of(options)}: {trial.error / (control.error + 1e-30) - 1:+.0%}")
+        if options is _POISSON:  # It adds no unknown and is the law of counted photons, so a draw will do.
+            return None if control.gain_over(trial) > 0 else trial
         return trial if trial.gain_over(control) > _LEAST_GAIN else None
 
     def _further(self, best: Trial, options: dict[str, Any]) -> Trial:
