@@ -31,6 +31,12 @@ def turn_matrix(degrees: float) -> np.ndarray:
     return np.array([[cos, -sin], [sin, cos]])
 
 
+def mean_frequency(power: np.ndarray) -> np.ndarray:
+    """Of a spectrum in FFT order, in cycles per pixel. A background adds nothing to a circular mean."""
+    turns = [np.exp(2j * np.pi * np.fft.fftfreq(n)) for n in power.shape]
+    return np.angle([turns[0] @ power.sum(1), turns[1] @ power.sum(0)]) / (2 * np.pi)
+
+
 def central_frames(positions: np.ndarray, used: np.ndarray, count: int) -> np.ndarray:
     """The numbers of so many of the used frames, from the middle of the scan outwards."""
 

@@ -21,8 +21,7 @@ def save_product(result: Result, name: str, path: Path) -> None:
     require_geometry(result)
     pixel, (modes, *window) = result.pixel_size_m, result.probe.shape
     assert pixel and result.wavelength_m
-    slices = getattr(result, "slices", None)
-    layers = result.object[None] if slices is None else slices
+    layers = result.object[None] if result.slices is None else result.slices
     # Its positions are of the probe's centre, from the object's.
     y, x = (pixel * (result.positions + (np.array(window) - result.object.shape) / 2)).T
     count = 0 if result.eigenprobes is None else len(result.eigenprobes)
@@ -46,7 +45,7 @@ def save_product(result: Result, name: str, path: Path) -> None:
         for image in ("probe", "object"):
             file[image].attrs.update(pixel_height_m=pixel, pixel_width_m=pixel)
         file["object"].attrs.update(center_x_m=0.0, center_y_m=0.0)
-        spacing = getattr(result.settings, "slice_spacing", None) or 0.0
+        spacing = result.settings.slice_spacing or 0.0
         file["object_layer_spacing_m"] = np.full(len(layers) - 1, spacing)
         if result.flux is not None:
             more = [] if result.eigenprobe_weights is None else [result.eigenprobe_weights]

@@ -16,7 +16,7 @@ def require_zarr() -> None:
     try:
         import_module("ome_zarr.writer")
     except ImportError as error:
-        raise InputError(f"--zarr needs ome-zarr ({error}): in the clone, pip install '.[zarr]'") from error
+        raise InputError(f"--zarr needs ome-zarr ({error}): pip install 'bh-solvers[zarr]'") from error
 
 
 def export_zarr(volume: Volume, name: str, path: Path) -> None:

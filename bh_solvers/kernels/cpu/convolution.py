@@ -159,7 +159,7 @@ def _inverse(line: Any, count: int, tables: Any, first: int, last: int) -> None:
 
 
 @subroutine
-def _filter(line: Any, filled: int, tables: Any) -> None:
+def filter_line(line: Any, filled: int, tables: Any) -> None:
     """Convolve in place a line whose points from `filled` on count as zero."""
     stages, length = tables[0], len(tables[2])
     for j in range(filled, length):
@@ -184,7 +184,7 @@ def _filter(line: Any, filled: int, tables: Any) -> None:
 
 
 @subroutine
-def _transform(line: Any, spare: Any, tables: Any, order: Any, scale: float) -> None:
+def transform_line(line: Any, spare: Any, tables: Any, order: Any, scale: float) -> None:
     """The scaled FFT of a line, whose points go to their places `order` in `spare`."""
     _forward(line, len(order), tables, np.int64(0), len(tables[0]))
     for j in range(0, len(order), 4):
@@ -228,13 +228,13 @@ def _convolve(images: Any, out: Any, down: Any, across: Any, buffer: Any, tiles:
         for first in range(0, h, LANES):
             row = min(first, h - LANES)
             _rows_in(pointer(images, 2 * (n * h + row) * w), w, line)
-            _filter(line, w, across)
+            filter_line(line, w, across)
             _rows_out(line, width, pointer(tiles, row * POINT), tile)
         for first in range(0, width, LANES):
             source = pointer(tiles, first // LANES * tile)
             for y in range(h):
                 store(line, y * POINT, load_split(source, y * POINT))
-            _filter(line, h, down)
+            filter_line(line, h, down)
             _columns_out(
                 line, height, width, pointer(out, 2 * (n * height * width + min(first, width - LANES)))
             )
@@ -248,15 +248,15 @@ def _fourier(images: Any, out: Any, down: Any, across: Any, buffer: Any, tiles: 
         for first in range(0, h, LANES):
             row = min(first, h - LANES)
             _rows_in(pointer(images, 2 * (n * h + row) * w), w, line)
-            _transform(line, spare, across[0], across[1], w**-0.5)
+            transform_line(line, spare, across[0], across[1], w**-0.5)
             _rows_out(spare, w, pointer(tiles, row * POINT), tile)
         for first in range(0, w, LANES):
-            _transform(pointer(tiles, first // LANES * tile), spare, down[0], down[1], h**-0.5)
+            transform_line(pointer(tiles, first // LANES * tile), spare, down[0], down[1], h**-0.5)
             _columns_out(spare, h, w, pointer(out, 2 * (n * h * w + min(first, w - LANES))))
 
 
 @cache
-def _fourier_tables(length: int, inverse: bool) -> Any:
+def fourier_tables(length: int, inverse: bool) -> Any:
     """None for a length that the kernel does not take. The inverse only reverses the frequencies."""
     try:
         line = LineFilter(np.ones(length))
@@ -268,7 +268,7 @@ def _fourier_tables(length: int, inverse: bool) -> Any:
 def fourier(waves: np.ndarray, inverse: bool, out: np.ndarray) -> None:
     """See `plain.fourier`."""
     h, w = waves.shape[-2:]
-    down, across = _fourier_tables(h, inverse), _fourier_tables(w, inverse)
+    down, across = fourier_tables(h, inverse), fourier_tables(w, inverse)
     if down is None or across is None:
         plain.fourier(waves, inverse, out)
         return

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.cpu.convolution import POINT, _fourier_tables, _transform
+from bh_solvers.kernels.cpu.convolution import POINT, fourier_tables, transform_line
 from bh_solvers.kernels.cpu.scratch import empty
 from bh_solvers.kernels.cpu.simd import (
     LANES,
@@ -29,7 +29,7 @@ _TOGETHER = 4  # columns of the fine grid that one walk down its rows serves
 
 
 @inlined
-def _take(source: Any, count: int, scale: float, target: Any) -> None:
+def take_point(source: Any, count: int, scale: float, target: Any) -> None:
     """A point from `count` slices. The other lanes are zero."""
     if count == POINT:
         store(target, 0, scale * load_split(source, 0))
@@ -39,7 +39,7 @@ def _take(source: Any, count: int, scale: float, target: Any) -> None:
 
 
 @inlined
-def _give(source: Any, count: int, scale: float, target: Any) -> None:
+def give_point(source: Any, count: int, scale: float, target: Any) -> None:
     if count == POINT:
         store(target, 0, scale * load_split(source, 0))
     else:
@@ -103,7 +103,7 @@ def _along_columns(grid: Any, buffer: Any, fourier: Any, count: int, back: bool)
             for c in range(_TOGETHER):
                 store(lines, c * pitch + y * POINT, load_split(pointer(grid, y * pitch), (first + c) * POINT))
         for c in range(_TOGETHER):
-            _transform(pointer(lines, c * pitch), pointer(spares, c * pitch), fourier[0], fourier[1], 1.0)
+            transform_line(pointer(lines, c * pitch), pointer(spares, c * pitch), fourier[0], fourier[1], 1.0)
         for index in range(count if back else side):
             y = _place(index, count, side) if back else index
             for c in range(_TOGETHER):
@@ -122,18 +122,18 @@ def _along_rows(
     for y in range(ny):
         row = pointer(grid, _place(y, ny, side) * grid.shape[1] * POINT)
         if back:
-            _transform(row, line, fourier[0], fourier[1], 1.0)
+            transform_line(row, line, fourier[0], fourier[1], 1.0)
         else:
             _clear(line, side)
         for x in range(nx):
             voxel = pointer(volume, (y * nx + x) * run + first)
             point, scale = pointer(line, _place(x, nx, side) * POINT), down[y] * across[x]
             if back:
-                _give(point, count, scale, voxel)
+                give_point(point, count, scale, voxel)
             else:
-                _take(voxel, count, scale, point)
+                take_point(voxel, count, scale, point)
         if not back:
-            _transform(line, row, fourier[0], fourier[1], 1.0)
+            transform_line(line, row, fourier[0], fourier[1], 1.0)
 
 
 @kernel
@@ -150,8 +150,8 @@ def _along_lines(
         _clear(ray if back else spectrum, length)
         if back:
             for c in range(columns):
-                _take(pointer(projection, c * run), count, np.float32(1), pointer(ray, c * POINT))
-            _transform(ray, spectrum, fourier[0], fourier[1], 1.0)
+                take_point(pointer(projection, c * run), count, np.float32(1), pointer(ray, c * POINT))
+            transform_line(ray, spectrum, fourier[0], fourier[1], 1.0)
         phase, turn = 1.0 + 0j, np.exp(1j * lines[angle, 2])
         for j in range(len(response)):
             y = _taps(j * lines[angle, 0], pointer(table, 0), weights)
@@ -170,9 +170,9 @@ def _along_lines(
                 z = _read(cell, rows, cells, side - y, side - x, -1, weights) * conj(factor)
                 store(spectrum, minus, load_split(spectrum, minus) + z)
         if not back:
-            _transform(spectrum, ray, fourier[0], fourier[1], 1.0)
+            transform_line(spectrum, ray, fourier[0], fourier[1], 1.0)
             for c in range(columns):
-                _give(pointer(ray, c * POINT), count, np.float32(1), pointer(projection, c * run))
+                give_point(pointer(ray, c * POINT), count, np.float32(1), pointer(projection, c * run))
 
 
 def transfer(polar: Polar, volume: np.ndarray, rays: np.ndarray, firsts: range, back: bool) -> None:
@@ -186,7 +186,7 @@ def transfer(polar: Polar, volume: np.ndarray, rays: np.ndarray, firsts: range, 
     # Neighbouring directions read nearly the same cells.
     order = np.argsort(np.arctan2(lines[:, 0], lines[:, 1]) % np.pi, kind="stable")
     geometry = order, lines, polar.response, window_table(), cells * (side + 1), cells
-    plane, radial = _fourier_tables(side, back), _fourier_tables(length, not back)
+    plane, radial = fourier_tables(side, back), fourier_tables(length, not back)
     down, across = polar.scales(0), polar.scales(1)
     for first in firsts:
         if back:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.cpu.convolution import POINT, LineFilter, _filter
-from bh_solvers.kernels.cpu.gridding import _give, _take
+from bh_solvers.kernels.cpu.convolution import POINT, LineFilter, filter_line
+from bh_solvers.kernels.cpu.gridding import give_point, take_point
 from bh_solvers.kernels.cpu.scratch import scratch
 from bh_solvers.kernels.cpu.simd import kernel, pointer
 
@@ -17,10 +17,10 @@ def _filter_each(sinograms: Any, views: Any, rays: Any, tables: Any, buffer: Any
         for first in range(0, run, POINT):
             count, start = min(POINT, run - first), view * width * run + first
             for c in range(width):
-                _take(pointer(sinograms, start + c * run), count, rays[c], pointer(line, c * POINT))
-            _filter(line, width, tables)
+                take_point(pointer(sinograms, start + c * run), count, rays[c], pointer(line, c * POINT))
+            filter_line(line, width, tables)
             for c in range(width):
-                _give(pointer(line, c * POINT), count, views[view], pointer(out, start + c * run))
+                give_point(pointer(line, c * POINT), count, views[view], pointer(out, start + c * run))
 
 
 def filter_sinograms(

@@ -28,7 +28,7 @@ def stages_for(experiment: Any) -> list[Stage]:
     settings = experiment.settings
     if not settings.fly_scan:
         return []
-    if getattr(settings, "slices", 1) > 1:
+    if settings.slices > 1:
         raise InputError("--fly-scan is for a thin sample: leave it out, or --slices")
     return [FlyScan(experiment.shifter, experiment.window, settings.fly_points, exact=settings.paper)]
 

@@ -14,6 +14,7 @@ from bh_solvers.model.stages.sample import Sample
 from bh_solvers.model.valleys import Scale
 from bh_solvers.operators import Shifter, fast_length
 from bh_solvers.quantities import SHORTEST_M, format_length
+from bh_solvers.scan.deflection import mean_frequency
 from bh_solvers.scan.scan import Scan
 
 _LIGHT_FLOOR, _BOOST = 0.1, (2.0, 4.0)  # as for the first slice
@@ -52,12 +53,6 @@ def beam_direction(experiment: Any) -> tuple[int, int]:
         return 0, 0
     down, across = np.rint(mean_frequency(np.fft.ifftshift(experiment.mean_counts)) * experiment.window)
     return int(down), int(across)
-
-
-def mean_frequency(power: np.ndarray) -> np.ndarray:
-    """Of a spectrum in FFT order, in cycles per pixel. A background adds nothing to a circular mean."""
-    turns = [np.exp(2j * np.pi * np.fft.fftfreq(n)) for n in power.shape]
-    return np.angle([turns[0] @ power.sum(1), turns[1] @ power.sum(0)]) / (2 * np.pi)
 
 
 def _fresnel_per_metre(scan: Scan) -> float | None:

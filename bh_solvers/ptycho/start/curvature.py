@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from bh_solvers.model.stages.slices import mean_frequency
 from bh_solvers.scan.binning import block_sums
+from bh_solvers.scan.deflection import mean_frequency
 from bh_solvers.scan.scan import Frames
 
 _RIPPLES = 64

@@ -12,10 +12,11 @@ import numpy as np
 
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.stages.gap import SPACING, Gap
-from bh_solvers.model.stages.slices import Slice, beam_direction, given_fresnel, mean_frequency, slice_name
+from bh_solvers.model.stages.slices import Slice, beam_direction, given_fresnel, slice_name
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import solved
+from bh_solvers.scan.deflection import mean_frequency
 
 _THIN_ITERATIONS = 30  # By then what is left in the residual is the sample's depth.
 _NEAREST = 4.0  # λ z / pixel². Over less, the finest detail spreads by under two pixels.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
+from bh_solvers.analysis.verdict import MARKED
 from bh_solvers.errors import InputError
 from bh_solvers.model.stages.fly_scan import points_for
 from bh_solvers.settings import Settings, flags_of
@@ -13,7 +14,6 @@ _FIRST_ITERATIONS, _TRIAL_ITERATIONS, _SETTLING_ITERATIONS = 100, 10, 60
 _LEAST_GAIN = 0.02  # of the held-out error; a mere restart of the solver moves it by half as much
 _BUDGET = 300  # for the trials, in iterations of the plain model: about four default runs
 _AT_NOISE = 1.5  # the verdict's excess up to which no effect is looked for
-_MARKED = 0.5  # the verdict's score from which on the residual bears a cause's mark
 _DECISIVE = 0.25  # A marked cause that gains so much has no rival.
 _MOST_POINTS = 10  # of a fly scan, which bounds its cost
 _GRAINY = 3000  # photons in a typical pixel. Above it the penalty costs more detail than it removes grain.
@@ -72,7 +72,7 @@ class Search:
             # A large fault may have hidden a small one. Otherwise the first race has told what is left.
             revealed = best.error < before.error / 2 and best.result.verdict and best.result.verdict.doubtful
             runners_up = [each for each, _ in ranked[1:] if each in untried]
-            others = [e for e in untried if e not in runners_up and (revealed or _score(best, e) >= _MARKED)]
+            others = [e for e in untried if e not in runners_up and (revealed or _score(best, e) >= MARKED)]
             waiting = [*runners_up, *more, *others]
         # While the fit stays doubtful and has gained little, each effect has only just proved itself.
         steady = best.result.verdict and best.result.verdict.doubtful and best.error > first.error / 2
@@ -92,7 +92,7 @@ class Search:
     def _race(self, best: Trial, candidates: list[Candidate]) -> list[tuple[Candidate, Trial]]:
         """Those that clearly gain, the best first."""
         found, control = [], None
-        for each in sorted(candidates, key=lambda each: _score(best, each) < _MARKED):
+        for each in sorted(candidates, key=lambda each: _score(best, each) < MARKED):
             work = _TRIAL_ITERATIONS * _cost(best) * (each.cost + (control is None))
             if self._spent + work > _BUDGET:
                 self._say(f"  {flags_of(each.options)}: not tried, for lack of time")
@@ -101,7 +101,7 @@ class Search:
             control = control or self._further(best, {})
             if trial := self._against(control, best, each.options):
                 found.append((each, trial))
-                if _score(best, each) >= _MARKED and trial.gain_over(control) > _DECISIVE:
+                if _score(best, each) >= MARKED and trial.gain_over(control) > _DECISIVE:
                     break
         return sorted(found, key=lambda pair: pair[1].error)
 
