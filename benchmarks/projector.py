@@ -1,4 +1,4 @@
-"""The speed of tomography on one thread, in CPU seconds: the table in docs/tomography.md.
+"""The speed of tomography on one thread, in CPU seconds: the table in docs/performance.md.
 
 python -m benchmarks.projector --release FOLDER [--parts projector peers tomo joint] [--rows 64]
 

@@ -1,4 +1,4 @@
-"""How close `series` and `tomo` come to a simulated volume: a row of the table in docs/tomography.md.
+"""How close `series` and `tomo` come to a simulated volume.
 
 python -m benchmarks.volume FOLDER [--engine NAME]
 

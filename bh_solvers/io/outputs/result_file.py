@@ -1,4 +1,4 @@
-"""The result file. Its layout is in docs/result-file.md, and every later release must read it."""
+"""The result file. Its layout is in docs/files.md, and every later release must read it."""
 
 import json
 import math
