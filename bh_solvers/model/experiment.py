@@ -10,6 +10,7 @@ from types import ModuleType
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.kernels.device import device_kernels
 from bh_solvers.model import stages
 from bh_solvers.model.stage import PLACES, Stage, unknowns_of
 from bh_solvers.model.stages.probe import Probe
@@ -23,6 +24,7 @@ from bh_solvers.operators import (
     Shifter,
     SincShifter,
 )
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
@@ -68,10 +70,21 @@ class Experiment:
         return [Probe(), sample, Propagation(self.propagator, self.window, self.detector)]
 
     def steps_in_detector_plane(self, stages: Sequence[Stage], modes: int) -> bool:
-        """It presumes the near field, one coherent wave, a thin sample and our own propagator."""
+        """It presumes the near field, one coherent wave, a thin sample and Fresnel propagation."""
         tuned = self.settings.method.startswith("bh-") and not self.settings.paper
         plain = modes == 1 and [*map(type, stages)] == [*map(type, self.plain_stages())]
-        return tuned and plain and not self.scan.far_field and self.own.propagator is None
+        return tuned and plain and not self.scan.far_field and self._propagates_as_ours
+
+    @lazy
+    def _propagates_as_ours(self) -> bool:
+        if self.own.propagator is None:
+            return True
+        kernels, rng = device_kernels(self.settings.device), np.random.default_rng(0)
+        wave = kernels.xp.asarray(rng.standard_normal((1, 1, *self.window), np.float32).astype(np.complex64))
+        own, ours = (kernels.empty((1, 1, *self.detector), np.complex64) for _ in range(2))
+        self.own.propagator.forward(wave, own)
+        FresnelPropagator(self.window, self.detector, self.scan.fresnel).forward(wave, ours)
+        return float(abs(own - ours).max()) < 1e-3
 
     def stages(self) -> list[Stage]:
         """With every effect that the settings turn on."""

@@ -21,6 +21,7 @@ from bh_solvers.scan.registration import coarse_positions
 from bh_solvers.settings import Settings
 
 _ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
+_ITERATIONS_WITH_FLAT = 20  # about as long as its weight is large
 
 
 def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
@@ -46,9 +47,20 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
             point, _ = solved(one_mode, point, _ITERATIONS_BEFORE_MODES)
             notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
         tilts = source_tilts(sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), scan.fresnel)
+    elif earlier is None and _needs_the_flat_first(setup, point):
+        point, _ = solved(setup.plain(), point, _ITERATIONS_WITH_FLAT)
+        notes.append(f"The plain model ran first, for {_ITERATIONS_WITH_FLAT} iterations with the flat.")
     point = point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}
     point, split = with_slices(setup, point, earlier)
     return setup.add_missing_unknowns(point), nominal, notes + split
+
+
+def _needs_the_flat_first(setup: Setup, point: Blocks) -> bool:
+    """Only the plain model counts the flat as data, and a changing beam or a background hides slow phase."""
+    beam = any(stage.place == "beam" for stage in setup.stages)
+    on_detector = any(unknown.layout == "detector" for unknown in setup.unknowns.values())
+    near = not setup.scan.far_field and len(point["probe"]) == 1
+    return (beam or on_detector) and near and _tuned(setup.settings) and setup.flat.counts is not None
 
 
 def _tuned(settings: Settings) -> bool:
