@@ -30,11 +30,12 @@ _SECONDS_PER_PIXEL = 40e-9  # per iteration, frame, mode and probe pixel on one 
 
 @dataclass(frozen=True)
 class Plan:
-    """budget, least, peak: bytes per process that are allowed, needed at the very least, and expected.
+    """budget, least, peak: bytes per process that are allowed, needed for the usual result, and expected.
 
     kept_frames: how many frames' waves stay in memory between passes. The others are computed again.
     frames_in_memory: whether the amplitudes do; if not they are read from a temporary file.
     card: the GPU's part, which sets `chunk` and `kept_frames`. The bytes above are the host's.
+    plane_fits: whether there is room for steps in the detector's plane. Without it they are in the sample's.
     """
 
     budget: int
@@ -48,6 +49,7 @@ class Plan:
     frames_in_memory: bool
     seconds_per_iteration: float
     card: CardPlan | None = None
+    plane_fits: bool = True
 
 
 def plan(
@@ -72,21 +74,20 @@ def plan(
     vector = 8 * (settings.probe_modes * math.prod(window) + sum(each.unknown_pixels for each in footprints))
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.
     fresnel = 16 if scan.far_field else abs(scan.fresnel)
-    count_of_vectors = _VECTORS[settings.method] + _IN_DETECTOR_PLANE * experiment.steps_in_detector_plane(
-        stages, settings.probe_modes
-    )
-    fixed = PROGRAM + int(vector * (count_of_vectors + 4 / max(1, fresnel / 9)))
-    vectors = fixed - PROGRAM
-    fixed += bytes_held(scan)
+    vectors = int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
     unfused = settings.paper or settings.shift != "sinc"
     exit_waves = sum(each.work_waves for each in footprints)
     per_frame = 8 * modes * (exit_waves * math.prod(window) + 3 * detector) + 16 * detector
-    least = fixed + per_frame
-    if least > budget:
+    for_plane = _IN_DETECTOR_PLANE * vector * experiment.steps_in_detector_plane(stages, settings.probe_modes)
+    least = PROGRAM + vectors + for_plane + bytes_held(scan) + per_frame
+    if least - for_plane > budget:
         raise InputError(_refusal(scan, least, budget, object_shape, window, settings.memory is not None))
+    plane_fits = least <= budget
+    vectors += for_plane * plane_fits
+    fixed = PROGRAM + vectors + bytes_held(scan)
 
     wanted = 1 if settings.device == "cuda" else settings.threads or max(1, usable_cores() // ranks)
-    threads = min(wanted, count, 1 + (budget - least) // (vector + per_frame))
+    threads = min(wanted, count, 1 + (budget - fixed - per_frame) // (vector + per_frame))
     used = fixed + (threads - 1) * vector
     chunk = min(chunk_frames((modes, *window), settings.device), math.ceil(count / threads))
     chunk = min(chunk, max(1, (budget - used) // (4 * threads * per_frame)))
@@ -112,7 +113,9 @@ def plan(
         )
         peak, chunk, kept = used, card.chunk, card.kept_frames
     shapes = (object_shape, window)
-    return Plan(budget, least, peak, *shapes, threads, chunk, kept, frames_in_memory, seconds, card)
+    return Plan(
+        budget, least, peak, *shapes, threads, chunk, kept, frames_in_memory, seconds, card, plane_fits
+    )
 
 
 def bytes_held(scan: Scan) -> int:

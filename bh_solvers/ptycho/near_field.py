@@ -9,14 +9,16 @@ from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.problem import Model
 from bh_solvers.optimize import Problem
 from bh_solvers.ptycho.setup import Setup
-from bh_solvers.scan.flat import noise_of
+from bh_solvers.scan.flat import is_speckled, noise_of
 
 _MOST_DESERVED = 4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
+_PHOTON_NOISE = 0.25  # the variance of √counts
 _BEFORE_PLANE = 20  # iterations
 
 
 def steps_in_detector_plane(setup: Setup) -> bool:
-    return setup.experiment.steps_in_detector_plane(setup.stages, setup.settings.probe_modes)
+    suits = setup.experiment.steps_in_detector_plane(setup.stages, setup.settings.probe_modes)
+    return suits and setup.plan.plane_fits
 
 
 def first_in_plane(setup: Setup, fresh: bool) -> int:
@@ -37,6 +39,8 @@ def in_detector_plane(
     noise = noise_of(store[middle : middle + 1][0])
     model.radial = True
     data = _flat_as_data(setup, noise) if flat and setup.settings.refine_probe else None
+    if is_speckled(setup.flat.counts):  # Its grain passes for noise, and would end the run early.
+        noise = min(noise, _PHOTON_NOISE)
     planes = Planes(point, store.shape[1:], setup.scan.fresnel, setup.algebra.kernels)
     return InDetectorPlane(objective, model, planes, noise / float(np.nanmean(store.mean)), data)
 

@@ -179,6 +179,7 @@ def set_up(
     kernels = device_kernels(settings.device)
     sharers = on_card or (ranks_on_card(comm) if settings.device == "cuda" else 1)
     planned = plan(scan, settings, comm.size, probe, sharers, own)
+    planned = replace(planned, plane_fits=all(comm.gather(planned.plane_fits)))
     algebra = Algebra(kernels, Team(planned.threads), comm)
     store = prepare(scan, settings, planned.frames_in_memory, algebra.team, comm)
     store = held_in_fft_order(store) if scan.far_field else store

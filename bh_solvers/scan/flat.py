@@ -13,6 +13,9 @@ _STILL = 0.15  # pixels; so small a move is left to the object, which takes it a
 _FURTHEST = 1 / 8  # of the side
 _NOISY = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
 _SAME_BEAM = 0.15  # of the flat's pattern
+_DARK = 0.1  # of the mean around a pixel. In fully developed speckle a tenth of the pixels are darker.
+_GRAINS = 16  # pixels, the least over which that mean is taken: a few grains
+_SPECKLED = 0.03  # of the lit pixels; the stripes of a mirror leave under 0.01
 
 
 class UsableFlat(NamedTuple):
@@ -37,6 +40,17 @@ def usable_flat(flat: np.ndarray | None, mean: np.ndarray, *, register: bool) ->
         )
     note = f"The flat was moved by {distance:.1f} pixels, to where the frames show the beam."
     return UsableFlat(flat, (note,) if distance >= 1 else ())
+
+
+def is_speckled(flat: np.ndarray | None) -> bool:
+    """Whether the lit field is strewn with zeros of the intensity, at which the phase has vortices."""
+    if flat is None:
+        return False
+    beam = filled(flat)
+    beam = beam[_around_centre(beam)]
+    around = ndimage.uniform_filter(beam.astype(float), max(min(beam.shape) // 8, _GRAINS))
+    lit = around * around.sum() >= 0.5 * np.vdot(around, around)
+    return bool(np.mean(beam[lit] < _DARK * around[lit]) > _SPECKLED)
 
 
 def roughness_over(image: np.ndarray, other: np.ndarray) -> float:

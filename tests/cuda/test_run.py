@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bh_solvers
+from benchmarks.release_worker import scan_of
 from bh_solvers.cli import main
 from bh_solvers.errors import InputError
 from bh_solvers.model.sweep import Sweeper
@@ -16,6 +17,7 @@ from bh_solvers.ptycho.run import Run
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
+from tests.reference import gallery
 
 EVERYTHING = {"probe_modes": 2, "varying_probe": 1, "fit_background": True, "noise": "poisson"}
 OPTIONS = {
@@ -60,6 +62,13 @@ def assert_same(found, wanted, tolerance=2e-3):
         if b is not None:
             assert type(a) is np.ndarray and a.dtype == b.dtype
             assert np.linalg.norm(a - b) <= tolerance * np.linalg.norm(b), name
+
+
+def test_a_speckled_beams_start(cupy):
+    scan = scan_of(gallery.make(40, 1, side=2, distance=3, **gallery.CASES["diffuser"]))
+    found, wanted = (bh_solvers.reconstruct(scan, iterations=1, device=d) for d in ("cuda", "cpu"))
+    assert any("vortices" in note for note in found.notes)
+    assert found.misfit[0] < 3 * wanted.misfit[0]  # ADMM amplifies the rounding.
 
 
 @contextmanager

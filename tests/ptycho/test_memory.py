@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers import InputError, reconstruct
-from bh_solvers.ptycho.memory import _limits, plan
+from bh_solvers.ptycho.memory import PROGRAM, _limits, plan
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import simulate
 
@@ -53,7 +53,15 @@ def test_the_least_budget_also_holds_the_runs_inside_the_start(case, settings):
 def test_a_job_that_cannot_fit_is_refused_with_what_it_needs():
     least = plan(SCAN, Settings()).least
     with pytest.raises(InputError, match=f"needs at least {least / 1e9:.3g} GB.*Raise --memory"):
-        reconstruct(SCAN, memory=least - 1)
+        reconstruct(SCAN, memory=PROGRAM + 1000)
+
+
+def test_without_room_for_the_faster_steps_a_run_takes_the_others():
+    memory = plan(SCAN, Settings()).least - 1
+    tight = plan(SCAN, Settings(memory=memory))
+    assert not tight.plane_fits and tight.peak <= memory
+    misfit = reconstruct(SCAN, memory=memory, iterations=15).misfit
+    assert misfit[-1] < 0.2 * misfit[0]
 
 
 def test_positions_in_the_wrong_unit_are_named_as_the_cause():

@@ -28,6 +28,15 @@ def test_the_flat_gives_a_thick_samples_slow_phase_in_few_iterations():
     assert with_flat < min(0.04, without / 2)
 
 
+def test_a_speckled_beam_gets_its_vortices_and_a_mirrors_beam_is_left_alone():
+    made = gallery.make(96, 4, **gallery.CASES["diffuser"])
+    result = reconstruct(scan_of(made), **QUICK)
+    assert any("vortices" in note for note in result.notes)
+    assert error_of(result, made) < 0.008 and result.verdict.excess < 3 and not result.warnings
+    plain = reconstruct(scan_of(gallery.make(48, 4)), iterations=1, **QUICK)
+    assert not any("vortices" in note for note in plain.notes)
+
+
 def test_a_flat_of_a_beam_that_has_moved_is_no_worse_than_none():
     made = gallery.make(96, 2, **gallery.CASES["texture"])
     moved = reconstruct(scan_of(made | {"flat": np.roll(made["flat"], 2, 1)}), **QUICK)

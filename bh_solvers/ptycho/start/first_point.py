@@ -16,6 +16,8 @@ from bh_solvers.ptycho.start.paganin import best_paganin
 from bh_solvers.ptycho.start.probe import back_propagated, exposure_for, on_grid
 from bh_solvers.ptycho.start.pyramid import can_be_binned, from_binned
 from bh_solvers.ptycho.start.trials import sampled_amplitudes, solved
+from bh_solvers.ptycho.start.vortices import with_vortices
+from bh_solvers.scan.flat import is_speckled
 from bh_solvers.scan.preprocess import filled
 from bh_solvers.scan.registration import coarse_positions
 from bh_solvers.settings import Settings
@@ -37,6 +39,9 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
                 furthest = np.abs(positions - scan.positions).max()
                 notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
         point, stages = _guess(setup, positions, flat)
+        if setup.probe is None and _tuned(settings) and not scan.far_field and is_speckled(flat):
+            point = with_vortices(setup, point)
+            stages.append("a search for the speckled beam's vortices")
         if stages:
             notes.append(f"Started from {', then '.join(stages)}.")
         nominal = scan.positions + (point["positions"] - scan.positions).mean(0)

@@ -61,7 +61,7 @@ def inner_setup(
         repair=False,
         delta_beta=outer.delta_beta,
         threads=plan.threads,
-        memory=plan.budget - taken,
+        memory=plan.budget - taken + bytes_held(scan),  # Its flat fits where this run's vectors will be.
         device=outer.device,
     )
     own = replace(setup.experiment.own, stages=())

@@ -1,0 +1,46 @@
+"""The phase vortices of a speckled beam, which a back-propagated flat lacks and no descent can create.
+
+Once the object is roughly known, the frames are a coded phase retrieval of the probe alone. ADMM solves
+that, since its multipliers build up wherever the fit is stuck.
+"""
+
+import numpy as np
+
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.start.trials import solved
+
+_FRAMES = 16  # Their multipliers fit where the solver's vectors will be.
+_ROUNDS, _ITERATIONS, _PASSES = 2, 15, 30  # The first round's object still bears the false probe's marks.
+_KEPT = 0.95  # of the multipliers at each pass, so that noise does not pile up in them
+
+
+def with_vortices(setup: Setup, point: Blocks) -> Blocks:
+    """Every rank must call it."""
+    for _ in range(_ROUNDS):
+        point = solved(setup.plain(), point, _ITERATIONS)[0]
+        point |= {"probe": _retrieved_probe(setup, point)}
+    return point
+
+
+def _retrieved_probe(setup: Setup, point: Blocks) -> np.ndarray:
+    kernels, experiment, used = setup.algebra.kernels, setup.experiment, np.flatnonzero(setup.store.counts)
+    xp, chosen = kernels.xp, used[np.unique(np.linspace(0, len(used) - 1, _FRAMES).astype(int))]
+    obj, probe = xp.asarray(point["object"]), xp.asarray(point["probe"].copy())
+    measured = [xp.asarray(setup.store[k : k + 1]) for k in chosen]
+    patch, back = (kernels.empty(probe.shape, np.complex64) for _ in range(2))
+    wave, pending = kernels.empty(measured[0].shape, np.complex64), {}
+    for _ in range(_PASSES):
+        pull, light = xp.zeros_like(probe), xp.zeros(probe.shape, np.float32)
+        for k, amplitudes in zip(chosen.tolist(), measured, strict=True):
+            experiment.shifter.forward(obj, point["positions"][k : k + 1], patch, (0, 0))
+            experiment.propagator.forward((probe * patch)[None], wave[None])
+            multiplier = _KEPT * (pending[k] + wave) if k in pending else xp.zeros_like(wave)
+            aim = wave + multiplier
+            aim *= xp.where(amplitudes < 0, np.float32(1), amplitudes / (abs(aim) + np.float32(1e-20)))
+            pending[k] = multiplier - aim
+            experiment.propagator.adjoint((pending[k] + wave)[None], back[None])
+            pull += patch.conj() * back
+            light += abs(patch) ** 2
+        probe -= pull / xp.maximum(light, 0.1 * light.mean())
+    return setup.comm.gather(kernels.to_host(probe))[0]
