@@ -4,6 +4,8 @@ Once the object is roughly known, the frames are a coded phase retrieval of the 
 that, since its multipliers build up wherever the fit is stuck.
 """
 
+from typing import Any
+
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
@@ -29,7 +31,8 @@ def _retrieved_probe(setup: Setup, point: Blocks) -> np.ndarray:
     obj, probe = xp.asarray(point["object"]), xp.asarray(point["probe"].copy())
     measured = [xp.asarray(setup.store[k : k + 1]) for k in chosen]
     patch, back = (kernels.empty(probe.shape, np.complex64) for _ in range(2))
-    wave, pending = kernels.empty(measured[0].shape, np.complex64), {}
+    wave = kernels.empty(measured[0].shape, np.complex64)
+    pending: dict[int, Any] = {}  # each frame's multiplier, less the wave that it aimed at
     for _ in range(_PASSES):
         pull, light = xp.zeros_like(probe), xp.zeros(probe.shape, np.float32)
         for k, amplitudes in zip(chosen.tolist(), measured, strict=True):
