@@ -153,7 +153,7 @@ class Verdict:
     @property
     def advice(self) -> str:
         """The causes that have left a mark, or else the three likeliest, each with its cure."""
-        marked = [cause for cause in self.causes if cause.score >= MARKED][:2]
+        marked = [cause for cause in self.causes if cause.score >= MARKED][:3]
         likely = [c for c in self.causes[:3] if not marked or c in marked or 0.4 <= c.score < MARKED]
         told = "; or ".join(self._told(name) for name, _ in likely)
         opening = "Likely cause:" if marked else "No cause stands out. Perhaps"
