@@ -206,6 +206,13 @@ def through_tike(ptycho, bh_tike, scan, start, iterations, **options):
         return reconstruction.get_result()
 
 
+@pytest.fixture
+def same_steps(monkeypatch):
+    """Inside a host the steps are in the sample's plane, so our own run must take them there too."""
+    monkeypatch.setattr("bh_solvers.model.experiment.Experiment.steps_in_detector_plane", lambda *_: False)
+
+
+@pytest.mark.usefixtures("same_steps")
 @pytest.mark.parametrize("size", [48, 45])
 def test_near_field_on_whole_pixels_is_our_own_run(ptycho, bh_tike, monkeypatch, size):
     # The boost of slow phase grows with the frame's side, which is padded under Tike. Leave it out of both.
@@ -221,6 +228,7 @@ def test_near_field_on_whole_pixels_is_our_own_run(ptycho, bh_tike, monkeypatch,
     assert np.linalg.norm(found.psi[0] - ours.object) < 0.01 * np.linalg.norm(ours.object - start.object)
 
 
+@pytest.mark.usefixtures("same_steps")
 def test_near_field_gives_our_object_to_within_the_shifts(ptycho, bh_tike):
     scan, truth = simulate(64)
     start, ours = (bh_solvers.reconstruct(scan, iterations=n, refine_positions=False) for n in (0, 40))
