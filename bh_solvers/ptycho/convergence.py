@@ -14,6 +14,8 @@ _NEAR_NOISE = 3  # times the noise's misfit
 # The most that the misfit may fall in ten iterations, near the noise and above it. A faint sample, or a
 # run in a tight spot, hardly moves while its misfit still falls.
 _GAIN_NEAR_NOISE, _GAIN_ABOVE = 1.4, 1.08
+# A sound fit is near the noise within so many iterations, or still gains more than this in ten.
+_PATIENCE, _CREEPING = 200, 1.06
 
 
 def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
@@ -26,6 +28,15 @@ def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
         return False
     last = misfits[-1 - _WINDOW :]
     return max(last) - min(last) < (0.02 if fast else 0.002) * last[-1]
+
+
+def is_creeping(misfits: Sequence[float], noise: float) -> bool:
+    """Whether the fit is slowly making up for what the model lacks, such as the right distance.
+
+    Going on would spoil the image, and wipe out the marks by which the verdict tells the fault.
+    """
+    late_and_high = len(misfits) > _PATIENCE and misfits[-1] > _NEAR_NOISE * noise
+    return late_and_high and misfits[-1 - _WINDOW] < _CREEPING * misfits[-1]
 
 
 def image_has_settled(misfits: Sequence[float], movements: Sequence[float], noise: float) -> bool:

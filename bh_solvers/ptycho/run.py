@@ -13,7 +13,7 @@ from bh_solvers.model.detector_plane.problem import InDetectorPlane, PlaneExpans
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.optimize import Problem, State
 from bh_solvers.parallel.communicator import Alone, Communicator
-from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged, image_has_settled
+from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged, image_has_settled, is_creeping
 from bh_solvers.ptycho.judging import judge
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.ptycho.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane
@@ -161,7 +161,8 @@ class Run(Loop):
         # BH-GD creeps while it is still wrong.
         if not isinstance(self.problem, InDetectorPlane) or self.settings.method == "bh-gd":
             return False
-        return image_has_settled(self.misfits, self.movements, self.problem.noise)
+        misfits, noise = self.misfits, self.problem.noise
+        return image_has_settled(misfits, self.movements, noise) or is_creeping(misfits, noise)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

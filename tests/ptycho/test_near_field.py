@@ -37,6 +37,12 @@ def test_a_speckled_beam_gets_its_vortices_and_a_mirrors_beam_is_left_alone():
     assert not any("vortices" in note for note in plain.notes)
 
 
+def test_a_run_at_a_wrong_distance_stops_before_it_has_hidden_the_fault():
+    made = gallery.make(128, 4, **gallery.CASES["wrong-distance"])
+    result = reconstruct(scan_of(made), **QUICK)
+    assert len(result.misfit) < 250 and "--refine-distance" in result.warnings[0]
+
+
 def test_a_flat_of_a_beam_that_has_moved_is_no_worse_than_none():
     made = gallery.make(96, 2, **gallery.CASES["texture"])
     moved = reconstruct(scan_of(made | {"flat": np.roll(made["flat"], 2, 1)}), **QUICK)
