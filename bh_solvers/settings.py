@@ -94,6 +94,11 @@ class Settings:
     )
     device: str = _setting("cpu", "Where to compute. cuda needs CuPy.")
 
+    @property
+    def tuned(self) -> bool:
+        """Whether the solver is one of ours with its defaults: neither a baseline nor as published."""
+        return self.method.startswith("bh-") and not self.paper
+
     def __post_init__(self) -> None:
         if isinstance(self.memory, str):
             object.__setattr__(self, "memory", parse_bytes(self.memory, "--memory"))
@@ -132,7 +137,7 @@ class Settings:
                 raise InputError(f"{name} must be at most {_LARGEST[name]:.4g}, not {value!r:.40}")
         if self.slice_spacing and self.slices == 1:
             raise InputError("--slice-spacing needs --slices 2 or more")
-        if self.smoothing and (self.paper or not self.method.startswith("bh-")):
+        if self.smoothing and not self.tuned:
             raise InputError("--paper, lsqml and adam know the loss alone: leave out --smoothing")
 
 

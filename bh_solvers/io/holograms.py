@@ -23,7 +23,6 @@ from bh_solvers.quantities import format_length
 from bh_solvers.scan.geometry import doubt_about_propagation
 from bh_solvers.scan.holograms import Holograms
 
-_RETAKES = 3
 _SAME_DEGREES = 0.002  # half the step of 40 000 angles
 _LEAST_TURN = 5.0  # degrees. An encoder's jitter during a scan at one angle stays far below it.
 _SAME_ENERGY, _SAME_LENGTH = 1e-3, 5e-3  # relative; an .info file rounds the pixel that gives its L
@@ -87,7 +86,7 @@ def _given_angles(angles: Any) -> np.ndarray:
 
 def _turns(angles: np.ndarray | None) -> bool:
     """Whether most frames have an angle of their own."""
-    if angles is None or len(angles) <= _RETAKES or not np.isfinite(angles).all():
+    if angles is None or len(angles) <= id16a_planes.RETAKES or not np.isfinite(angles).all():
         return False
     # With two frames or more at each angle, most gaps are only the encoder's jitter.
     span, usual = np.ptp(angles), np.median(np.diff(np.sort(angles)))
@@ -131,7 +130,7 @@ def _without_retakes(recording: Recording) -> Recording:
     steps = np.diff(angles)
     onwards = steps * np.sign(np.median(steps)) > _SAME_DEGREES
     count = len(angles) if onwards.all() else 1 + int(onwards.argmin())
-    if not 0 < len(angles) - count <= _RETAKES:
+    if not 0 < len(angles) - count <= id16a_planes.RETAKES:
         return recording
     notes = (*recording.notes, f"The last {len(angles) - count} frames are retakes, and were left out.")
     return replace(select(recording, np.arange(count)), angles=angles[:count], notes=notes)

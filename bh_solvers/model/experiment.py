@@ -71,9 +71,8 @@ class Experiment:
 
     def steps_in_detector_plane(self, stages: Sequence[Stage], modes: int) -> bool:
         """It presumes the near field, one coherent wave, a thin sample and Fresnel propagation."""
-        tuned = self.settings.method.startswith("bh-") and not self.settings.paper
         plain = modes == 1 and [*map(type, stages)] == [*map(type, self.plain_stages())]
-        return tuned and plain and not self.scan.far_field and self._propagates_as_ours
+        return self.settings.tuned and plain and not self.scan.far_field and self._propagates_as_ours
 
     @lazy
     def _propagates_as_ours(self) -> bool:

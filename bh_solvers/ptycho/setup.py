@@ -97,7 +97,7 @@ class Setup:
     def flat(self) -> UsableFlat:
         scan, settings = self.scan, self.settings
         counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
-        register = settings.method.startswith("bh-") and not (settings.paper or scan.far_field)
+        register = settings.tuned and not scan.far_field
         return usable_flat(counts, self.store.mean, register=register)
 
     @property

@@ -61,7 +61,7 @@ def _run(
     probe: np.ndarray | None = None,
     start: Result | None = None,
 ) -> Result | None:
-    own_rule = settings.method.startswith("bh-") and not settings.paper
+    own_rule = settings.tuned
 
     def rule(misfits: list[float]) -> bool:
         return has_settled(misfits[1:], scan, least=20, window=10, gain=0.2)

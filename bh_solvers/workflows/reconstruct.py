@@ -30,7 +30,7 @@ from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.report import summary
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity, is_tuned
+from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity
 from bh_solvers.workflows.auto.search import has_settled
 from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings, with_right_axes
 from bh_solvers.workflows.checkpoints import Checkpoints, drive, shown
@@ -114,7 +114,7 @@ class Begin:
 
     def run(self, scan: Scan, request: ScanRequest, job: Job, **more: Any) -> Run:
         probe, start = (None, self.choice.fit) if self.choice.fit else (self.probe, self.start)
-        if self.choice.has_effects and is_tuned(self.settings):
+        if self.choice.has_effects and self.settings.tuned:
             more["has_settled"] = has_settled
         return Run(
             scan, self.settings, probe=probe, start=start, comm=job.comm, own=request.own,

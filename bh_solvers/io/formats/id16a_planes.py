@@ -16,7 +16,7 @@ from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.tables.text import read_table
 from bh_solvers.text_files import decode
 
-_RETAKES = 3
+RETAKES = 3
 _MILLIMETRE, _MICROMETRE = 1e-3, 1e-6
 _DARKS = r"darkend\d+", r"dark\d+", "dark"
 _FLATS = r"ref\d+_\d+", r"refHST\d*"
@@ -41,7 +41,7 @@ def read(folder: Path, options: Options) -> Recording:
     numbers = [int(name.stem.removeprefix(path.stem)) for name in names]
     if lost := sorted(set(range(min(count, len(names) + 1))) - set(numbers)):
         raise InputError(f"{folder} lacks frame {lost[0]} of the {count} that {path.name} names")
-    if len(names) > count + _RETAKES:
+    if len(names) > count + RETAKES:
         raise InputError(f"{folder} holds {len(names)} frames, but {path.name} names {count}")
     frames = [EdfStack(name) for name in names[:count]]
     motors = [frame.motors[0] for frame in frames]
@@ -132,7 +132,7 @@ def _displacements(path: Path, count: int) -> Positions:
     """From the sample's (horizontal, vertical) moves in detector pixels. The window moves against them."""
     table = read_table(path)
     moves = table.numbers
-    if moves.shape[1] != 2 or not count <= len(moves) <= count + _RETAKES or not np.isfinite(moves).all():
+    if moves.shape[1] != 2 or not count <= len(moves) <= count + RETAKES or not np.isfinite(moves).all():
         raise InputError(
             f"{path} must have two numbers for each of the {count} frames, and has {len(moves)} rows "
             f"of {moves.shape[1]} cells"

@@ -70,7 +70,7 @@ def _needs_the_flat_first(setup: Setup, point: Blocks) -> bool:
 
 def _tuned(settings: Settings) -> bool:
     """Whether the start may spend iterations on the probe."""
-    return settings.refine_probe and not settings.paper and settings.method.startswith("bh-")
+    return settings.refine_probe and settings.tuned
 
 
 def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tuple[Blocks, list[str]]:

@@ -29,10 +29,15 @@ def on_detector(setup: Setup, probe: np.ndarray) -> np.ndarray:
     return np.fft.fftshift(waves, (1, 2)) if setup.scan.far_field else waves
 
 
+def spread_frames(setup: Setup, count: int) -> np.ndarray:
+    """The numbers of up to so many frames with counts, from all through the scan."""
+    used = np.flatnonzero(setup.store.counts)
+    return used[np.unique(np.linspace(0, len(used) - 1, count).astype(int))]
+
+
 def sampled_amplitudes(setup: Setup, point: Blocks, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Modelled and measured, of a few frames from all through the scan. Every rank takes the same ones."""
-    used, kernels = np.flatnonzero(setup.store.counts), setup.algebra.kernels
-    chosen = used[np.unique(np.linspace(0, len(used) - 1, count).astype(int))]
+    chosen, kernels = spread_frames(setup, count), setup.algebra.kernels
     few = {name: kernels.xp.asarray(np.ascontiguousarray(point[name])) for name in ("object", "probe")}
     sweeper = Sweeper(Algebra(kernels, Team(), Alone()), len(chosen), 1, 0)
     waves = Waves(setup.plain().stages, few | {"positions": point["positions"][chosen]}, sweeper)

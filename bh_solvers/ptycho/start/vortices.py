@@ -10,7 +10,7 @@ import numpy as np
 
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.ptycho.setup import Setup
-from bh_solvers.ptycho.start.trials import solved
+from bh_solvers.ptycho.start.trials import solved, spread_frames
 
 _FRAMES = 16  # Their multipliers fit where the solver's vectors will be.
 _ROUNDS, _ITERATIONS, _PASSES = 2, 15, 30  # The first round's object still bears the false probe's marks.
@@ -26,8 +26,8 @@ def with_vortices(setup: Setup, point: Blocks) -> Blocks:
 
 
 def _retrieved_probe(setup: Setup, point: Blocks) -> np.ndarray:
-    kernels, experiment, used = setup.algebra.kernels, setup.experiment, np.flatnonzero(setup.store.counts)
-    xp, chosen = kernels.xp, used[np.unique(np.linspace(0, len(used) - 1, _FRAMES).astype(int))]
+    kernels, experiment = setup.algebra.kernels, setup.experiment
+    xp, chosen = kernels.xp, spread_frames(setup, _FRAMES)
     obj, probe = xp.asarray(point["object"]), xp.asarray(point["probe"].copy())
     measured = [xp.asarray(setup.store[k : k + 1]) for k in chosen]
     patch, back = (kernels.empty(probe.shape, np.complex64) for _ in range(2))

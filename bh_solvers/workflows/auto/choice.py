@@ -44,7 +44,7 @@ def choose(
     start: Result | None = None,
 ) -> Choice:
     """Every rank must call it. fixed: the names of the settings that must stay."""
-    if not is_tuned(settings):
+    if not settings.tuned:
         fixed = {*fixed, "smoothing"}
     job.display.say("--auto: fitting all but a few pixels, to see how each option changes the error there.")
     trials = replace(settings, method="bh-cg", paper=False)
@@ -55,13 +55,9 @@ def choose(
     notes = [f"--auto chose {flags_of(options) or 'no option'}."]
     notes += [f"The error in held-out pixels fell by {gain:.0%}."] * (best is not first)
     # Effects are slow to settle, and the search has done most of that. Or it has left a local minimum.
-    goes_on = is_tuned(settings) and (choice.has_effects or (gain > 0.5 and not options))
+    goes_on = settings.tuned and (choice.has_effects or (gain > 0.5 and not options))
     notes += ["The run goes on from the search's best fit."] * goes_on
     return Choice(options, best.result if goes_on else None, (" ".join(notes),))
-
-
-def is_tuned(settings: Settings) -> bool:
-    return settings.method.startswith("bh-") and not settings.paper
 
 
 def first_identity(checkpoints: Iterable[Path], job: Job) -> Identity:
