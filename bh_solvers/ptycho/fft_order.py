@@ -15,9 +15,18 @@ class _Rolled:
         self.shape, self.frames, self.to_middle = frames.shape, frames, to_middle
 
     def __getitem__(self, frames: slice, /) -> np.ndarray:
-        rolled = (np.fft.fftshift if self.to_middle else np.fft.ifftshift)(self.frames[frames], (-2, -1))
+        rolled = _rolled(self.frames[frames], self.to_middle)
         rolled.flags.writeable = not self.to_middle  # A change to this copy would never reach the model.
         return rolled
+
+
+def _rolled(frames: np.ndarray, to_middle: bool) -> np.ndarray:
+    """`fftshift` or `ifftshift` of the last two axes, which take twice as long over a small frame."""
+    (h, w), out = frames.shape[-2:], np.empty_like(frames)
+    y, x = (h // 2, w // 2) if to_middle else (h - h // 2, w - w // 2)
+    out[..., y:, x:], out[..., y:, :x] = frames[..., : h - y, : w - x], frames[..., : h - y, w - x :]
+    out[..., :y, x:], out[..., :y, :x] = frames[..., h - y :, : w - x], frames[..., h - y :, w - x :]
+    return out
 
 
 def held_in_fft_order(store: Store) -> Store:
@@ -26,7 +35,7 @@ def held_in_fft_order(store: Store) -> Store:
     if not isinstance(held, np.ndarray):
         return store
     for frame in held:
-        frame[...] = np.fft.ifftshift(frame)
+        frame[...] = _rolled(frame, to_middle=False)
     return replace(store, amplitudes=_Rolled(held, to_middle=True))  # type: ignore[arg-type]
 
 

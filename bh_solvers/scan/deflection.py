@@ -72,11 +72,14 @@ def _deflections(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     most = int(np.clip(_MOST_PIXELS // (rows * columns), 2 * _LEAST_FRAMES, _MOST_FRAMES))
     chosen = np.sort(central_frames(scan.positions, np.arange(count), most * (count >= _LEAST_FRAMES)))
     source, sums = Amplitudes(scan, remove_zingers=False), np.zeros((len(chosen), 3))
-    down, across = np.arange(rows) / rows - 0.5, np.arange(columns) / columns - 0.5
+    down, across = (
+        np.stack([np.ones(n), np.arange(n) / n - 0.5]).astype(np.float32) for n in (rows, columns)
+    )
     for k, row in zip(chosen, sums, strict=True):
-        counts = np.square(np.maximum(source[k : k + 1][0], 0))
-        by_row = counts.sum(1)
-        row[:] = by_row @ down, counts.sum(0) @ across, by_row.sum(dtype=float)
+        amplitude = source[k : k + 1][0]
+        np.maximum(amplitude, 0, out=amplitude)
+        moments = (down @ np.square(amplitude, out=amplitude)) @ across.T.astype(float)
+        row[:] = moments[1, 0], moments[0, 1], moments[0, 0]
     lit = np.isfinite(sums[:, 2]) & (sums[:, 2] > 0)
     return scan.positions[chosen[lit]], sums[lit, :2] / sums[lit, 2:]
 

@@ -22,11 +22,6 @@ class OddFrames(NamedTuple):
     garbled: tuple[int, ...] = ()
 
 
-def repeats_in(amplitudes: np.ndarray) -> np.ndarray:
-    """How many good pixels of each frame equal the next in their row, plus the same for columns."""
-    return np.array([sum(np.count_nonzero(_as_the_next(b)) for b in (a, a.T)) for a in amplitudes])
-
-
 def _as_the_next(frame: np.ndarray) -> np.ndarray:
     return (frame[:, 1:] == frame[:, :-1]) & (frame[:, 1:] >= 0)
 
@@ -34,7 +29,10 @@ def _as_the_next(frame: np.ndarray) -> np.ndarray:
 def odd_frames(
     amplitudes: Frames, positions: np.ndarray, light: np.ndarray, repeats: np.ndarray
 ) -> OddFrames:
-    """light: (K,) mean counts, 0 for a blank frame. Only the suspects and their neighbours are read."""
+    """light: (K,) mean counts, 0 for a blank frame. Only the suspects and their neighbours are read.
+
+    repeats: (K,), how many good pixels equal the next in their row, plus the same for columns.
+    """
     used = np.flatnonzero(light > 0)
     if len(used) < 4:
         return OddFrames()
@@ -73,7 +71,9 @@ def _nearest(positions: np.ndarray) -> np.ndarray:
     count = min(_NEIGHBOURS, len(positions) - 1)
     if len(positions) <= 1024:  # Up to here, all distances take less time than importing the tree.
         rows, columns = (axis[:, None] - axis for axis in positions.T)
-        found = np.argsort(rows * rows + columns * columns, axis=1)[:, : count + 1]
+        squares = rows * rows + columns * columns
+        found = np.argpartition(squares, count, axis=1)[:, : count + 1]
+        found = np.take_along_axis(found, np.take_along_axis(squares, found, 1).argsort(1), 1)
     else:
         from scipy.spatial import KDTree
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bh_solvers.kernels import zingers
+from bh_solvers.kernels import survey, zingers
 from bh_solvers.scan.scan import Scan, counts_of
 
 _ZINGER_RATIO = np.float32(1.8)
@@ -88,11 +88,7 @@ class Amplitudes:
         for i in (k - 1, k + 1) if self._scan.far_field else ():
             if len(spots) and 0 <= i < self.shape[0]:
                 other = at_hand[i] if i in at_hand else self._with_zingers(i)
-                places = zip(*np.unravel_index(spots, other.shape), strict=True)
-                near = np.array(
-                    [other[max(y - 1, 0) : y + 2, max(x - 1, 0) : x + 2].max() for y, x in places]
-                )
-                spots = spots[near * _ZINGER_RATIO**2 < amplitude.flat[spots]]
+                spots = spots[zingers.lone_spots(amplitude, spots, other, np.square(_ZINGER_RATIO))]
         return spots
 
     def _with_zingers(self, k: int) -> np.ndarray:
@@ -165,17 +161,13 @@ def _zingers_in(amplitude: np.ndarray) -> np.ndarray | None:
 def _graininess(amplitude: np.ndarray) -> float:
     """How far a typical local maximum stands above its neighbours: the noise, in the frame's unit."""
     step = max(amplitude.size // 8192, 1)
-    rows = amplitude[1:-1:step]
-    beside = np.maximum(
-        np.maximum(rows[:, :-2], rows[:, 2:]),
-        np.maximum(amplitude[:-2:step, 1:-1], amplitude[2::step, 1:-1]),
-    )
-    excess = rows[:, 1:-1] - np.maximum(beside, 0)
-    excess = excess[excess > 0]
+    excess = np.empty(amplitude[::step].size, np.float32)
+    excess = excess[: survey.peak_heights(amplitude, step, excess)]
     if len(excess) < 16:
         # The few maxima may be the zingers themselves. Assume that the detector counts photons.
         return 0.4
-    return float(np.partition(excess, len(excess) // 2)[len(excess) // 2])
+    excess.partition(len(excess) // 2)
+    return float(excess[len(excess) // 2])
 
 
 def filled(image: np.ndarray) -> np.ndarray:

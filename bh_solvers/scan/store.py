@@ -11,10 +11,11 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.cpu.scratch import empty
+from bh_solvers.kernels.survey import add_up
 from bh_solvers.parallel.communicator import Alone, Communicator, share
 from bh_solvers.parallel.threads import Team
 from bh_solvers.scan.faulty_pixels import STUCK_FRAMES, dead_pixels, plateau, stuck_pixels
-from bh_solvers.scan.odd_frames import odd_frames, repeats_in
+from bh_solvers.scan.odd_frames import odd_frames
 from bh_solvers.scan.preprocess import Amplitudes, blank_frames, filled
 from bh_solvers.scan.repairs import Repairs, listed
 from bh_solvers.scan.scan import Scan
@@ -108,11 +109,10 @@ def prepare(scan: Scan, settings: Settings, in_memory: bool, team: Team, comm: C
                 frames = slice(own.start + first, own.start + last)
                 amplitudes = source[frames] if first_time else source.repaired(frames, held[first:last])
                 held[first:last] = amplitudes
-                for i, images in enumerate(_counts_and_weights(amplitudes)):
-                    totals[frames, i] = images.sum((1, 2), dtype=np.float64)
-                    sums[i] += images.sum(0) if len(images) > 1 else images[0]
-                if settings.repair:
-                    totals[frames, 2], totals[frames, 3] = repeats_in(amplitudes), amplitudes.max((1, 2))
+                some, of_pixels = np.empty((last - first, 3)), np.zeros((2, *detector), np.float32)
+                add_up(amplitudes, some, of_pixels)
+                totals[frames, :3], totals[frames, 3] = some, amplitudes.max((1, 2))
+                sums += of_pixels
             return sums
 
         sums = sum(team.run(read), np.zeros((2, *detector)))
@@ -177,7 +177,3 @@ def _with_pixels(
     saturation = repairs.saturation or plateau(counted) or plateau(np.where(stuck, np.nan, counted))
     dead |= stuck & ~(counted[0] == saturation)
     return replace(repairs, dead=np.flatnonzero(dead) if dead.any() else None, saturation=saturation)
-
-
-def _counts_and_weights(amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.square(np.maximum(amplitudes, 0)), (amplitudes >= 0).astype(np.float32)
