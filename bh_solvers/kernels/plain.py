@@ -121,6 +121,13 @@ def add_windows(window: Any, corners: np.ndarray, out: Any) -> None:
         out[y : y + window.shape[0], x : x + window.shape[1]] += window
 
 
+def descend(obj: Any, g: Any, light: Any, floor: float, length: float) -> float:
+    """obj −= length g / (light + floor). Returns Σ light |obj|² as it was before."""
+    passed = float((light * (obj.real**2 + obj.imag**2)).sum(dtype=np.float64))
+    obj -= g * (length / (light + floor))
+    return passed
+
+
 def _inner(u: Any, u_stray: Any, v: Any, v_stray: Any) -> Any:
     """Per pixel, over the modes. The background's amplitude `stray` counts as one more, real mode."""
     return (u.conj() * v).real.sum(1) + (0 if u_stray is None else u_stray * v_stray)

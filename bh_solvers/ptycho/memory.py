@@ -89,7 +89,10 @@ def plan(
     wanted = 1 if settings.device == "cuda" else settings.threads or max(1, usable_cores() // ranks)
     threads = min(wanted, count, 1 + (budget - fixed - per_frame) // (vector + per_frame))
     used = fixed + (threads - 1) * vector
-    chunk = min(chunk_frames((modes, *window), settings.device), math.ceil(count / threads))
+    chunk = chunk_frames((modes, *window), settings.device)
+    if scan.far_field:  # Its waves take less work, so that the cache counts for more.
+        chunk = max(1, chunk // 2)
+    chunk = min(chunk, math.ceil(count / threads))
     chunk = min(chunk, max(1, (budget - used) // (4 * threads * per_frame)))
     used += threads * chunk * per_frame
     frames_in_memory = used + 4 * count * detector <= budget

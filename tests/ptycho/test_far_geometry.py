@@ -10,6 +10,7 @@ from bh_solvers.cli.main import run
 from bh_solvers.ptycho.far_geometry import check_far_geometry
 from bh_solvers.scan.deflection import orientations
 from bh_solvers.scan.geometry_check import axes_and_turn, axes_matrix
+from bh_solvers.simulation.scans import simulate
 from tests.ptycho.far_scans import far_scan
 from tests.reference import far_gallery
 from tests.reference.gallery import texture
@@ -36,6 +37,12 @@ def test_the_deflection_tells_any_turn_and_mirror(degrees, mirror):
 @pytest.mark.parametrize("case", ["zone-plate", "astigmatic", "grating", "raster", "turned", "dim", "weak"])
 def test_a_sound_scan_raises_no_alarm(case):
     assert not check_far_geometry(far_scan(case)[0]).disagrees
+
+
+def test_a_probe_that_varies_looks_turned_but_the_trial_clears_it():
+    scan = simulate(32, seed=1, frames=64, far_field=True, probe_variation=0.1)[0]
+    own, *others = orientations(scan)
+    assert min(each.curl for each in others) < own.curl / 3 and not check_far_geometry(scan).disagrees
 
 
 def test_an_absorbing_sample_between_two_foci_looks_mirrored_but_the_trial_clears_it():

@@ -21,7 +21,7 @@ from bh_solvers.scan.scan import Frames
 _RIPPLES = 64
 _FINEST = 12.0  # periods across the window; finer ripples would need a finer search
 _DIAMETER = 20  # the least pixels across the beam after binning, which still resolve those ripples' fringes
-_TABLE = 64  # the side of a ripple's table of fringes, about three samples across a peak
+_TABLE = 64  # the side of a ripple's table of fringes: a power of two, with about three samples across a peak
 _WIDEST, _STEP = 0.8, 0.08  # of the search in widths; a peak is about 1 / _FINEST wide
 _SIGNIFICANT = 4.5  # standard deviations; the highest of so many trials has about 3.5 by chance
 _RIVAL, _APART, _MOST_RIVALS = 0.7, 0.3, 3
@@ -84,14 +84,14 @@ def curvature_of(
     scale = side / diameter * factor / shape * _TABLE
 
     def scores(trials: np.ndarray, order: int) -> np.ndarray:
-        yy, yx, xx = trials.T[..., None].astype(np.float32)
-        down, across = ripples.T.astype(np.float32)
-        rows, columns = (yy * down + yx * across) * scale[0], (yx * down + xx * across) * scale[1]
-        which = np.arange(_RIPPLES)
+        rows = trials[:, :2].astype(np.float32) @ (ripples.T * scale[0]).astype(np.float32)
+        columns = trials[:, 1:].astype(np.float32) @ (ripples.T * scale[1]).astype(np.float32)
+        which = np.arange(_RIPPLES, dtype=np.int32)
         if order:
             at = np.broadcast_arrays(which, rows, columns)
             return ndimage.map_coordinates(tables, at, order=1, mode="grid-wrap").sum(1)
-        return tables[which, np.rint(rows).astype(int) % _TABLE, np.rint(columns).astype(int) % _TABLE].sum(1)
+        rows, columns = (np.rint(index).astype(np.int32) & (_TABLE - 1) for index in (rows, columns))
+        return tables.take((which * _TABLE + rows) * _TABLE + columns).sum(1)
 
     along = np.arange(-_WIDEST, _WIDEST + _STEP / 2, _STEP)
     trials = _grid(along, along[np.abs(along) <= _WIDEST / 2 + 1e-9], along)
@@ -115,17 +115,23 @@ def _grid(*axes: np.ndarray) -> np.ndarray:
 
 def _explained(patterns: np.ndarray, mean: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """For each ripple and each frequency of fringes, the share of its pattern that A(k ± q) explain."""
-    pixels = np.indices(mean.shape)[:, None]
-    ahead, behind = (
-        ndimage.map_coordinates(mean, pixels + sign * moves.T[..., None, None], order=1) for sign in (1, -1)
-    )
+    ahead, behind, patterns = _unit(_moved(mean, moves)), _unit(_moved(mean, -moves)), _unit(patterns)
     tables = np.zeros((len(patterns), _TABLE, _TABLE), np.float32)
-    ahead, behind = _unit(ahead), _unit(behind)
     for shape in (ahead + behind, ahead - behind):  # orthogonal, so that their shares add up
-        spectra = fft.fft2(_unit(patterns) * _unit(shape), (_TABLE, _TABLE))
+        spectra = fft.fft2(patterns * _unit(shape), (_TABLE, _TABLE), overwrite_x=True)
         tables += spectra.real**2 + spectra.imag**2
     return tables
 
 
+def _moved(image: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The image at its pixels plus each move: linear between them, and zero beyond them."""
+    weights = []
+    for side, along in zip(image.shape, moves.T.astype(np.float32), strict=True):
+        pixels = np.arange(side, dtype=np.float32)
+        at = (pixels + along[:, None])[..., None]
+        weights.append(np.maximum(1 - abs(at - pixels), 0) * ((at >= 0) & (at <= side - 1)))
+    return weights[0] @ image @ weights[1].transpose(0, 2, 1)
+
+
 def _unit(images: np.ndarray) -> np.ndarray:
-    return images / (np.linalg.norm(images, axis=(1, 2), keepdims=True) + 1e-30)
+    return images * (1 / (np.linalg.norm(images, axis=(1, 2), keepdims=True) + 1e-30))

@@ -43,7 +43,7 @@ def from_pass(setup: Setup, point: Blocks, beam: np.ndarray) -> tuple[Blocks, li
         point = point | {"probe": own * exposure_for(setup, own)}
         words.append("the probe that the frames show, which fits them better than the given one")
     batches = spread_batches(setup, point)
-    point, misfit = after_passes(setup, point, batches, 1)
+    point, misfit = after_passes(setup, point, batches, 1, rounded=True)
     return point, words + [f"a pass over the frames in {len(batches)} batches"] * (misfit < np.inf)
 
 

@@ -49,10 +49,28 @@ def test_a_pass_gains_more_than_three_iterations():
 
 
 def test_a_pass_that_diverges_is_dropped(monkeypatch):
-    monkeypatch.setitem(passes._STEPS, "object", 50.0)
+    monkeypatch.setattr(passes, "_STEP", 25.0)
     scan, made = far_scan()
     result = iterate(scan, probe=made["true_probe"], threads=1).result()
     assert (result.object == 1).all() and not result.notes
+
+
+@pytest.mark.parametrize("shift", ["sinc", "fourier"])
+def test_a_rounded_pass_is_the_pass_at_the_nearest_whole_pixels(shift):
+    scan, made = far_scan()
+    two_modes = np.stack([made["true_probe"], 0.3 * np.roll(made["true_probe"], 3)])
+    run = iterate(scan, probe=two_modes, probe_modes=2, batches=False, shift=shift, threads=1)
+    setup, point = run.setup, run.point
+    batches, whole = (
+        passes.spread_batches(setup, point),
+        point | {"positions": np.rint(point["positions"].round(3))},
+    )
+    found, misfit = passes.after_passes(setup, point, batches, 1, rounded=True)
+    wanted, wanted_misfit = passes.after_passes(setup, whole, batches, 1)
+    assert misfit == pytest.approx(wanted_misfit, rel=1e-3) and misfit < run.misfits[0]
+    for name in ("object", "probe"):
+        assert np.linalg.norm(found[name] - wanted[name]) < 1e-3 * np.linalg.norm(wanted[name] - point[name])
+    assert found["positions"] is point["positions"] and (point["object"] == 1).all()
 
 
 def test_a_given_probe_gives_way_only_to_a_better_one():
