@@ -21,7 +21,8 @@ GIVEN, ALONE = "BH-CG", "BH-CG without the file's probe"
 
 def measure(bench: Bench) -> dict[str, Any]:
     path = bench.data(scans.SIEMENS)
-    scan, limits = bh_solvers.load(path, far_field=True), Limits(2 if bench.quick else 40, misfit=MISFITS[-1])
+    scan = bh_solvers.load(path, far_field=True)
+    limits = Limits(2 if bench.quick else 40, seconds=40, misfit=MISFITS[-1])
     curves = {
         name: runs.ours(bench, each, limits, probe_modes=1)
         for name, each in {GIVEN: scan, ALONE: replace(scan, probe=None)}.items()
