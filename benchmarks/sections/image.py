@@ -22,7 +22,7 @@ SLOWER = {
 }
 PEERS = {
     "Pty-Chi rPIE": ("ptychi", {"method": "rpie", "batch": 1}),
-    "Pty-Chi LSQML": ("ptychi", {"method": "lsqml", "batch": 16}),
+    "Pty-Chi LSQML": ("ptychi", {"method": "lsqml", "batch": 4}),
     "Pty-Chi BH-CG": ("ptychi", {"method": "bh-cg"}),
     "CDTools Adam": ("cdtools", {"method": "adam"}),
 }

@@ -11,7 +11,7 @@ from benchmarks.report import Panel, Plot, Table, against, ran, targets
 
 PTYCHI = {
     "Pty-Chi rPIE": {"method": "rpie", "batch": 16},
-    "Pty-Chi LSQML": {"method": "lsqml", "batch": 16},
+    "Pty-Chi LSQML": {"method": "lsqml", "batch": 50},
     "Pty-Chi BH-CG": {"method": "bh-cg", "positions": True},
 }
 CDTOOLS, INSIDE = "CDTools Adam", "our BH-CG inside Pty-Chi"
