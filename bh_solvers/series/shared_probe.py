@@ -22,6 +22,9 @@ from bh_solvers.series.angle import for_size, has_settled
 
 _MOST_ITERATIONS = 200
 
+Begin = Callable[[int, Setup, Communicator], Blocks]
+"""From an angle's index, its setup and all the angles to its first point, with the probe that they share."""
+
 
 @dataclass(frozen=True, eq=False)
 class SharedProbe:
@@ -48,6 +51,7 @@ def fit_shared_probe(
     comm: Communicator,
     threads: int,
     progress: Callable[[int, float], None] = lambda iteration, misfit: None,
+    begin: Begin | None = None,
 ) -> SharedProbe:
     """Every rank must call it, with the angles that it holds, if any, each set up for one process.
 
@@ -58,7 +62,7 @@ def fit_shared_probe(
         if isinstance(items[0], Progress):
             progress(items[0].iteration, items[0].misfit)
 
-    jobs = {index: functools.partial(_fit, index, setup, iterations) for index, setup in setups.items()}
+    jobs = {i: functools.partial(_fit, i, setup, iterations, begin) for i, setup in setups.items()}
     ends = in_lockstep(jobs, comm, threads, between)
     return SharedProbe(
         ends[0].probe, {i: misfit for end in ends for i, misfit in end.misfits.items()}, ends[0].iterations
@@ -68,9 +72,9 @@ def fit_shared_probe(
 class _AngleRun(Loop):
     """One angle's part of the fit."""
 
-    def __init__(self, setup: Setup, iterations: int | None, angles: Communicator) -> None:
+    def __init__(self, setup: Setup, point: Blocks, iterations: int | None, angles: Communicator) -> None:
         began, self._scan = time.perf_counter(), setup.scan
-        point, setup = _common_start(setup, angles), setup.among(angles, ["object"])
+        setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
         settings = replace(setup.settings, method="bh-cg", iterations=iterations)
         super().__init__(settings, counts, for_size(_MOST_ITERATIONS, setup.scan))
@@ -80,9 +84,13 @@ class _AngleRun(Loop):
         return has_settled(self.misfits[1:], self._scan, least=60, window=20, gain=0.05)
 
 
-def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator) -> SharedProbe:
+def _fit(
+    index: int, setup: Setup, iterations: int | None, begin: Begin | None, angles: Communicator
+) -> SharedProbe:
     """Only the first angle returns the probe, which all hold."""
-    run = _AngleRun(setup, iterations, angles)
+    run = _AngleRun(
+        setup, begin(index, setup, angles) if begin else _common_start(setup, angles), iterations, angles
+    )
     for progress in run:
         angles.gather(progress)
     probe = np.empty(0) if angles.rank else orthogonal_modes(on_host(run.point["probe"]))

@@ -65,12 +65,14 @@ class JointRun(Loop):
     """Every rank makes the same calls.
 
     open_scan(index) gives one of the inputs. `settings` must name this rank's threads and memory.
+    most: as for a `Loop`.
     history: its rows end with the step's share of δ.
     """
 
     def __init__(
         self, open_scan: Callable[[int], Scan], settings: Settings, prior: Prior,
         begin: Start | Saved, comm: Communicator, set_up: Callable[..., JointSetup] = JointSetup,
+        most: int = MOST_ITERATIONS,
     ) -> None:  # fmt: skip
         began = time.perf_counter()
         self._prior, self._comm = prior, comm
@@ -79,7 +81,7 @@ class JointRun(Loop):
         else:
             placement, self._first_probe = begin.placement, begin.probe
         self.setup = set_up(open_scan, placement, self._first_probe, prior.channels, settings, comm)
-        super().__init__(settings, float(self.setup.counts.sum()), MOST_ITERATIONS)
+        super().__init__(settings, float(self.setup.counts.sum()), most)
         if isinstance(begin, Saved):
             self._restore(begin)
             return

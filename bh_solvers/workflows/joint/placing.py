@@ -77,7 +77,7 @@ def placed_by_series(
     warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0])
     if scans.beamline:  # Its start is rough at best, so the fit is judged by its own residual.
         warnings = check_angles(degrees) + [_NO_AIR] * (sample_radius(projections, alignment) is None)
-    return Found(placement, rows, (*_left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
+    return Found(placement, rows, (*left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
 
 
 def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Found:
@@ -106,7 +106,7 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
     placement = Placement(
         indices, scans.series.angles[indices], frames, centres, positions, (rows, size), size, tilt
     )
-    return Found(placement, rows, (*_left_out(indices, scans), *warnings))
+    return Found(placement, rows, (*left_out(indices, scans), *warnings))
 
 
 def _reaches_the_rim(plane: np.ndarray) -> bool:
@@ -123,7 +123,7 @@ def _check_geometry(path: Path, pixel_m: float | None, probe: np.ndarray | None,
         probe_shape(scans.typical, probe)
 
 
-def _left_out(indices: np.ndarray, scans: Scans) -> tuple[str, ...]:
+def left_out(indices: np.ndarray, scans: Scans) -> tuple[str, ...]:
     lost = [scans.series.names[index] for index in np.setdiff1d(range(len(scans.series)), indices)]
     return (f"left out, as the start could not solve or place them: {listed(lost)}",) if lost else ()
 

@@ -1,5 +1,6 @@
 """From scans straight to a volume file: check, find a start, iterate, and save whatever happens."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,14 +19,16 @@ from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.joint.memory import require_room
-from bh_solvers.tomo.joint.run import JointRun, Prior
+from bh_solvers.tomo.joint.run import JointRun, Prior, Saved
 from bh_solvers.tomo.joint.setup import JointSetup
 from bh_solvers.tomo.joint.solution import Solution
+from bh_solvers.tomo.joint.start import Start
 from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checkpoints import drive
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.checkpoints import JointCheckpoints
 from bh_solvers.workflows.joint.outputs import running_figure, write_outputs
+from bh_solvers.workflows.joint.pyramid import NOT_TRUSTED, binned_start, starts_binned
 from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.joint.start import load_start, opened_start, remove_scratch
 from bh_solvers.workflows.live import LivePicture
@@ -58,7 +61,8 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             )
         live = LivePicture(beside(request.output, ".png") if request.picture else None)
         provenance = scans.provenance("joint", request, job, request.start_file)
-        earlier = [checkpoint_path(each.output) for each in (request, request.short_series(None))]
+        stages = request, request.short_series(None), request.binned(), request.binned().short_series(None)
+        earlier = [checkpoint_path(each.output) for each in stages]
         scans, request = settled_for_all(scans, request, job, earlier, _NOT_CHOSEN)
         run, checkpoints, notes, unread = _begin(scans, request, job)
         grid, placement = run.setup.grid, run.setup.placement
@@ -101,10 +105,14 @@ def _begin(
     for note in notes:
         job.display.say(note)
     set_up = partial(HoloSetup, scans.beamline) if scans.beamline else JointSetup
-    if saved := checkpoints.saved_run(request.resume, settings.iterations):
-        run = JointRun(scans.__getitem__, settings, prior, saved, comm, set_up)
+    begin: Saved | Start | None = checkpoints.saved_run(request.resume, settings.iterations)
+    if binning := begin is None and starts_binned(scans, request, settings, job):
+        begin = binned_start(scans, request, settings, prior, identity, job)
+    if begin is not None:
+        run = JointRun(scans.__getitem__, settings, prior, begin, comm, set_up)
     else:
         with opened_start(given, scans, request, settings, job) as start:
+            start = replace(start, notes=(NOT_TRUSTED,) * binning)
             run = JointRun(scans.__getitem__, settings, prior, start, comm, set_up)
     return run, checkpoints, notes, hashes.count("")
 

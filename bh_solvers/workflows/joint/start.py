@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.checkpoint import checkpoint_path
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
+from bh_solvers.io.outputs.slab_files import SlabFiles
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.parallel.slabs import Scattered
 from bh_solvers.series.angle import for_size
@@ -41,6 +43,22 @@ def load_start(path: Path | None) -> Series | Volume | None:
 
 
 def remove_scratch(request: JointRequest) -> None:
+    _remove_series(request)
+    remove_binned(request)
+
+
+def remove_binned(request: JointRequest) -> None:
+    _remove_series(request.binned())
+    checkpoint = checkpoint_path(request.binned().output)
+    slabs = SlabFiles.beside(checkpoint)
+    for path in (checkpoint, *slabs.files()):
+        with suppress(OSError):
+            path.unlink()
+    with suppress(OSError):
+        slabs.folder.rmdir()
+
+
+def _remove_series(request: JointRequest) -> None:
     """The first release kept a first volume in a file too."""
     short = request.short_series(None)
     Parts.beside(short.output).remove()
