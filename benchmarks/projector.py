@@ -1,8 +1,8 @@
 """The speed of tomography on one thread, in CPU seconds: the table in docs/performance.md.
 
-python -m benchmarks.projector --release FOLDER [--parts projector peers tomo joint] [--rows 64]
+python -m benchmarks.projector --release FOLDER [--parts projector finufft peers tomo joint] [--rows 64]
 
-FOLDER holds release 4ec9d9e, unpacked. The peers are those of Algotom and ASTRA that are installed.
+FOLDER holds release 4ec9d9e, unpacked. The peers need `pip install algotom astra-toolbox`.
 The status is 1 if a target is missed. The release needs some minutes for `tomo`.
 """
 
@@ -15,23 +15,27 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
 
+import finufft  # noqa: E402
 import numpy as np  # noqa: E402
+from scipy import fft, ndimage  # noqa: E402
 
 from benchmarks.report import Table, against, targets  # noqa: E402
+from bh_solvers.kernels.projector import backproject, project  # noqa: E402
 from bh_solvers.parallel.communicator import Alone  # noqa: E402
 from bh_solvers.scan.scan import Scan  # noqa: E402
 from bh_solvers.settings import Settings  # noqa: E402
-from bh_solvers.tomo.fbp import fbp  # noqa: E402
+from bh_solvers.tomo.fbp import disc, fbp  # noqa: E402
 from bh_solvers.tomo.joint.placement import Placement  # noqa: E402
 from bh_solvers.tomo.joint.run import JointRun, Prior  # noqa: E402
 from bh_solvers.tomo.joint.start import Start  # noqa: E402
 from tests.tomo.radiography import exposed, grainy_tube, write_exchange  # noqa: E402
 
-HERE, PARTS = Path(__file__).parents[1], ("projector", "peers", "tomo", "joint")
+HERE, PARTS = Path(__file__).parents[1], ("projector", "finufft", "peers", "tomo", "joint")
 SIZE, ANGLES, SLICES = 1024, 1536, 16
 PROJECTOR = f"""
 import time
@@ -67,6 +71,62 @@ def seconds(work: Callable[[], object]) -> float:
     return time.process_time() - began
 
 
+class ByFinufft:
+    """The same projector from FINUFFT and an FFT of each row. Two real slices are one complex one.
+
+    Its plans are made beforehand, and its arrays have the layout that suits it: (SLICES / 2, ·, ·).
+    """
+
+    def __init__(self, angles: np.ndarray, upsampling: float) -> None:
+        turns = 2 * np.pi * fft.fftfreq(SIZE)
+        y, x = -np.outer(np.sin(angles), turns), np.outer(np.cos(angles), turns)
+        options = {"eps": 1e-3, "dtype": "complex64", "nthreads": 1, "upsampfac": upsampling}
+        self._plans = [
+            finufft.Plan(kind, (SIZE, SIZE), SLICES // 2, isign=sign, **options)
+            for kind, sign in ((2, -1), (1, 1))
+        ]
+        for plan in self._plans:
+            plan.setpts(y.ravel().astype(np.float32), x.ravel().astype(np.float32))
+        # FINUFFT's origin is half a voxel from the axis, and the FFT's is the first column.
+        self._phases = np.exp(-0.5j * (y + x + (SIZE - 1) * turns)).astype(np.complex64)
+
+    def forward(self, pairs: np.ndarray) -> np.ndarray:
+        spectra = self._plans[0].execute(pairs).reshape(-1, *self._phases.shape)
+        spectra *= self._phases
+        return fft.ifft(spectra, overwrite_x=True)
+
+    def adjoint(self, rays: np.ndarray) -> np.ndarray:
+        spectra = fft.fft(rays, norm="forward")
+        spectra *= self._phases.conj()
+        return self._plans[1].execute(spectra.reshape(len(rays), -1))
+
+
+def against_finufft() -> list[list]:
+    """Seconds for a slice, the least of three turns, and how far the projections are from ours."""
+
+    def paired(array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array.view(np.complex64).transpose(2, 0, 1))
+
+    angles, noise = (
+        np.arange(ANGLES) * np.pi / ANGLES,
+        np.random.default_rng(0).normal(size=(SIZE, SIZE, SLICES)),
+    )
+    inside = np.pad(disc(SIZE - 32), 16)[..., None]
+    volume = ndimage.gaussian_filter((noise * inside).astype(np.float32), 2, axes=(0, 1))
+    rays = project(volume, angles, SIZE)
+    pairs, paired_rays = paired(volume), paired(rays)
+    ours = partial(project, volume, angles, SIZE), partial(backproject, rays, angles, (SIZE, SIZE))
+    programs = {"bh-solvers": (*ours, 0.0)}
+    for upsampling in (1.25, 2.0):
+        peer = ByFinufft(angles, upsampling)
+        miss = float(np.linalg.norm(peer.forward(pairs) - paired_rays) / np.linalg.norm(paired_rays))
+        work = partial(peer.forward, pairs), partial(peer.adjoint, paired_rays)
+        programs[f"FINUFFT, upsampled by {upsampling:g}"] = (*work, miss)
+    turns = [[[seconds(work) / SLICES for work in each[:2]] for each in programs.values()] for _ in range(3)]
+    least = np.min(turns, axis=0).tolist()
+    return [[name, *took, miss] for (name, (*_, miss)), took in zip(programs.items(), least, strict=True)]
+
+
 def peers() -> list[list]:
     """Seconds for a slice of filtered back-projection, and its error within a disc off the axis."""
 
@@ -96,15 +156,15 @@ def peers() -> list[list]:
 
         programs["ASTRA, FBP"] = with_astra
 
-    def disc(n: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def off_centre(n: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         angles = np.arange(count) * np.pi / count
         u = np.arange(n) - (n - 1) / 2 - 0.1 * n * np.cos(angles)[:, None]
         return 2 * np.sqrt(((0.3 * n) ** 2 - u**2).clip(0)).astype(np.float32), angles
 
     rows = []
     for name, program in programs.items():
-        program(*disc(32, 48))
-        given, began = disc(SIZE, ANGLES), time.process_time()
+        program(*off_centre(32, 48))
+        given, began = off_centre(SIZE, ANGLES), time.process_time()
         middle = program(*given)[SIZE * 3 // 8 : SIZE * 5 // 8, SIZE * 3 // 8 : SIZE * 5 // 8]
         took = (time.process_time() - began) / (SLICES if program is ours else 1)
         rows.append([name, took, float(np.sqrt(np.mean((middle - 1) ** 2)))])
@@ -150,7 +210,15 @@ def measure(args: argparse.Namespace, folder: Path) -> list[Table]:
         took = (python(each, *command, folder / f"{i}.h5")[1] for i, each in enumerate((args.release, HERE)))
         times.append((f"tomo on {args.rows} rows", *took))
     verdicts += [[f"{name}: times as fast", *against(old / new, least=8)] for name, old, new in times]
-    tables.append(Table("CPU seconds", ["", "4ec9d9e", "now"], list(map(list, times))))
+    if times:
+        tables.append(Table("CPU seconds", ["", "4ec9d9e", "now"], list(map(list, times))))
+    if "finufft" in args.parts:
+        ours, *others = rows = against_finufft()
+        tables.append(Table("CPU seconds of a slice", ["", "projection", "adjoint", "difference"], rows))
+        best = min(there + back for _, there, back, _ in others)
+        verdicts.append(
+            ["projector: times as fast as FINUFFT", *against(best / (ours[1] + ours[2]), least=1)]
+        )
     if "peers" in args.parts:
         tables.append(Table("A slice of filtered back-projection", ["", "CPU seconds", "error"], peers()))
     if "joint" in args.parts:
