@@ -53,7 +53,7 @@ def _restrict(
 
 
 @inlined
-def _widen(coarse: Any, j: int, factor: int, row: Any) -> None:
+def widen(coarse: Any, j: int, factor: int, row: Any) -> None:
     for d in range(factor):
         t = np.float32(d / factor)
         for i in range(coarse.shape[1] - 1):
@@ -73,11 +73,11 @@ def _prolong(
     )
     for j in range(top, min(bottom, len(scale) - 1)):
         if j == top:
-            _widen(scale, j, factor, scale1)
-            _widen(phase, j, factor, phase1)
+            widen(scale, j, factor, scale1)
+            widen(phase, j, factor, phase1)
         scale0, scale1, phase0, phase1 = scale1, scale0, phase1, phase0
-        _widen(scale, j + 1, factor, scale1)
-        _widen(phase, j + 1, factor, phase1)
+        widen(scale, j + 1, factor, scale1)
+        widen(phase, j + 1, factor, phase1)
         for y in range(j * factor, min((j + 1) * factor, h)):
             t = y / factor - j
             for first in range(0, w, LANES):
@@ -99,7 +99,7 @@ def add_windows(window: Any, corners: Any, out: Any) -> None:
                 row[x] += source[x]
 
 
-def _work(fine: list[Any], coarse: list[Any], factor: int, rows: int) -> Any:
+def coarse_work(fine: list[Any], coarse: list[Any], factor: int, rows: int) -> Any:
     shape = fine[0].shape
     assert all(a.shape == shape and a.dtype == np.complex64 and a.flags.c_contiguous for a in fine)
     assert all(a.shape == coarse_shape(shape, factor) and a.dtype == np.float32 for a in coarse)
@@ -107,11 +107,11 @@ def _work(fine: list[Any], coarse: list[Any], factor: int, rows: int) -> Any:
 
 
 def restrict(u: Any, v: Any, factor: int, imaginary: bool, rows: slice, out: Any) -> None:
-    _restrict(u, v, factor, imaginary, rows.start, rows.stop, out, _work([u, v], [out], factor, 1))
+    _restrict(u, v, factor, imaginary, rows.start, rows.stop, out, coarse_work([u, v], [out], factor, 1))
 
 
 def prolong(g: Any, carrier: Any, scale: Any, phase: Any, factor: int, rows: slice, out: Any) -> None:
-    work = _work([g, carrier, out], [scale, phase], factor, 4)
+    work = coarse_work([g, carrier, out], [scale, phase], factor, 4)
     _prolong(
         g,
         carrier,

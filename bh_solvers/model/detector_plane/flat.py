@@ -39,8 +39,9 @@ class FlatExpansion:
     def __init__(self, flat: Flat, wave: Any) -> None:
         rims = np.subtract(wave.shape, flat.amplitudes.shape) // 2
         self._crop = tuple(slice(r, r + n) for r, n in zip(rims.tolist(), flat.amplitudes.shape, strict=True))
-        self._wave, good, modulus = wave, flat.amplitudes >= 0, abs(wave[self._crop])
-        self._phase = wave[self._crop] * (good / (modulus + np.float32(1e-20)))
+        seen, good = wave[self._crop], flat.amplitudes >= 0
+        modulus = (seen.real**2 + seen.imag**2) ** 0.5
+        self._phase = seen * (good / (modulus + np.float32(1e-20)))
         self.residual = (modulus - flat.amplitudes) * good
 
     def tangent(self, u: Any) -> Any:

@@ -14,7 +14,7 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.flat import Flat, FlatExpansion
 from bh_solvers.model.detector_plane.planes import IMAGES, Planes
 from bh_solvers.model.detector_plane.scaling import PlaneScaling
-from bh_solvers.model.detector_plane.turning import Wave
+from bh_solvers.model.detector_plane.turning import Wave, wave_of
 from bh_solvers.model.problem import Model, model_part
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
@@ -101,7 +101,7 @@ class PlaneExpansion(Expansion):
     @lazy
     def waves(self) -> dict[str, Wave]:
         images = self._planes.forward({"object": self.point["object"]}) | {"probe": self._probe_wave}
-        return {name: Wave(image, self._problem.model.algebra) for name, image in images.items()}
+        return {name: wave_of(image, self._problem.model.algebra) for name, image in images.items()}
 
     def gradient(self) -> Blocks:
         return self._gradient

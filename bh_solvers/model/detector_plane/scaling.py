@@ -74,12 +74,7 @@ class PlaneScaling:
         spectrum = kernels.fft.rfft2(grid.restrict(wave.image, g, True), shape)
         spectrum *= (slow * self._gain(name, contrast, shape)).astype(np.float32)
         turn = kernels.fft.irfft2(spectrum, shape)[: root.shape[0], : root.shape[1]]
-        none, out, phase = self._xp.zeros_like(root), *(kernels.empty(g.shape, g.dtype) for _ in range(2))
-        grid.prolong(g, wave.image, root, none, out)
-        grid.prolong(wave.along_phase(out, _DAMPING[name]), wave.image, root, turn, phase)
-        grid.prolong(wave.along_modulus(g), wave.image, along_modulus, none, out)
-        out += phase
-        return out
+        return wave.scaled(g, grid, (along_modulus, root, turn), _DAMPING[name])
 
     def _fast(self, contrast: Any) -> Any:
         """The curvature along fast phase, over that along the modulus."""

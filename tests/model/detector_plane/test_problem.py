@@ -1,6 +1,7 @@
 """Steps in the detector's plane: their derivatives, their preconditioner and the flat's weight."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -8,10 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers import iterate
-from bh_solvers.kernels import kernels_for
+from bh_solvers.kernels import kernels_for, plain
+from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.model.blocks import Algebra
 from bh_solvers.model.detector_plane.flat import Flat
-from bh_solvers.model.detector_plane.turning import Wave
+from bh_solvers.model.detector_plane.turning import FusedWave, Wave
+from bh_solvers.model.preconditioner import CoarseGrid
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
 from bh_solvers.simulation.scans import simulate
@@ -73,14 +76,30 @@ def test_the_propagation_has_its_adjoint_and_the_preconditioner_is_symmetric_and
         assert dot(here.precondition(u), a) > 0
 
 
-@given(st.floats(-30, 30), st.integers(0, 100))
-def test_a_step_along_the_phase_keeps_the_modulus_however_long(length, seed):
+@pytest.mark.parametrize("kind", [Wave, FusedWave])
+@given(length=st.floats(-30, 30), seed=st.integers(0, 100))
+def test_a_step_along_the_phase_keeps_the_modulus_however_long(kind, length, seed):
     rng = np.random.default_rng(seed)
     z = (rng.uniform(0.5, 2, (20, 24)) * np.exp(6j * rng.random((20, 24)))).astype(np.complex64)
     turn = rng.normal(size=z.shape).astype(np.float32)
-    change, onward = Wave(z, Algebra(kernels_for(z), Team(), Alone()), dark=0.0).step(1j * turn * z, length)
+    change, onward = kind(z, Algebra(kernels_for(z), Team(), Alone()), dark=0.0).step(1j * turn * z, length)
     np.testing.assert_allclose(z + change, z * np.exp(1j * length * turn), atol=2e-4)
     np.testing.assert_allclose(onward, 1j * turn * (z + change), atol=1e-3)
+
+
+@given(st.integers(8, 30), st.integers(8, 30), st.integers(1, 4), st.integers(1, 3), st.integers(0, 100))
+def test_the_fused_kernels_scale_and_step_as_the_plain_operations_do(rows, columns, factor, threads, seed):
+    rng = np.random.default_rng(seed)
+    z, g = rng.normal(size=(2, rows, 2 * columns)).astype(np.float32).view(np.complex64)
+    z[0, :3] = 0
+    maps = tuple(rng.uniform(0.5, 2, (3, *coarse_shape(z.shape, factor))).astype(np.float32))
+    found = []
+    with patch("bh_solvers.model.blocks._WORTH_THREADS", 0):
+        for kind, kernels in ((Wave, plain), (FusedWave, kernels_for(z))):
+            algebra = Algebra(kernels, Team(threads), Alone())
+            wave = kind(z, algebra)
+            found.append([wave.scaled(g, CoarseGrid(algebra, factor), maps, 0.7), *wave.step(g, 0.8)])
+    np.testing.assert_allclose(found[1], found[0], atol=2e-5)
 
 
 def test_the_flats_weight_falls_to_what_it_deserves_and_to_nothing_if_it_disagrees():
