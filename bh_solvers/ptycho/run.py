@@ -22,6 +22,7 @@ from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.ptycho.start.earlier import continues
 from bh_solvers.ptycho.start.first_point import first_point
+from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
@@ -138,15 +139,34 @@ class Run(Loop):
             super()._step()
 
     def _step_in_plane(self, problem: InDetectorPlane) -> None:
-        """A flat that pulls against the frames is let go, and the step taken again without it."""
+        """A step that gains nothing is taken again: without its rescaling, and then without the flat."""
         point, loss, weight = self.point, self._in_plane.inner.value, self._in_plane.flat_weight
-        super()._step()
-        if weight and (self._state.stalled or self._in_plane.inner.value > loss):
-            self.problem, iteration = replace(problem, flat=None), self._state.iteration - 1
-            del self._state  # Its waves make room for the new ones.
-            self._state = State(self.problem.expand(point), iteration)
+        iteration = self._state.iteration
+
+        def gains() -> bool:
+            Loop._step(self)
+            return not self._state.stalled and self._in_plane.inner.value <= loss
+
+        if (zoom := self._zoom()) is not None:
+            direction = self._state.direction
+            self._stand_at(*rescaled(self.setup, point, direction, zoom), iteration, weight)
+            if not (done := gains()):
+                self._stand_at(point, direction, iteration, weight)
+        if (zoom is None or not done) and not gains() and weight:
+            self.problem = replace(problem, flat=None)
+            self._stand_at(point, None, iteration, 0.0)
             super()._step()
         self.movements.append(self._in_plane.movement)
+
+    def _zoom(self) -> np.ndarray | None:
+        free = self.settings.refine_probe and self.settings.refine_positions and self._state.direction
+        due = free and self.movements and is_due(self._state.iteration, self.movements[-1])
+        return zoom_of(self.setup, self.point, self._nominal) if due else None
+
+    def _stand_at(self, point: Blocks, direction: Blocks | None, iteration: int, flat_weight: float) -> None:
+        del self._state  # Its waves make room for the new ones.
+        self._state = State(self.problem.expand(point), iteration, direction)
+        self._in_plane.flat_weight = flat_weight
 
     @property
     def _in_plane(self) -> PlaneExpansion:
