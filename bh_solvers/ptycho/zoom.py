@@ -17,7 +17,7 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import spread_frames
 
 _FIRST, _SPACING = 10, 1.45  # iterations, and their ratio; between two the fit must take up the last change
-_CALM = 0.04  # radians in an iteration; while slow phase moves more, the residual says little of the scale
+_CALM = 0.08  # radians in an iteration; while slow phase moves more, the residual says little of the scale
 _FRAMES = 6
 _SEEN = 0.7  # of a wrong distance stays in the residual; object and probe have taken up the rest
 _USUAL = 1e-3  # the zoom from a beam's own slow phase, which the first probe lacks

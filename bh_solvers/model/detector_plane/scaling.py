@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.fft import next_fast_len
 
+from bh_solvers.kernels.plain import TAPS, coarse_shape
 from bh_solvers.model.detector_plane.turning import Wave
 from bh_solvers.model.preconditioner import Lighting
 
@@ -19,7 +20,12 @@ _LAGS = 6
 _LIGHT_FLOOR = 0.1  # of the typical illumination, as in the sample's plane
 _LEAST_CONTRAST = 0.08  # A smaller curvature of fast phase holds only for steps that are too short to matter.
 _PER_NOISE = 10  # More of it for each unit of the noise's misfit, so that a dim scan's noise is fitted late.
-_RIM = 3  # Beside the detector, only a third or so of the probe's scattered light is measured.
+_RIM = 5  # Beside the detector, only a fifth or so of the probe's scattered light is measured.
+_CAUTION = 3  # on the light beside the detector; it shortens the steps in detail that few frames have seen
+_SPREAD = 0.1  # cycles per pixel, typical of a beam's pattern: light is scattered by fresnel times that
+_SPILT_FLOOR = 0.02  # of the typical illumination
+_SMOOTH = 2  # makes up for what the blur takes
+_BLUR = np.array([[0, 1, 4, 6, 4, 1, 0, 0]]) / 16  # centred on tap 3; twice it halves an eighth of a cycle
 _SLOW = {"object": 1.5, "probe": 1.2}  # Slow phase at the field's edge is held from one side only.
 _LIMIT = {"object": 100, "probe": 10}  # of the slow phase's gain, over the frame's side
 _DAMPING = {"object": 1.0, "probe": 0.4}  # of phase at the Nyquist frequency, which mostly fits misfit
@@ -43,19 +49,40 @@ class PlaneScaling:
         self._lags = np.unique(np.rint(np.geomspace(1, longest, _LAGS)).astype(int))
         factor, window = lighting.grid.factor, waves["probe"].image.shape
         rows, columns = (
-            abs(factor * self._xp.arange(nodes) - (m - 1) / 2) < n / 2 + factor
+            (abs(factor * self._xp.arange(nodes) - (m - 1) / 2) - n / 2).clip(0).astype(np.float32)
             for nodes, m, n in zip(lighting.power.shape, window, detector, strict=True)
         )
-        self._on_detector = (rows[:, None] & columns).astype(np.float32)
+        self._on_detector = ((rows[:, None] < factor) & (columns < factor)).astype(np.float32)
+        self._beyond = rows[:, None] + columns  # pixels to the detector
 
     def object(self, gradient: Any, flat_weight: float) -> Any:
         lighting, contrast = self._lighting, self._contrast("probe", self._lighting.power)
         measured, fast = lighting.on_object(lighting.power * self._on_detector), self._fast(contrast)
         around = lighting.light - measured + _LIGHT_FLOOR * lighting.typical_light
-        scales = 1 / (measured + fast * around), 1 / (fast * (measured + around))
+        along_modulus = 1 / (measured + _CAUTION * around)
+        scales = along_modulus, along_modulus + (1 / fast - 1) * measured / (measured + around) ** 2
         held = 1 + flat_weight / (flat_weight + _HOLDING)
         slow = held / (lighting.typical_light * lighting.mean_transmission)
-        return self._scaled("object", gradient, scales, slow, contrast)
+        out = self._scaled("object", gradient, scales, slow, contrast)
+        inwards = (1 - self._on_detector) * self._xp.exp(self._beyond / (-_SPREAD * self._fresnel)) / 2
+        spilt = lighting.on_object(lighting.power * inwards) + _SPILT_FLOOR * lighting.typical_light
+        self._add_smooth(gradient, _SMOOTH * (1 / (measured + fast * spilt) - along_modulus).clip(0), out)
+        return out
+
+    def _add_smooth(self, g: Any, scale: Any, out: Any) -> None:
+        """Add g, blurred before and after it is scaled.
+
+        The object beside all frames is seen only by the light that the probe's pattern scatters inwards, so
+        it needs long steps. Fine detail in them would be arbitrary, and would reach into the image.
+        """
+        grid, kernels = self._lighting.grid, self._lighting.algebra.kernels
+        blur, shape = (np.zeros((1, 2), np.int64), _BLUR, _BLUR), (len(g) + 1 - TAPS, g.shape[1] + 1 - TAPS)
+        blurred, scaled = (kernels.empty((1, *shape), g.dtype) for _ in range(2))
+        kernels.patches(g, *blur, blurred)
+        nodes = tuple(slice(3 // grid.factor, 3 // grid.factor + n) for n in coarse_shape(shape, grid.factor))
+        scale = scale[nodes].astype(np.float32)
+        grid.prolong(blurred[0], blurred[0], scale, self._xp.zeros_like(scale), scaled[0])
+        kernels.patches_adjoint(scaled, *blur, out)
 
     def probe(self, gradient: Any, flat_weight: float) -> Any:
         lighting, contrast = self._lighting, self._contrast("object", self._lighting.light)
