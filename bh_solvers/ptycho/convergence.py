@@ -8,8 +8,7 @@ MOST_ITERATIONS = 1000
 _WINDOW = 10
 _LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
 _LEAST_FOR_IMAGE = 25  # by when the flat's weight has fallen
-_STILL = 0.012  # radians in ten iterations; their turns partly cancel
-_QUICK = 35  # iterations; a run that has needed longer is in a long valley, and has further to go at any pace
+_STILL = 0.02  # radians in ten iterations; their turns partly cancel
 _NEAR_NOISE = 3  # times the noise's misfit
 # The most that the misfit may fall in ten iterations, near the noise and above it. A faint sample, or a
 # run in a tight spot, hardly moves while its misfit still falls.
@@ -47,5 +46,4 @@ def image_has_settled(misfits: Sequence[float], movements: Sequence[float], nois
     if len(movements) < _LEAST_FOR_IMAGE:
         return False
     gain = _GAIN_NEAR_NOISE if misfits[-1] < _NEAR_NOISE * noise else _GAIN_ABOVE
-    still = _STILL * min(1, _QUICK / len(movements))
-    return sum(movements[-_WINDOW:]) < still and misfits[-1 - _WINDOW] < gain * misfits[-1]
+    return sum(movements[-_WINDOW:]) < _STILL and misfits[-1 - _WINDOW] < gain * misfits[-1]

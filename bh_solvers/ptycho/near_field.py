@@ -13,7 +13,7 @@ from bh_solvers.scan.flat import is_speckled, noise_of
 
 _MOST_DESERVED = 4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
 _PHOTON_NOISE = 0.25  # the variance of √counts
-_BEFORE_PLANE = 20  # iterations
+_BEFORE_PLANE = 8  # iterations
 
 
 def steps_in_detector_plane(setup: Setup) -> bool:

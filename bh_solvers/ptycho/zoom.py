@@ -16,12 +16,12 @@ from bh_solvers.operators.propagation import fast_length
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import spread_frames
 
-_FIRST, _SPACING = 10, 1.45  # iterations, and their ratio; between two the fit must take up the last change
+_FIRST, _SPACING = 14, 1.45  # iterations, and their ratio; between two the fit must take up the last change
 _CALM = 0.08  # radians in an iteration; while slow phase moves more, the residual says little of the scale
 _FRAMES = 6
 _SEEN = 0.7  # of a wrong distance stays in the residual; object and probe have taken up the rest
 _USUAL = 1e-3  # the zoom from a beam's own slow phase, which the first probe lacks
-_ALIKE = 10  # pixels of a residual that count as one
+_ALIKE = 60  # pixels that count as one, since an unfinished fit leaves a residual that is not noise
 _MOST = 6e-3  # More is a wrong distance. Rescaling would hide it in an image of the wrong size.
 _SLACK = 3  # standard errors of the scale that the scan's own positions give
 _WORTH = 0.003  # radians by which the image must change

@@ -13,7 +13,7 @@ from bh_solvers.ptycho.start.depth import with_slices
 from bh_solvers.ptycho.start.far_field import far_field_probe, from_pass
 from bh_solvers.ptycho.start.modes import source_tilts, with_modes
 from bh_solvers.ptycho.start.paganin import best_paganin
-from bh_solvers.ptycho.start.probe import back_propagated, exposure_for, on_grid
+from bh_solvers.ptycho.start.probe import back_propagated, exposure_for, faded, on_grid
 from bh_solvers.ptycho.start.pyramid import can_be_binned, from_binned
 from bh_solvers.ptycho.start.trials import sampled_amplitudes, solved
 from bh_solvers.ptycho.start.vortices import with_vortices
@@ -85,10 +85,11 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
     point = {"object": np.ones(shape, np.complex64), "positions": positions + offset}
     if setup.probe is not None:
         probe = on_grid(setup.probe, window)[: settings.probe_modes]
+    elif scan.far_field:
+        probe = far_field_probe(setup, beam)
     else:
-        probe = (
-            far_field_probe(setup, beam) if scan.far_field else back_propagated(beam, window, scan.fresnel)
-        )
+        probe = back_propagated(beam, window, scan.fresnel)
+        probe = faded(probe, beam.shape) if _tuned(settings) else probe
     # A flat may have another exposure, and a given probe any scale.
     exposure = exposure_for(setup, probe)
     point["probe"] = probe * exposure

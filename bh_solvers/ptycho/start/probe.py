@@ -5,6 +5,15 @@ import numpy as np
 from bh_solvers.operators import FresnelPropagator
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import on_detector
+from bh_solvers.scan.tapering import taper
+
+_FADING = 0.35  # of the rim; more would take light that reaches the detector
+
+
+def faded(probe: np.ndarray, detector: tuple[int, ...]) -> np.ndarray:
+    """Without a sharp end at its window's edge, whose fringes would pin the probe's slow phase."""
+    rim = np.subtract(probe.shape[1:], detector).min() / 2
+    return probe * taper(probe.shape[1:], _FADING * rim).astype(np.float32) if rim else probe
 
 
 def back_propagated(beam: np.ndarray, shape: tuple[int, int], fresnel: float) -> np.ndarray:
