@@ -9,12 +9,12 @@ _WINDOW = 10
 _LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
 _LEAST_FOR_IMAGE = 25  # by when the flat's weight has fallen
 _STILL = 0.02  # radians in ten iterations; their turns partly cancel
-_NEAR_NOISE = 3  # times the noise's misfit
-# The most that the misfit may fall in ten iterations, near the noise and above it. A faint sample, or a
+# The most that the misfit may fall in ten iterations, near the noise and well above it. A faint sample, or a
 # run in a tight spot, hardly moves while its misfit still falls.
 _GAIN_NEAR_NOISE, _GAIN_ABOVE = 1.4, 1.08
-# A sound fit is near the noise within so many iterations, or still gains more than this in ten.
-_PATIENCE, _CREEPING = 200, 1.06
+_BORDERLINE = 4, 7  # times the noise. The verdict doubts from 5 on, and a few more steps may clear that.
+# A sound fit is within so many times the noise after so many iterations, or gains more than this in ten.
+_SOUND, _PATIENCE, _CREEPING = 3, 200, 1.06
 
 
 def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
@@ -34,16 +34,18 @@ def is_creeping(misfits: Sequence[float], noise: float) -> bool:
 
     Going on would spoil the image, and wipe out the marks by which the verdict tells the fault.
     """
-    late_and_high = len(misfits) > _PATIENCE and misfits[-1] > _NEAR_NOISE * noise
+    late_and_high = len(misfits) > _PATIENCE and misfits[-1] > _SOUND * noise
     return late_and_high and misfits[-1 - _WINDOW] < _CREEPING * misfits[-1]
 
 
-def image_has_settled(misfits: Sequence[float], movements: Sequence[float], noise: float) -> bool:
-    """Whether the last ten iterations have hardly turned the object's phase, and the misfit falls slowly.
+def is_still(movements: Sequence[float]) -> bool:
+    """Whether the last ten iterations have hardly turned the object's phase. movements: their rms turns."""
+    return len(movements) >= _LEAST_FOR_IMAGE and sum(movements[-_WINDOW:]) < _STILL
 
-    movements: the rms turn in each iteration. noise: the misfit that noise alone leaves.
-    """
-    if len(movements) < _LEAST_FOR_IMAGE:
+
+def image_has_settled(misfits: Sequence[float], movements: Sequence[float], noise: float) -> bool:
+    """Whether the image is still, and the misfit falls slowly. noise: the misfit that noise alone leaves."""
+    if not is_still(movements) or _BORDERLINE[0] * noise < misfits[-1] < _BORDERLINE[1] * noise:
         return False
-    gain = _GAIN_NEAR_NOISE if misfits[-1] < _NEAR_NOISE * noise else _GAIN_ABOVE
-    return sum(movements[-_WINDOW:]) < _STILL and misfits[-1 - _WINDOW] < gain * misfits[-1]
+    gain = _GAIN_NEAR_NOISE if misfits[-1] <= _BORDERLINE[0] * noise else _GAIN_ABOVE
+    return misfits[-1 - _WINDOW] < gain * misfits[-1]

@@ -23,24 +23,39 @@ _WITHOUT_MARKS = {
 """By `far_field`: the scores of faults that leave no mark of their own, the commonest first."""
 
 
+def excess_of(setup: Setup, here: ModelExpansion) -> float:
+    """The verdict's excess alone. Every rank must call it."""
+    squares = np.concatenate(setup.comm.gather(here.frame_residuals))
+    return _excess(setup, squares, *Evidence(setup, here).samples())[0]
+
+
+def _excess(
+    setup: Setup, squares: np.ndarray, sample: residual.Sample, sparse: residual.Sample
+) -> tuple[float, NoiseLevel, float]:
+    """Also the noise, and the squared residual that it would leave in a frame."""
+    noise = NoiseLevel.of(*sample, poisson=setup.settings.noise == "poisson")
+    expected = noise.mean_variance(*sparse) * int(np.isfinite(setup.store.mean).sum())
+    # Most of a far field is dark and fits well, which would hide a fault where the light is.
+    light = np.square(sample.modelled).mean(0)
+    lit = residual.Sample(*(images[:, light >= 0.1 * light.mean()] for images in sample))
+    in_light = np.square(lit.residual).sum(dtype=float) / max((lit.measured >= 0).sum(), 1)
+    overall = squares[setup.store.counts > 0].mean() / expected
+    return float(max(overall, in_light / noise.mean_variance(*lit))), noise, expected
+
+
 def judge(
     setup: Setup, here: ModelExpansion, misfits: Sequence[float], converged: bool, nominal: np.ndarray
 ) -> Verdict:
     """Every rank must call it, and gets the same. A fit at the noise costs no propagation."""
     evidence, used = Evidence(setup, here), setup.store.counts > 0
     sample, sparse = evidence.samples()
-    noise = NoiseLevel.of(*sample, poisson=setup.settings.noise == "poisson")
     parts = setup.comm.gather((here.frame_residuals, here.point["positions"]))
     squares, positions = (np.concatenate(each) for each in zip(*parts, strict=True))
-    pixels = int(np.isfinite(setup.store.mean).sum())
-    expected, in_middle = noise.mean_variance(*sparse) * pixels, noise.mean_variance(*sample)
-    # Most of a far field is dark and fits well, which would hide a fault where the light is.
-    light = np.square(sample.modelled).mean(0)
-    lit = residual.Sample(*(images[:, light >= 0.1 * light.mean()] for images in sample))
-    in_light = np.square(lit.residual).sum(dtype=float) / max((lit.measured >= 0).sum(), 1)
+    excess, noise, expected = _excess(setup, squares, sample, sparse)
+    pixels, in_middle = int(np.isfinite(setup.store.mean).sum()), noise.mean_variance(*sample)
     moved = setup.settings.refine_positions
     verdict = Verdict(
-        excess=float(max(squares[used].mean() / expected, in_light / noise.mean_variance(*lit))),
+        excess=excess,
         noise_misfit=float(expected * used.sum() / setup.store.counts.sum()),
         gain=float(noise.gains[-1]),
         frame_excess=tuple((squares / expected).tolist()),

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,9 +63,13 @@ class Loop:
 
     def change_problem(self, problem: Problem) -> None:
         """Go on from the same point, without the last direction."""
-        point, iteration = self.point, self._state.iteration
+        self.stand_at(problem, self.point)
+
+    def stand_at(self, problem: Problem, point: Blocks, direction: Blocks | None = None) -> None:
+        """Take the next iteration, or the one under way, from here. direction: to be conjugate to."""
         del self._state  # Its waves make room for the new ones.
-        self.problem, self._state = problem, State(problem.expand(point), iteration)
+        self.problem = problem
+        self._state = State(problem.expand(point), len(self.history) - 1, direction or None)
 
     def __iter__(self) -> Iterator[Progress]:
         while not self._finished():
@@ -73,6 +77,15 @@ class Loop:
             self._step()
             self.history.append(self._row(self.history[-1][1] + time.perf_counter() - began))
             yield Progress(self._state.iteration, *self.history[-1][:2])
+
+    @property
+    def here(self) -> Any:
+        """The problem's expansion at the point."""
+        return self._state.here
+
+    @property
+    def stalled(self) -> bool:
+        return self._state.stalled
 
     @property
     def point(self) -> Blocks:

@@ -9,20 +9,20 @@ import numpy as np
 from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.detector_plane.problem import InDetectorPlane, PlaneExpansion
+from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.experiment import OwnParts
-from bh_solvers.optimize import Problem, State
+from bh_solvers.optimize import Problem
 from bh_solvers.parallel.communicator import Alone, Communicator
-from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged, image_has_settled, is_creeping
+from bh_solvers.ptycho.convergence import MOST_ITERATIONS, has_converged
 from bh_solvers.ptycho.judging import judge
 from bh_solvers.ptycho.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.ptycho.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane
 from bh_solvers.ptycho.objective import objective
+from bh_solvers.ptycho.plane_steps import PlaneSteps
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.ptycho.start.earlier import continues
 from bh_solvers.ptycho.start.first_point import first_point
-from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
@@ -66,13 +66,12 @@ class Run(Loop):
         super().__init__(settings, float(setup.store.counts.sum()), MOST_ITERATIONS)
         # A checkpoint without movements has its direction in the sample's plane, and goes on there.
         in_plane = steps_in_detector_plane(setup) and (state is None or "movements" in state)
-        self._plane_from: int | None = None
+        self._plane: PlaneSteps | None = None
         if in_plane:
-            self._plane_from = (
-                first_in_plane(setup, start is None) if state is None else int(state.get("plane_from", 0))
+            self._plane = (
+                PlaneSteps(first_in_plane(setup, start is None)) if state is None else PlaneSteps.of(state)
             )
-        at_once = self._plane_from == 0 or (state is not None and in_plane and len(state["movements"]) > 0)
-        self.movements: list[float] = []
+        at_once = self._plane is not None and (self._plane.first == 0 or len(self.movements) > 0)
         if state is None:
             point, self._nominal, found = first_point(setup, start)
             self.begin(
@@ -91,8 +90,13 @@ class Run(Loop):
                 *last_step,
             )
             if at_once:
-                self._in_plane.flat_weight, self.movements = weight, state["movements"].tolist()
+                self.here.flat_weight = weight
             self.warnings = tuple(dict.fromkeys([*unpacked_texts(state.get("warnings")), *warnings]))
+
+    @property
+    def movements(self) -> list[float]:
+        """The rms turn of the object's phase in each step in the detector's plane."""
+        return self._plane.movements if self._plane else []
 
     def snapshot(self) -> "Snapshot":
         """It copies no image. Every rank must call it."""
@@ -103,7 +107,7 @@ class Run(Loop):
             nominal=self._nominal,
             length=self._state.length,
             stalled=self._state.stalled,
-            in_plane=self._plane_state(),
+            in_plane=self._plane.state(self) if self._plane else {},
             converged=self.converged,
             notes=self.notes,
             warnings=self.warnings,
@@ -123,55 +127,13 @@ class Run(Loop):
         problem = objective(self.setup, model, self._nominal)
         return in_detector_plane(self.setup, model, problem, point, flat=flat) if in_plane else problem
 
-    def _plane_state(self) -> dict[str, np.ndarray]:
-        if self._plane_from is None:
-            return {}
-        weight = self._in_plane.flat_weight if isinstance(self.problem, InDetectorPlane) else 0.0
-        found = {"plane_from": self._plane_from, "movements": self.movements, "flat_weight": weight}
-        return {name: np.array(value) for name, value in found.items()}
-
     def _step(self) -> None:
-        if self._state.iteration == self._plane_from and not isinstance(self.problem, InDetectorPlane):
+        if self._plane is None or self._state.iteration < self._plane.first:
+            super()._step()
+            return
+        if not isinstance(self.problem, InDetectorPlane):
             self.change_problem(self._problem_for(self.point, in_plane=True, flat=False))
-        if isinstance(self.problem, InDetectorPlane):
-            self._step_in_plane(self.problem)
-        else:
-            super()._step()
-
-    def _step_in_plane(self, problem: InDetectorPlane) -> None:
-        """A step that gains nothing is taken again: without its rescaling, and then without the flat."""
-        point, loss, weight = self.point, self._in_plane.inner.value, self._in_plane.flat_weight
-        iteration = self._state.iteration
-
-        def gains() -> bool:
-            Loop._step(self)
-            return not self._state.stalled and self._in_plane.inner.value <= loss
-
-        if (zoom := self._zoom()) is not None:
-            direction = self._state.direction
-            self._stand_at(*rescaled(self.setup, point, direction, zoom), iteration, weight)
-            if not (done := gains()):
-                self._stand_at(point, direction, iteration, weight)
-        if (zoom is None or not done) and not gains() and weight:
-            self.problem = replace(problem, flat=None)
-            self._stand_at(point, None, iteration, 0.0)
-            super()._step()
-        self.movements.append(self._in_plane.movement)
-
-    def _zoom(self) -> np.ndarray | None:
-        free = self.settings.refine_probe and self.settings.refine_positions and self._state.direction
-        due = free and self.movements and is_due(self._state.iteration, self.movements[-1])
-        return zoom_of(self.setup, self.point, self._nominal) if due else None
-
-    def _stand_at(self, point: Blocks, direction: Blocks | None, iteration: int, flat_weight: float) -> None:
-        del self._state  # Its waves make room for the new ones.
-        self._state = State(self.problem.expand(point), iteration, direction)
-        self._in_plane.flat_weight = flat_weight
-
-    @property
-    def _in_plane(self) -> PlaneExpansion:
-        assert isinstance(self._state.here, PlaneExpansion)
-        return self._state.here
+        self._plane.take(self, super()._step, self.setup, self._nominal)
 
     def _has_settled(self) -> bool:
         if self._rule:
@@ -179,10 +141,9 @@ class Run(Loop):
         if has_converged(self.misfits, self.settings):
             return True
         # BH-GD creeps while it is still wrong.
-        if not isinstance(self.problem, InDetectorPlane) or self.settings.method == "bh-gd":
+        if not (self._plane and isinstance(self.problem, InDetectorPlane)) or self.settings.method == "bh-gd":
             return False
-        misfits, noise = self.misfits, self.problem.noise
-        return image_has_settled(misfits, self.movements, noise) or is_creeping(misfits, noise)
+        return self._plane.have_settled(self.misfits, self.problem)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -20,7 +20,7 @@ _FIRST, _SPACING = 14, 1.45  # iterations, and their ratio; between two the fit 
 _CALM = 0.08  # radians in an iteration; while slow phase moves more, the residual says little of the scale
 _FRAMES = 6
 _SEEN = 0.7  # of a wrong distance stays in the residual; object and probe have taken up the rest
-_USUAL = 1e-3  # the zoom from a beam's own slow phase, which the first probe lacks
+_USUAL = 0.6  # radians at a frame's edge: the curvature in a beam's own phase, which the first probe lacks
 _ALIKE = 60  # pixels that count as one, since an unfinished fit leaves a residual that is not noise
 _MOST = 6e-3  # More is a wrong distance. Rescaling would hide it in an image of the wrong size.
 _SLACK = 3  # standard errors of the scale that the scan's own positions give
@@ -76,7 +76,8 @@ def _from_residual(setup: Setup, point: Blocks, positions: np.ndarray) -> tuple[
         table = xp.stack(rows).reshape(4, -1).astype(np.float64)
         sums, pixels = sums + table @ table.T, pixels + table.shape[1]
     sums, powers = kernels.to_host(sums), kernels.to_host(powers)
-    prior = _ALIKE * sums[3, 3] / pixels / _USUAL**2 + 1e-30
+    usual = _USUAL * setup.scan.fresnel / (np.pi * math.prod(setup.store.shape[1:]) / 4)
+    prior = _ALIKE * sums[3, 3] / pixels / usual**2 + 1e-30
     yy, yx, xx = np.linalg.solve(sums[:3, :3] + prior * np.eye(3), sums[:3, 3]) / _SEEN
     return np.array([[yy, yx], [yx, xx]]), math.sqrt(powers[1:].mean() / (powers[0] + 1e-30))
 

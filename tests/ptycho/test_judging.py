@@ -68,7 +68,7 @@ def one_frame_misplaced():
         frames[5] = np.roll(frames[5], 7, 0)
         return frames
 
-    return with_frames(misplace, far_field=True, frames=49)
+    return with_frames(misplace, seed=1, far_field=True, frames=49)
 
 
 def camera(frames):

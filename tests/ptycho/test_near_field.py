@@ -68,12 +68,12 @@ def test_a_flat_with_a_blemish_is_let_go_and_the_run_resumes_across_that():
         assert resumed.movements == whole.movements[: last + 4]
 
 
-@pytest.mark.parametrize("saved", [19, 20, 21])
+@pytest.mark.parametrize("saved", [7, 8, 9])
 def test_a_run_without_a_flat_resumes_across_its_change_of_plane(saved):
     scan = replace(simulate(32)[0], flat=None)
-    whole = iterate(scan, iterations=23, **QUICK)
+    whole = iterate(scan, iterations=11, **QUICK)
     list(islice(whole, saved))
-    resumed = Run(scan, Settings(iterations=23, threads=1), state=whole.state())
+    resumed = Run(scan, Settings(iterations=11, threads=1), state=whole.state())
     list(whole), list(resumed)
     np.testing.assert_array_equal(resumed.point["object"], whole.point["object"])
     assert resumed.movements == whole.movements and len(whole.movements) == 3
@@ -92,7 +92,14 @@ def test_a_checkpoint_from_the_samples_plane_goes_on_there(monkeypatch):
 
 @pytest.mark.parametrize(
     ("fall", "turn", "noise", "settled"),
-    [(0.98, 5e-4, 0.4, True), (0.98, 5e-3, 0.4, False), (0.9, 5e-4, 0.4, False), (0.98, 5e-4, 0.01, False)],
+    [
+        (0.98, 5e-4, 0.4, True),
+        (0.98, 5e-3, 0.4, False),
+        (0.9, 5e-4, 0.4, False),
+        (0.98, 5e-4, 0.01, False),
+        (0.995, 5e-4, 0.01, True),
+        (0.995, 5e-4, 0.16, False),  # about to be doubted
+    ],
 )
 def test_an_image_has_settled_only_if_neither_it_nor_the_misfit_moves(fall, turn, noise, settled):
     assert image_has_settled(fall ** np.arange(41), [turn] * 40, noise) == settled

@@ -1,0 +1,70 @@
+"""What a run adds to its steps in the detector's plane: the zoom, the flat's release, and when to stop."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.detector_plane.problem import InDetectorPlane
+from bh_solvers.ptycho.convergence import image_has_settled, is_creeping, is_still
+from bh_solvers.ptycho.judging import excess_of
+from bh_solvers.ptycho.loop import Loop
+from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
+
+
+@dataclass(eq=False)
+class PlaneSteps:
+    """first: the iteration from which on the run takes them.
+    movements: the rms turn of the object's phase in each.
+    noise: the misfit that noise alone leaves, as the residual shows it once the image is still.
+    """
+
+    first: int
+    movements: list[float] = field(default_factory=list)
+    noise: float = 0.0
+
+    @classmethod
+    def of(cls, state: Mapping[str, np.ndarray]) -> "PlaneSteps":
+        """The inverse of `state`."""
+        first, noise = (state.get(name, 0) for name in ("plane_from", "noise_misfit"))
+        return cls(int(first), state["movements"].tolist(), float(noise))
+
+    def state(self, loop: Loop) -> dict[str, np.ndarray]:
+        weight = loop.here.flat_weight if isinstance(loop.problem, InDetectorPlane) else 0.0
+        found = {"plane_from": self.first, "movements": self.movements, "noise_misfit": self.noise}
+        return {name: np.array(value) for name, value in (found | {"flat_weight": weight}).items()}
+
+    def take(self, loop: Loop, step: Callable[[], None], setup: Setup, nominal: np.ndarray) -> None:
+        """A step that gains nothing is taken again: without its rescaling, and then without the flat."""
+        problem: Any = loop.problem
+        point, direction = loop.point, loop.vectors()["direction"]
+        loss, weight = loop.here.inner.value, loop.here.flat_weight
+
+        def stand_at(point: Blocks, direction: Blocks) -> None:
+            loop.stand_at(problem, point, direction)
+            loop.here.flat_weight = weight
+
+        def gains() -> bool:
+            step()
+            return not loop.stalled and loop.here.inner.value <= loss
+
+        done, free = False, setup.settings.refine_probe and setup.settings.refine_positions
+        due = free and direction and self.movements and is_due(len(loop.history) - 1, self.movements[-1])
+        if due and (zoom := zoom_of(setup, point, nominal)) is not None:
+            stand_at(*rescaled(setup, point, direction, zoom))
+            if not (done := gains()):
+                stand_at(point, direction)
+        del direction
+        if not (done or gains()) and weight:
+            loop.stand_at(replace(problem, flat=None), point)
+            step()
+        self.movements.append(loop.here.movement)
+        if not self.noise and is_still(self.movements):
+            misfit = loop.frames.squared_residual / float(setup.store.counts.sum())
+            self.noise = misfit / max(excess_of(setup, loop.frames), 1e-30)
+
+    def have_settled(self, misfits: list[float], problem: InDetectorPlane) -> bool:
+        return image_has_settled(misfits, self.movements, self.noise) or is_creeping(misfits, problem.noise)
