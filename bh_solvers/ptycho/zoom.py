@@ -19,7 +19,7 @@ from bh_solvers.ptycho.start.trials import spread_frames
 _FIRST, _SPACING = 14, 1.45  # iterations, and their ratio; between two the fit must take up the last change
 _CALM = 0.08  # radians in an iteration; while slow phase moves more, the residual says little of the scale
 _FRAMES = 6
-_SEEN = 0.7  # of a wrong distance stays in the residual; object and probe have taken up the rest
+_SEEN = 0.7  # of a zoom is found; the rest is aliased, or object and probe have taken it up
 _USUAL = 0.6  # radians at a frame's edge: the curvature in a beam's own phase, which the first probe lacks
 _ALIKE = 60  # pixels that count as one, since an unfinished fit leaves a residual that is not noise
 _MOST = 6e-3  # More is a wrong distance. Rescaling would hide it in an image of the wrong size.

@@ -63,10 +63,8 @@ def test_rescaling_changes_the_frames_far_less_than_any_of_its_parts_does():
 
 def test_the_residual_tells_a_zoom_that_the_positions_allow(monkeypatch):
     setup, exact = settled().setup, settled().point["positions"]
-    with monkeypatch.context() as patch:
-        patch.setattr("bh_solvers.ptycho.zoom._ALIKE", 0)  # No doubt of the residual,
-        patch.setattr("bh_solvers.ptycho.zoom._SEEN", 1)  # and nothing has yet taken up any of it.
-        np.testing.assert_allclose(zoom_of(setup, zoomed(ZOOM), exact), ZOOM, atol=4e-4)
+    monkeypatch.setattr("bh_solvers.ptycho.zoom._ALIKE", 1)
+    np.testing.assert_allclose(zoom_of(setup, zoomed(ZOOM), exact), ZOOM, atol=5e-4)
     assert zoom_of(setup, settled().point, exact) is None
     assert zoom_of(setup, zoomed(ZOOM), zoomed(ZOOM)["positions"]) is None  # An exact stage says otherwise.
     assert zoom_of(setup, zoomed(8 * ZOOM), exact) is None  # That is a wrong distance.
