@@ -71,7 +71,8 @@ class Experiment:
 
     def steps_in_detector_plane(self, stages: Sequence[Stage], modes: int) -> bool:
         """It presumes the near field, one coherent wave, a thin sample and Fresnel propagation."""
-        plain = modes == 1 and [*map(type, stages)] == [*map(type, self.plain_stages())]
+        kinds = [type(stage) for stage in stages if not stage.only_scales]
+        plain = modes == 1 and kinds == [*map(type, self.plain_stages())]
         return self.settings.tuned and plain and not self.scan.far_field and self._propagates_as_ours
 
     @lazy

@@ -64,12 +64,14 @@ class Stage:
     linear: the stage has no unknowns and is linear. It then needs only `forward` and `adjoint`, and that
         gets None for `wave`.
     curved: the stage has a `second_order_term`. Only the exact Hessian asks for it.
+    only_scales: the stage multiplies each frame by a number. The near field's own steps then still hold.
     """
 
     place = "exit"
     unknowns: tuple[Unknown, ...] = ()
     linear = False
     curved = False
+    only_scales = False
 
     def around(self, point: Blocks, kernels: Any) -> Any:
         """Whatever is worth computing once for each point."""

@@ -72,7 +72,8 @@ def _from_residual(setup: Setup, point: Blocks, positions: np.ndarray) -> tuple[
         modulus, good = abs(seen), measured >= 0
         phase = seen.conj() * (good * (0.5j / np.pi * setup.scan.fresnel) / (modulus + np.float32(1e-20)))
         changes = down * patches[1], down * patches[2] + across * patches[1], across * patches[2]
-        rows = [*((phase * propagated(change)).real for change in changes), (measured - modulus) * good]
+        flux = (measured * good).sum() / ((modulus * good).sum() + 1e-30)
+        rows = [*((phase * propagated(change)).real for change in changes), (measured - flux * modulus) * good]
         table = xp.stack(rows).reshape(4, -1).astype(np.float64)
         sums, pixels = sums + table @ table.T, pixels + table.shape[1]
     sums, powers = kernels.to_host(sums), kernels.to_host(powers)
@@ -114,7 +115,7 @@ def rescaled(setup: Setup, point: Blocks, direction: Blocks, zoom: np.ndarray) -
     probe = _curved(setup, point["probe"][0], middle, curvature)[None]
     turned = direction["probe"] * _lens(xp, probe.shape[1:], middle, curvature)
     found = {"object": obj, "probe": probe, "positions": mean + (positions - mean) @ shrink}
-    return found, direction | {"probe": turned}
+    return point | found, direction | {"probe": turned}
 
 
 def _curved(setup: Setup, image: Any, centre: np.ndarray, curvature: np.ndarray) -> Any:

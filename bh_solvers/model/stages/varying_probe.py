@@ -29,7 +29,7 @@ class VaryingProbe(Stage):
     curved = True
 
     def __init__(self, count: int) -> None:
-        self.count = count
+        self.count, self.only_scales = count, count == 0
         self.unknowns = (Unknown("weights", "per_frame"), *[Unknown("eigenprobes")] * bool(count))
 
     def around(self, point: Blocks, kernels: Any) -> Blocks:

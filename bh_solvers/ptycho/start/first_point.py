@@ -62,7 +62,7 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
 
 def _needs_the_flat_first(setup: Setup, point: Blocks) -> bool:
     """Only the plain model counts the flat as data, and a changing beam or a background hides slow phase."""
-    beam = any(stage.place == "beam" for stage in setup.stages)
+    beam = any(stage.place == "beam" and not stage.only_scales for stage in setup.stages)
     on_detector = any(unknown.layout == "detector" for unknown in setup.unknowns.values())
     near = not setup.scan.far_field and len(point["probe"]) == 1
     return (beam or on_detector) and near and _tuned(setup.settings) and setup.flat.counts is not None
