@@ -1,4 +1,4 @@
-"""What a run adds to its steps in the detector's plane: the zoom, the flat's release, and when to stop."""
+"""What a run adds to its steps in the detector's plane: leaps, the flat's release, and when to stop."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +12,10 @@ from bh_solvers.ptycho.convergence import image_has_settled, is_creeping, is_sti
 from bh_solvers.ptycho.judging import excess_of
 from bh_solvers.ptycho.loop import Loop
 from bh_solvers.ptycho.setup import Setup
+from bh_solvers.ptycho.unwinding import DUE, unwound
 from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
+
+_HEALING = 4  # steps, in which a fit that was stuck on vortices gets below where it was
 
 
 @dataclass(eq=False)
@@ -38,25 +41,18 @@ class PlaneSteps:
         return {name: np.array(value) for name, value in (found | {"flat_weight": weight}).items()}
 
     def take(self, loop: Loop, step: Callable[[], None], setup: Setup, nominal: np.ndarray) -> None:
-        """A step that gains nothing is taken again: without its rescaling, and then without the flat."""
+        """One iteration. If it gains nothing it is taken again: without its leap, then without the flat."""
         problem: Any = loop.problem
         point, direction = loop.point, loop.vectors()["direction"]
         loss, weight = loop.here.inner.value, loop.here.flat_weight
-
-        def stand_at(point: Blocks, direction: Blocks) -> None:
-            loop.stand_at(problem, point, direction)
-            loop.here.flat_weight = weight
 
         def gains() -> bool:
             step()
             return not loop.stalled and loop.here.inner.value <= loss
 
-        done, free = False, setup.settings.refine_probe and setup.settings.refine_positions
-        due = free and direction and self.movements and is_due(len(loop.history) - 1, self.movements[-1])
-        if due and (zoom := zoom_of(setup, point, nominal)) is not None:
-            stand_at(*rescaled(setup, point, direction, zoom))
-            if not (done := gains()):
-                stand_at(point, direction)
+        done = False
+        if self._leaps(loop, step, setup, nominal) and not (done := gains()):
+            _stand_at(loop, point, direction, weight)
         del direction
         if not (done or gains()) and weight:
             loop.stand_at(replace(problem, flat=None), point)
@@ -66,5 +62,27 @@ class PlaneSteps:
             misfit = loop.frames.squared_residual / float(setup.store.counts.sum())
             self.noise = misfit / max(excess_of(setup, loop.frames), 1e-30)
 
+    def _leaps(self, loop: Loop, step: Callable[[], None], setup: Setup, nominal: np.ndarray) -> bool:
+        """Move the run to a point without zoom or vortices, if it is time and there are any."""
+        iteration, weight = len(loop.history) - 1, loop.here.flat_weight
+        if iteration in DUE and (cured := unwound(setup, loop.point)):
+            _stand_at(loop, cured, {}, weight)
+            del cured
+            for _ in range(_HEALING):
+                step()
+            _stand_at(loop, loop.point, {}, weight)
+            return True
+        direction, free = loop.vectors()["direction"], {"probe", "positions"}
+        due = free <= direction.keys() and self.movements and is_due(iteration, self.movements[-1])
+        if due and (zoom := zoom_of(setup, loop.point, nominal)) is not None:
+            _stand_at(loop, *rescaled(setup, loop.point, direction, zoom), weight)
+            return True
+        return False
+
     def have_settled(self, misfits: list[float], problem: InDetectorPlane) -> bool:
         return image_has_settled(misfits, self.movements, self.noise) or is_creeping(misfits, problem.noise)
+
+
+def _stand_at(loop: Loop, point: Blocks, direction: Blocks, flat_weight: float) -> None:
+    loop.stand_at(loop.problem, point, direction)
+    loop.here.flat_weight = flat_weight

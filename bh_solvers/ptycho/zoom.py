@@ -73,7 +73,10 @@ def _from_residual(setup: Setup, point: Blocks, positions: np.ndarray) -> tuple[
         phase = seen.conj() * (good * (0.5j / np.pi * setup.scan.fresnel) / (modulus + np.float32(1e-20)))
         changes = down * patches[1], down * patches[2] + across * patches[1], across * patches[2]
         flux = (measured * good).sum() / ((modulus * good).sum() + 1e-30)
-        rows = [*((phase * propagated(change)).real for change in changes), (measured - flux * modulus) * good]
+        rows = [
+            *((phase * propagated(change)).real for change in changes),
+            (measured - flux * modulus) * good,
+        ]
         table = xp.stack(rows).reshape(4, -1).astype(np.float64)
         sums, pixels = sums + table @ table.T, pixels + table.shape[1]
     sums, powers = kernels.to_host(sums), kernels.to_host(powers)
