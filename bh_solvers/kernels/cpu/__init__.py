@@ -4,7 +4,6 @@ from bh_solvers.kernels.cpu.coarse import add_windows, prolong, restrict
 from bh_solvers.kernels.cpu.convolution import LineFilter, convolve, fourier
 from bh_solvers.kernels.cpu.detector import detector_gradient, detector_hessian, detector_operator
 from bh_solvers.kernels.cpu.scratch import empty
-from bh_solvers.kernels.cpu.turning import phase_part, scale_parts, turn
 from bh_solvers.kernels.cpu.vectors import combine, dot
 from bh_solvers.kernels.cpu.windows import exit_adjoint, exit_tangent, exit_waves, patches, patches_adjoint
 from bh_solvers.kernels.plain import fft, to_host, xp
@@ -26,11 +25,8 @@ __all__ = [
     "fourier",
     "patches",
     "patches_adjoint",
-    "phase_part",
     "prolong",
     "restrict",
-    "scale_parts",
     "to_host",
-    "turn",
     "xp",
 ]

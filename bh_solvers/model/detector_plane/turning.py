@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.kernels import cpu
+from bh_solvers.kernels.cpu import turning
 from bh_solvers.model.blocks import Algebra
 from bh_solvers.model.preconditioner import CoarseGrid
 
@@ -11,7 +13,7 @@ _DARK = 0.01  # of the mean intensity; below it a pixel's phase means little
 
 
 def wave_of(image: Any, algebra: Algebra) -> "Wave":
-    return (FusedWave if hasattr(algebra.kernels, "scale_parts") else Wave)(image, algebra)
+    return (FusedWave if algebra.kernels is cpu else Wave)(image, algebra)
 
 
 class Wave:
@@ -53,14 +55,14 @@ class Wave:
 
 
 class FusedWave(Wave):
-    """The same in kernels that store nothing between, a band of rows per thread."""
+    """The same on a CPU, in kernels that store nothing between, a band of rows per thread."""
 
     def step(self, direction: Any, length: float) -> tuple[Any, Any]:
         z, kernels = self.image, self._algebra.kernels
         change, onward = (kernels.empty(z.shape, z.dtype) for _ in range(2))
 
         def band(rows: slice) -> None:
-            kernels.turn(z[rows], self._dark, direction[rows], length, change[rows], onward[rows])
+            turning.turn(z[rows], self._dark, direction[rows], length, change[rows], onward[rows])
 
         self._algebra.in_bands(z.size, len(z), band)
         return change, onward
@@ -69,8 +71,8 @@ class FusedWave(Wave):
         kernels, given, root = self._algebra.kernels, (self.image, self._dark, g), maps[1]
         part, out = np.zeros(np.add(g.shape, 2), np.float32), kernels.empty(g.shape, g.dtype)
         for job in (
-            lambda rows: kernels.phase_part(*given, root, grid.factor, rows, part),
-            lambda rows: kernels.scale_parts(*given, part, damping / 4, maps, grid.factor, rows, out),
+            lambda rows: turning.phase_part(*given, root, grid.factor, rows, part),
+            lambda rows: turning.scale_parts(*given, part, damping / 4, maps, grid.factor, rows, out),
         ):
             self._algebra.in_bands(g.size, len(root), job)
         return out
