@@ -1,5 +1,6 @@
 """When a run that was given no number of iterations stops."""
 
+import math
 from collections.abc import Sequence
 
 from bh_solvers.settings import Settings
@@ -9,10 +10,10 @@ _WINDOW = 10
 _LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
 _LEAST_FOR_IMAGE = 25  # by when the flat's weight has fallen
 _STILL = 0.02  # radians in ten iterations; their turns partly cancel
-# The most that the misfit may fall in ten iterations, near the noise and well above it. A faint sample, or a
-# run in a tight spot, hardly moves while its misfit still falls.
-_GAIN_NEAR_NOISE, _GAIN_ABOVE = 1.4, 1.08
-_BORDERLINE = 4, 7  # times the noise. The verdict doubts from 5 on, and a few more steps may clear that.
+# The most that the misfit may fall in ten iterations, up to so many times the noise. A faint sample, or a run
+# in a tight spot, hardly moves while its misfit still falls. The verdict doubts from 5 times on, so a run
+# that may soon get under that is given longer.
+_GAINS = {4: 1.4, 7: 1.05, math.inf: 1.08}
 # A sound fit is within so many times the noise after so many iterations, or gains more than this in ten.
 _SOUND, _PATIENCE, _CREEPING = 3, 200, 1.06
 
@@ -45,7 +46,5 @@ def is_still(movements: Sequence[float]) -> bool:
 
 def image_has_settled(misfits: Sequence[float], movements: Sequence[float], noise: float) -> bool:
     """Whether the image is still, and the misfit falls slowly. noise: the misfit that noise alone leaves."""
-    if not is_still(movements) or _BORDERLINE[0] * noise < misfits[-1] < _BORDERLINE[1] * noise:
-        return False
-    gain = _GAIN_NEAR_NOISE if misfits[-1] <= _BORDERLINE[0] * noise else _GAIN_ABOVE
-    return misfits[-1 - _WINDOW] < gain * misfits[-1]
+    gain = next((gain for excess, gain in _GAINS.items() if misfits[-1] <= excess * noise), _GAINS[math.inf])
+    return is_still(movements) and misfits[-1 - _WINDOW] < gain * misfits[-1]

@@ -16,6 +16,9 @@ from bh_solvers.ptycho.setup import Setup
 _WINDOW, _FALLING = 10, 0.05  # A misfit that lost this share in so many iterations has not arrived.
 _TOO_EARLY = 20  # iterations; before them the residual shows the start, not the model
 _MARKED_FRAMES = 8  # Each costs four propagations, and more would hardly change a correlation.
+_EDGE = 2
+"""Of the 24 sparse pixels a side. A near-field frame's edge gets light from beside the modelled field, which
+may double a sound fit's residual."""
 _WITHOUT_MARKS = {
     False: {"coherence": 0.35, "varying_probe": 0.3, "start": 0.25, "background": 0.1},
     True: {"thickness": 0.36, "start": 0.35, "coherence": 0.3, "varying_probe": 0.25},
@@ -40,6 +43,11 @@ def _excess(
     lit = residual.Sample(*(images[:, light >= 0.1 * light.mean()] for images in sample))
     in_light = np.square(lit.residual).sum(dtype=float) / max((lit.measured >= 0).sum(), 1)
     overall = squares[setup.store.counts > 0].mean() / expected
+    if not setup.scan.far_field:
+        edged, inside = (
+            np.square(sparse.residual[:, n:, n:][:, : -n or None, : -n or None]) for n in (0, _EDGE)
+        )
+        overall *= np.clip(inside.mean() / (edged.mean() + 1e-30), 0.5, 1)
     return float(max(overall, in_light / noise.mean_variance(*lit))), noise, expected
 
 

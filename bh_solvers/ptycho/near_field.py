@@ -12,6 +12,7 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.scan.flat import is_speckled, noise_of
 
 _MOST_DESERVED = 4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
+_MOST_LASTING = 12  # frames; more only makes the steps stiff
 _PHOTON_NOISE = 0.25  # the variance of √counts
 _BEFORE_PLANE = 8  # iterations
 
@@ -57,4 +58,10 @@ def _flat_as_data(setup: Setup, frame_noise: float) -> Flat | None:
     # Fine detail can pass for noise, so the flat gets no more than its exposure says.
     photons = np.size(setup.scan.flat) / counts.size / exposure
     deserved = float(min(photons, frame_noise / noise if noise else 1.0, _MOST_DESERVED))
-    return Flat(setup.algebra.kernels.xp.asarray(amplitudes), noise * int(good.sum()), deserved)
+    # At its edge the probe must be free to make up for light from beside the modelled field.
+    rims = np.subtract(setup.plan.probe_shape, good.shape) // 2
+    edge = int(min(rims.min() // 4, min(good.shape) // 16))
+    amplitudes = np.pad(amplitudes[edge:, edge:][: -edge or None, : -edge or None], edge, constant_values=-1)
+    lasting = min(int(np.count_nonzero(setup.store.counts)), _MOST_LASTING)
+    pixels = int(np.count_nonzero(amplitudes >= 0))
+    return Flat(setup.algebra.kernels.xp.asarray(amplitudes), noise * pixels, deserved, lasting)

@@ -51,6 +51,14 @@ def test_a_flat_of_a_beam_that_has_moved_is_no_worse_than_none():
     assert moved.converged and error_of(moved, made) < min(0.015, 1.1 * error_of(without, made))
 
 
+def test_a_flat_of_a_beam_that_has_changed_a_little_does_not_last():
+    made = gallery.make(96, 3, **gallery.CASES["code"])
+    ripple = 1 + 0.04 * np.sin(np.arange(96) / 2)
+    run = iterate(scan_of(made | {"flat": made["flat"] * ripple}), **QUICK)
+    list(run)
+    assert run.here.flat_weight == 0 and error_of(run.result(), made) < 0.015
+
+
 def test_a_flat_with_a_blemish_is_let_go_and_the_run_resumes_across_that():
     made = gallery.make(64, 2)
     made["flat"][20:30, 25:40] //= 2
@@ -97,8 +105,8 @@ def test_a_checkpoint_from_the_samples_plane_goes_on_there(monkeypatch):
         (0.98, 5e-3, 0.4, False),
         (0.9, 5e-4, 0.4, False),
         (0.98, 5e-4, 0.01, False),
-        (0.995, 5e-4, 0.01, True),
-        (0.995, 5e-4, 0.16, False),  # about to be doubted
+        (0.994, 5e-4, 0.01, True),
+        (0.994, 5e-4, 0.16, False),  # about to be doubted
     ],
 )
 def test_an_image_has_settled_only_if_neither_it_nor_the_misfit_moves(fall, turn, noise, settled):

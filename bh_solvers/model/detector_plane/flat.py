@@ -8,7 +8,8 @@ import numpy as np
 _FIRST_WEIGHT = 64.0  # frames; more holds the probe no better, and makes the steps stiff
 _FALL = 0.88  # per iteration, so that the weight lasts for the twenty or so that a thick sample needs
 _TRUST = 3.0  # times a frame's residual over the flat's noise; more weight would imprint that noise
-_DISAGREES = 4.0  # times a frame's residual
+# Times a frame's residual. At the frames' own weight, a wrong flat leaves as much as they do.
+_AGREES, _DISAGREES = 0.25, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,18 +17,25 @@ class Flat:
     """amplitudes: (rows, columns) √counts at the frames' exposure, on the device; negative where bad.
     noise: the squared residual that its noise alone leaves.
     deserved: a frame's noise over that, as variances.
+    lasting: the weight that it may keep while it fits far better than the frames.
     """
 
     amplitudes: Any
     noise: float
     deserved: float
+    lasting: float = 0.0
 
     def weight(self, before: float | None, frame_residual: float, own_residual: float) -> float:
         """In frames, after the weight `before`. It is large while the frames are fitted far worse than their
         noise, and falls to what the flat's photons deserve. Then a flat that disagrees is let go.
+
+        A thick sample's frames stay above their noise, and only the flat keeps that from bending the phase.
         """
         most = _FIRST_WEIGHT if before is None else _FALL * before
-        weight = min(most, _TRUST * frame_residual / (self.noise + 1e-30))
+        ratio = frame_residual / (self.noise + 1e-30)
+        weight = min(most, _TRUST * ratio)
+        if before and own_residual < _AGREES * frame_residual:
+            weight = max(weight, min(before, _TRUST / 2 * ratio, self.lasting))
         if weight > self.deserved:
             return weight
         return self.deserved if self.deserved * own_residual < _DISAGREES * frame_residual else 0.0

@@ -109,3 +109,10 @@ def test_the_flats_weight_falls_to_what_it_deserves_and_to_nothing_if_it_disagre
     assert weights[1] > 16 and (np.diff(weights[1:]) <= 0).all() and weights[-1] == 2.0
     assert flat.weight(2.0, frame_residual=2.0, own_residual=20.0) == 0
     assert flat.weight(None, frame_residual=2.0, own_residual=0.0) < 8  # as in a dim scan
+
+
+def test_a_flat_keeps_a_large_weight_while_it_fits_far_better_than_the_frames():
+    flat = Flat(None, noise=1.0, deserved=1.0, lasting=12)
+    assert flat.weight(12.0, frame_residual=20.0, own_residual=2.0) == 12
+    assert flat.weight(12.0, frame_residual=20.0, own_residual=15.0) < 11
+    assert flat.weight(4.0, frame_residual=1.0, own_residual=0.1) <= 3
