@@ -1,6 +1,7 @@
 """Where a run starts: the best of a few guesses, improved on binned frames or on a batch of them."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,8 +27,13 @@ _ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
 _ITERATIONS_WITH_FLAT = 20  # about as long as its weight is large
 
 
-def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
-    """The start on the host, the scan's own positions on its object, and notes for the user."""
+def first_point(
+    setup: Setup, earlier: Result | None, *, in_plane: bool = False
+) -> tuple[Blocks, np.ndarray, list[str]]:
+    """The start on the host, the scan's own positions on its object, and notes for the user.
+
+    in_plane: whether the run will step in the detector's plane.
+    """
     scan, settings, notes = setup.scan, setup.settings, []
     if earlier is not None:
         point, nominal = setup.from_results(earlier.datasets()), earlier.nominal_positions
@@ -38,7 +44,7 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
             if positions is not scan.positions:
                 furthest = np.abs(positions - scan.positions).max()
                 notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
-        point, stages = _guess(setup, positions, flat)
+        point, stages = _guess(setup, positions, flat, fade=in_plane)
         if setup.probe is None and _tuned(settings) and not scan.far_field and is_speckled(flat):
             point = with_vortices(setup, point)
             stages.append("a search for the speckled beam's vortices")
@@ -73,12 +79,14 @@ def _tuned(settings: Settings) -> bool:
     return settings.refine_probe and settings.tuned
 
 
-def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tuple[Blocks, list[str]]:
+def _guess(
+    setup: Setup, positions: np.ndarray, flat: np.ndarray | None, fade: bool
+) -> tuple[Blocks, list[str]]:
     """Object, probe and positions, and in words the iterations that were spent on them."""
     scan, settings = setup.scan, setup.settings
     beam = filled(setup.store.mean if flat is None else flat)
     binning = _tuned(settings) and settings.coarse_to_fine and setup.probe is None and can_be_binned(setup)
-    if binning and (found := from_binned(setup, positions, flat, beam, _guess)):
+    if binning and (found := from_binned(setup, positions, flat, beam, partial(_guess, fade=fade))):
         return found
     window = setup.plan.probe_shape
     shape, offset = object_grid(positions, window)
@@ -89,7 +97,7 @@ def _guess(setup: Setup, positions: np.ndarray, flat: np.ndarray | None) -> tupl
         probe = far_field_probe(setup, beam)
     else:
         probe = back_propagated(beam, window, scan.fresnel)
-        probe = faded(probe, beam.shape) if _tuned(settings) else probe
+        probe = faded(probe, beam.shape) if fade and settings.refine_probe else probe
     # A flat may have another exposure, and a given probe any scale.
     exposure = exposure_for(setup, probe)
     point["probe"] = probe * exposure
