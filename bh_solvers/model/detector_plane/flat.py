@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-_FIRST_WEIGHT = 64.0  # frames; more holds the probe no better, and makes the steps stiff
-_FALL = 0.88  # per iteration, so that the weight lasts for the twenty or so that a thick sample needs
+_FIRST_WEIGHT = 160.0  # frames; more holds the probe no better, and makes the steps stiff
+_FALL = 0.85  # per iteration, so that the weight lasts for the twenty or so that a thick sample needs
 _TRUST = 3.0  # times a frame's residual over the flat's noise; more weight would imprint that noise
 # Times a frame's residual. At the frames' own weight, a wrong flat leaves as much as they do.
 _AGREES, _DISAGREES = 0.25, 4.0

@@ -17,7 +17,7 @@ from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
-_JUDGED_FRAMES = 8
+_JUDGED_FRAMES = 4, 8  # at least and at most; between them, a quarter of the scan
 
 
 def on_detector(setup: Setup, probe: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def sampled_amplitudes(setup: Setup, point: Blocks, count: int) -> Iterator[tupl
 
 def sampled_misfit(setup: Setup, point: Blocks) -> float:
     """On a scale that serves only to compare points."""
-    frames = sampled_amplitudes(setup, point, _JUDGED_FRAMES)
+    frames = sampled_amplitudes(setup, point, int(np.clip(len(setup.store.counts) // 4, *_JUDGED_FRAMES)))
     return sum(float(np.square((m - d) * (d >= 0)).sum(dtype=np.float64)) for m, d in frames)
 
 

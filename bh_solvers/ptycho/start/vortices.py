@@ -13,7 +13,7 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import solved, spread_frames
 
 _FRAMES = 16  # Their multipliers fit where the solver's vectors will be.
-_ROUNDS, _ITERATIONS, _PASSES = 2, 15, 30  # The first round's object still bears the false probe's marks.
+_ROUNDS, _ITERATIONS, _PASSES = 2, 10, 20  # The first round's object still bears the false probe's marks.
 _KEPT = 0.95  # of the multipliers at each pass, so that noise does not pile up in them
 
 
@@ -29,21 +29,22 @@ def _retrieved_probe(setup: Setup, point: Blocks) -> np.ndarray:
     kernels, experiment = setup.algebra.kernels, setup.experiment
     xp, chosen = kernels.xp, spread_frames(setup, _FRAMES)
     obj, probe = xp.asarray(point["object"]), xp.asarray(point["probe"].copy())
-    measured = [xp.asarray(setup.store[k : k + 1]) for k in chosen]
+    measured = [xp.asarray(np.ascontiguousarray(setup.store[k : k + 1])) for k in chosen]
     patch, back = (kernels.empty(probe.shape, np.complex64) for _ in range(2))
-    wave = kernels.empty(measured[0].shape, np.complex64)
+    wave, miss = (kernels.empty(measured[0].shape, np.complex64) for _ in range(2))
     pending: dict[int, Any] = {}  # each frame's multiplier, less the wave that it aimed at
-    for _ in range(_PASSES):
-        pull, light = xp.zeros_like(probe), xp.zeros(probe.shape, np.float32)
+    light, positions = xp.zeros(probe.shape, np.float32), point["positions"]
+    for done in range(_PASSES):
+        pull = xp.zeros_like(probe)
         for k, amplitudes in zip(chosen.tolist(), measured, strict=True):
-            experiment.shifter.forward(obj, point["positions"][k : k + 1], patch, (0, 0))
+            experiment.shifter.forward(obj, positions[k : k + 1], patch, (0, 0))
             experiment.propagator.forward((probe * patch)[None], wave[None])
-            multiplier = _KEPT * (pending[k] + wave) if k in pending else xp.zeros_like(wave)
-            aim = wave + multiplier
-            aim *= xp.where(amplitudes < 0, np.float32(1), amplitudes / (abs(aim) + np.float32(1e-20)))
-            pending[k] = multiplier - aim
-            experiment.propagator.adjoint((pending[k] + wave)[None], back[None])
+            aim = wave + _KEPT * (pending[k] + wave) if done else wave
+            kernels.detector_gradient(aim[None], amplitudes, None, False, miss[None], None, xp.zeros((1, 2)))
+            pending[k] = 0.5 * miss - wave  # The loss's gradient is twice the way from the measured modulus.
+            experiment.propagator.adjoint(miss[None], back[None])
             pull += patch.conj() * back
-            light += abs(patch) ** 2
-        probe -= pull / xp.maximum(light, 0.1 * light.mean())
+            if not done:
+                light += abs(patch) ** 2
+        probe -= pull * (0.5 / xp.maximum(light, 0.1 * light.mean()))
     return setup.comm.gather(kernels.to_host(probe))[0]
