@@ -10,6 +10,7 @@ _WINDOW = 10
 _LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
 _LEAST_FOR_IMAGE = 25  # by when the flat's weight has fallen
 _STILL = 0.02  # radians in ten iterations; their turns partly cancel
+_STILL_WITHOUT_FLAT = 0.01  # Slow phase then drifts steadily one way.
 # The most that the misfit may fall in ten iterations, up to so many times the noise. A faint sample, or a run
 # in a tight spot, hardly moves while its misfit still falls. The verdict doubts from 5 times on, so a run
 # that may soon get under that is given longer.
@@ -39,12 +40,15 @@ def is_creeping(misfits: Sequence[float], noise: float) -> bool:
     return late_and_high and misfits[-1 - _WINDOW] < _CREEPING * misfits[-1]
 
 
-def is_still(movements: Sequence[float]) -> bool:
+def is_still(movements: Sequence[float], limit: float = _STILL) -> bool:
     """Whether the last ten iterations have hardly turned the object's phase. movements: their rms turns."""
-    return len(movements) >= _LEAST_FOR_IMAGE and sum(movements[-_WINDOW:]) < _STILL
+    return len(movements) >= _LEAST_FOR_IMAGE and sum(movements[-_WINDOW:]) < limit
 
 
-def image_has_settled(misfits: Sequence[float], movements: Sequence[float], noise: float) -> bool:
+def image_has_settled(
+    misfits: Sequence[float], movements: Sequence[float], noise: float, *, with_flat: bool = True
+) -> bool:
     """Whether the image is still, and the misfit falls slowly. noise: the misfit that noise alone leaves."""
     gain = next((gain for excess, gain in _GAINS.items() if misfits[-1] <= excess * noise), _GAINS[math.inf])
-    return is_still(movements) and misfits[-1 - _WINDOW] < gain * misfits[-1]
+    still = is_still(movements, _STILL if with_flat else _STILL_WITHOUT_FLAT)
+    return still and misfits[-1 - _WINDOW] < gain * misfits[-1]

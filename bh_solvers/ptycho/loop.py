@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,9 @@ class Loop:
         while not self._finished():
             began = time.perf_counter()
             self._step()
+            self._state = replace(
+                self._state, iteration=len(self.history)
+            )  # It may have taken several steps.
             self.history.append(self._row(self.history[-1][1] + time.perf_counter() - began))
             yield Progress(self._state.iteration, *self.history[-1][:2])
 

@@ -15,7 +15,7 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.unwinding import DUE, unwound
 from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
 
-_HEALING = 4  # steps, in which a fit that was stuck on vortices gets below where it was
+_HEALING = 5  # steps after a leap, in which the fit must get below where it was
 
 
 @dataclass(eq=False)
@@ -51,7 +51,7 @@ class PlaneSteps:
             return not loop.stalled and loop.here.inner.value <= loss
 
         done = False
-        if self._leaps(loop, step, setup, nominal) and not (done := gains()):
+        if self._leaps(loop, setup, nominal) and not (done := any(gains() for _ in range(_HEALING))):
             _stand_at(loop, point, direction, weight)
         del direction
         if not (done or gains()) and weight:
@@ -62,15 +62,11 @@ class PlaneSteps:
             misfit = loop.frames.squared_residual / float(setup.store.counts.sum())
             self.noise = misfit / max(excess_of(setup, loop.frames), 1e-30)
 
-    def _leaps(self, loop: Loop, step: Callable[[], None], setup: Setup, nominal: np.ndarray) -> bool:
+    def _leaps(self, loop: Loop, setup: Setup, nominal: np.ndarray) -> bool:
         """Move the run to a point without zoom or vortices, if it is time and there are any."""
         iteration, weight = len(loop.history) - 1, loop.here.flat_weight
         if iteration in DUE and (cured := unwound(setup, loop.point)):
             _stand_at(loop, cured, {}, weight)
-            del cured
-            for _ in range(_HEALING):
-                step()
-            _stand_at(loop, loop.point, {}, weight)
             return True
         direction, free = loop.vectors()["direction"], {"probe", "positions"}
         due = free <= direction.keys() and self.movements and is_due(iteration, self.movements[-1])
@@ -79,8 +75,10 @@ class PlaneSteps:
             return True
         return False
 
-    def have_settled(self, misfits: list[float], problem: InDetectorPlane) -> bool:
-        return image_has_settled(misfits, self.movements, self.noise) or is_creeping(misfits, problem.noise)
+    def have_settled(self, loop: Loop, problem: InDetectorPlane) -> bool:
+        misfits, with_flat = loop.misfits, loop.here.flat_weight > 0
+        settled = image_has_settled(misfits, self.movements, self.noise, with_flat=with_flat)
+        return settled or is_creeping(misfits, problem.noise)
 
 
 def _stand_at(loop: Loop, point: Blocks, direction: Blocks, flat_weight: float) -> None:

@@ -112,3 +112,8 @@ def test_a_checkpoint_from_the_samples_plane_goes_on_there(monkeypatch):
 def test_an_image_has_settled_only_if_neither_it_nor_the_misfit_moves(fall, turn, noise, settled):
     assert image_has_settled(fall ** np.arange(41), [turn] * 40, noise) == settled
     assert not image_has_settled(fall ** np.arange(13), [turn] * 12, noise)
+
+
+def test_without_a_flat_the_image_must_be_stiller():
+    run = np.ones(41), [1.5e-3] * 40, 1.0
+    assert image_has_settled(*run, with_flat=True) and not image_has_settled(*run, with_flat=False)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from itertools import islice
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from benchmarks.release_worker import scan_of
 from bh_solvers import iterate
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.lockstep import in_lockstep
+from bh_solvers.ptycho.loop import Loop
 from bh_solvers.ptycho.run import Run
 from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
 from bh_solvers.settings import Settings
@@ -97,3 +99,17 @@ def test_ranks_rescale_as_one_process_does():
         return run.result().positions
 
     assert in_lockstep(dict.fromkeys(range(3), solve), Alone(), 1)[1] == pytest.approx(solve(None), abs=2e-3)
+
+
+def test_a_leap_that_takes_several_steps_to_pay_is_one_iteration_and_a_false_one_is_undone(monkeypatch):
+    def after(zoom):
+        monkeypatch.setattr("bh_solvers.ptycho.plane_steps.zoom_of", lambda *_: zoom)
+        run = run_of(scan_of(made()), 16)
+        with patch.object(Loop, "_step", autospec=True, side_effect=Loop._step) as step:
+            assert [progress.iteration for progress in run] == list(range(1, 17))
+        assert (np.diff(run.misfits) < 0).all()
+        return stretch(run.point["positions"], made()["true_positions"]), step.call_count
+
+    (plain, _), (kept, steps), (undone, _) = map(after, (None, 2 * ZOOM, 20 * ZOOM))
+    assert np.abs(kept - plain).max() > 3e-3 and steps > 16
+    np.testing.assert_allclose(undone, plain, atol=1e-4)
