@@ -44,10 +44,8 @@ def _excess(
     in_light = np.square(lit.residual).sum(dtype=float) / max((lit.measured >= 0).sum(), 1)
     overall = squares[setup.store.counts > 0].mean() / expected
     if not setup.scan.far_field:
-        edged, inside = (
-            np.square(sparse.residual[:, n:, n:][:, : -n or None, : -n or None]) for n in (0, _EDGE)
-        )
-        overall *= np.clip(inside.mean() / (edged.mean() + 1e-30), 0.5, 1)
+        squared = np.square(sparse.residual)
+        overall *= np.clip(squared[:, _EDGE:-_EDGE, _EDGE:-_EDGE].mean() / (squared.mean() + 1e-30), 0.5, 1)
     return float(max(overall, in_light / noise.mean_variance(*lit))), noise, expected
 
 

@@ -76,9 +76,8 @@ class Loop:
         while not self._finished():
             began = time.perf_counter()
             self._step()
-            self._state = replace(
-                self._state, iteration=len(self.history)
-            )  # It may have taken several steps.
+            # An iteration may have taken several steps.
+            self._state = replace(self._state, iteration=len(self.history))
             self.history.append(self._row(self.history[-1][1] + time.perf_counter() - began))
             yield Progress(self._state.iteration, *self.history[-1][:2])
 

@@ -40,7 +40,7 @@ def in_detector_plane(
     noise = noise_of(store[middle : middle + 1][0])
     model.radial = True
     data = _flat_as_data(setup, noise) if flat and setup.settings.refine_probe else None
-    if is_speckled(setup.flat.counts):  # Its grain passes for noise, and would end the run early.
+    if is_speckled(setup.flat.counts):  # Its grain passes for noise, and would shorten the steps in phase.
         noise = min(noise, _PHOTON_NOISE)
     planes = Planes(point, store.shape[1:], setup.scan.fresnel, setup.algebra.kernels)
     return InDetectorPlane(objective, model, planes, noise / float(np.nanmean(store.mean)), data)

@@ -23,9 +23,8 @@ def unwound(setup: Setup, point: Blocks) -> Blocks | None:
     corners += np.subtract(point["probe"].shape[1:], detector) / 2
     seen = illumination(np.ones(detector, np.float32), corners, obj.shape)[1:, 1:]
     charges = winding_numbers(obj) * (seen >= _LIT * seen.max())
-    found = setup.comm.gather([(y, x, charges[y, x]) for y, x in np.argwhere(charges)[: _MOST + 1].tolist()])[
-        0
-    ]
+    places = np.argwhere(charges)[: _MOST + 1].tolist()
+    found = setup.comm.gather([(y, x, charges[y, x]) for y, x in places])[0]
     if not 0 < len(found) <= _MOST:
         return None
     rows, columns = np.ogrid[: obj.shape[0], : obj.shape[1]]
