@@ -49,14 +49,14 @@ def in_detector_plane(
 def _flat_as_data(setup: Setup, frame_noise: float) -> Flat | None:
     """At the frames' mean exposure, as the first probe is. The object's scale takes up the difference."""
     counts, mean = setup.flat.counts, setup.store.mean
-    if counts is None or setup.scan.flat is None:
+    if counts is None:
         return None
     good = ~np.isnan(counts + mean)
     exposure = mean[good].sum(dtype=float) / (counts[good].sum(dtype=float) + 1e-30)
     amplitudes = np.where(good, np.sqrt(counts * np.float32(exposure)), np.float32(-1))
     noise = noise_of(amplitudes)
     # Fine detail can pass for noise, so the flat gets no more than its exposure says.
-    photons = np.size(setup.scan.flat) / counts.size / exposure
+    photons = setup.flat.shots / exposure
     deserved = float(min(photons, frame_noise / noise if noise else 1.0, _MOST_DESERVED))
     # At its edge the probe must be free to make up for light from beside the modelled field.
     rims = np.subtract(setup.plan.probe_shape, good.shape) // 2

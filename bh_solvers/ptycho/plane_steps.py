@@ -1,6 +1,6 @@
 """What a run adds to its steps in the detector's plane: leaps, the flat's release, and when to stop."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +16,9 @@ from bh_solvers.ptycho.unwinding import DUE, unwound
 from bh_solvers.ptycho.zoom import is_due, rescaled, zoom_of
 
 _HEALING = 5  # steps after a leap, in which the fit must get below where it was
+
+Landing = tuple[Blocks, Blocks]
+"""Where a leap ends: a point, and a direction to be conjugate to, if any."""
 
 
 @dataclass(eq=False)
@@ -41,44 +44,54 @@ class PlaneSteps:
         return {name: np.array(value) for name, value in (found | {"flat_weight": weight}).items()}
 
     def take(self, loop: Loop, step: Callable[[], None], setup: Setup, nominal: np.ndarray) -> None:
-        """One iteration. If it gains nothing it is taken again: without its leap, then without the flat."""
-        problem: Any = loop.problem
-        point, direction = loop.point, loop.vectors()["direction"]
-        loss, weight = loop.here.inner.value, loop.here.flat_weight
-
-        def gains() -> bool:
-            step()
-            return not loop.stalled and loop.here.inner.value <= loss
-
-        done = False
-        if self._leaps(loop, setup, nominal) and not (done := any(gains() for _ in range(_HEALING))):
-            _stand_at(loop, point, direction, weight)
-        del direction
-        if not (done or gains()) and weight:
-            loop.stand_at(replace(problem, flat=None), point)
-            step()
+        """One iteration."""
+        take_step(loop, step, lambda: self._leap(loop, setup, nominal))
         self.movements.append(loop.here.movement)
         if not self.noise and is_still(self.movements):
             misfit = loop.frames.squared_residual / float(setup.store.counts.sum())
             self.noise = misfit / max(excess_of(setup, loop.frames), 1e-30)
 
-    def _leaps(self, loop: Loop, setup: Setup, nominal: np.ndarray) -> bool:
-        """Move the run to a point without zoom or vortices, if it is time and there are any."""
-        iteration, weight = len(loop.history) - 1, loop.here.flat_weight
+    def _leap(self, loop: Loop, setup: Setup, nominal: np.ndarray) -> Landing | None:
+        """To a point without zoom or vortices, if it is time and there are any."""
+        iteration = len(loop.history) - 1
         if iteration in DUE and (cured := unwound(setup, loop.point)):
-            _stand_at(loop, cured, {}, weight)
-            return True
-        direction, free = loop.vectors()["direction"], {"probe", "positions"}
-        due = free <= direction.keys() and self.movements and is_due(iteration, self.movements[-1])
-        if due and (zoom := zoom_of(setup, loop.point, nominal)) is not None:
-            _stand_at(loop, *rescaled(setup, loop.point, direction, zoom), weight)
-            return True
-        return False
+            return cured, {}
+        if may_zoom(loop, self.movements) and (zoom := zoom_of(setup, loop.point, nominal)) is not None:
+            return rescaled(setup, loop.point, loop.vectors()["direction"], zoom)
+        return None
 
     def have_settled(self, loop: Loop, problem: InDetectorPlane) -> bool:
         misfits, with_flat = loop.misfits, loop.here.flat_weight > 0
         settled = image_has_settled(misfits, self.movements, self.noise, with_flat=with_flat)
         return settled or is_creeping(misfits, problem.noise)
+
+
+def may_zoom(loop: Loop, movements: Sequence[float]) -> bool:
+    """Whether it is time to, and probe and positions are free."""
+    free = {"probe", "positions"} <= loop.vectors()["direction"].keys()
+    return free and len(movements) > 0 and is_due(len(loop.history) - 1, movements[-1])
+
+
+def take_step(loop: Loop, step: Callable[[], None], leap: Callable[[], Landing | None]) -> None:
+    """One iteration. If it gains nothing it is taken again: without its leap, then without the flat."""
+    problem: Any = loop.problem
+    point, direction = loop.point, loop.vectors()["direction"]
+    loss, weight = loop.here.inner.value, loop.here.flat_weight
+
+    def gains() -> bool:
+        step()
+        return not loop.stalled and loop.here.inner.value <= loss
+
+    if landing := leap():
+        _stand_at(loop, *landing, weight)
+        del landing
+        if any(gains() for _ in range(_HEALING)):
+            return
+        _stand_at(loop, point, direction, weight)
+    del direction
+    if not gains() and weight:
+        loop.stand_at(replace(problem, flat=None), point)
+        step()
 
 
 def _stand_at(loop: Loop, point: Blocks, direction: Blocks, flat_weight: float) -> None:

@@ -73,7 +73,7 @@ class Run(Loop):
             )
         at_once = self._plane is not None and (self._plane.first == 0 or len(self.movements) > 0)
         if state is None:
-            point, self._nominal, found = first_point(setup, start, in_plane=in_plane)
+            point, self._nominal, found = first_point(setup, start)
             self.begin(
                 self._problem_for(point, in_plane=at_once, flat=start is None), setup.to_model(point), began
             )

@@ -31,7 +31,7 @@ from bh_solvers.settings import Settings
 class Setup:
     """What a model is built from. The host's points hold all frames, the model's this rank's.
 
-    probe: the guess that was given, if any.
+    probe: the guess that was given, if any. shared_flat: one to use in place of the scan's own.
     """
 
     scan: Scan
@@ -43,6 +43,7 @@ class Setup:
     store: Store
     experiment: Experiment
     stages: Sequence[Stage]
+    shared_flat: UsableFlat | None = None
 
     def plain(self) -> "Setup":
         """For probe, object and positions alone."""
@@ -95,10 +96,13 @@ class Setup:
 
     @lazy
     def flat(self) -> UsableFlat:
+        if self.shared_flat is not None:
+            return self.shared_flat
         scan, settings = self.scan, self.settings
         counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
         register = settings.tuned and not scan.far_field
-        return usable_flat(counts, self.store.mean, register=register)
+        shots = 0 if scan.flat is None else np.size(scan.flat) // self.store.mean.size
+        return usable_flat(counts, self.store.mean, register=register)._replace(shots=shots)
 
     @property
     def unknowns(self) -> dict[str, Unknown]:

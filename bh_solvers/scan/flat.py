@@ -19,10 +19,13 @@ _SPECKLED = 0.03  # of the lit pixels; the stripes of a mirror leave under 0.01
 
 
 class UsableFlat(NamedTuple):
-    """counts: with NaN at bad pixels, or None. notes: what was done with the scan's, for the user."""
+    """counts: with NaN at bad pixels, or None. notes: what was done with the scan's, for the user.
+    shots: how many exposures `counts` is the mean of.
+    """
 
     counts: np.ndarray | None
     notes: tuple[str, ...] = ()
+    shots: int = 1
 
 
 def usable_flat(flat: np.ndarray | None, mean: np.ndarray, *, register: bool) -> UsableFlat:

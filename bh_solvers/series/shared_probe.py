@@ -11,16 +11,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.stages.probe import orthogonal_modes
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.parallel.lockstep import in_lockstep
+from bh_solvers.ptycho.convergence import is_still
 from bh_solvers.ptycho.loop import Loop, Progress
+from bh_solvers.ptycho.near_field import in_detector_plane, steps_in_detector_plane
+from bh_solvers.ptycho.plane_steps import Landing, may_zoom, take_step
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.first_point import first_point
+from bh_solvers.ptycho.zoom import rescaled
+from bh_solvers.scan.flat import UsableFlat
 from bh_solvers.series.angle import for_size, has_settled
+from bh_solvers.series.ruler import zoom_by_stage
 
-_MOST_ITERATIONS = 200
+_MOST = 200  # iterations
+_MOST_IN_PLANE = 100  # Each of these costs half as much again, and goes over twice as far.
+_STILL = 0.04  # radians in ten iterations; with few positions, fitting the noise keeps up half of that
 
 Begin = Callable[[int, Setup, Communicator], Blocks]
 """From an angle's index, its setup and all the angles to its first point, with the probe that they share."""
@@ -70,32 +79,77 @@ def fit_shared_probe(
 
 
 class _AngleRun(Loop):
-    """One angle's part of the fit."""
+    """One angle's part of the fit. in_plane: whether all step in the detector's plane."""
 
-    def __init__(self, setup: Setup, point: Blocks, iterations: int | None, angles: Communicator) -> None:
-        began, self._scan = time.perf_counter(), setup.scan
+    def __init__(
+        self, setup: Setup, point: Blocks, iterations: int | None, angles: Communicator, in_plane: bool
+    ) -> None:
+        began, self._setup, self._angles, self._in_plane = time.perf_counter(), setup, angles, in_plane
+        self._movements: list[float] = []
         setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
         settings = replace(setup.settings, method="bh-cg", iterations=iterations)
-        super().__init__(settings, counts, for_size(_MOST_ITERATIONS, setup.scan))
-        self.begin(setup.model_for(point), setup.to_model(point), began)
+        super().__init__(settings, counts, for_size(_MOST_IN_PLANE if in_plane else _MOST, setup.scan))
+        model = setup.model_for(point)
+        problem = _alike(in_detector_plane(setup, model, model, point, flat=True)) if in_plane else model
+        self.begin(problem, setup.to_model(point), began)
+
+    def _step(self) -> None:
+        if self._in_plane:
+            take_step(self, super()._step, self._leap)
+            self._movements.append(self.here.movement)
+        else:
+            super()._step()
+
+    def _leap(self) -> Landing | None:
+        if not may_zoom(self, self._movements):
+            return None
+        setup, used = self._setup, self._setup.store.counts > 0
+        zoom = zoom_by_stage(self.point["positions"][used], setup.scan.positions[used], self._angles)
+        return None if zoom is None else rescaled(setup, self.point, self.vectors()["direction"], zoom)
 
     def _has_settled(self) -> bool:
-        return has_settled(self.misfits[1:], self._scan, least=60, window=20, gain=0.05)
+        if self._in_plane:
+            slowed = has_settled(self.misfits[1:], self._setup.scan, least=30, window=10, gain=0.1)
+            return slowed and is_still(self._movements, _STILL)
+        return has_settled(self.misfits[1:], self._setup.scan, least=60, window=20, gain=0.05)
+
+
+def _alike(problem: InDetectorPlane) -> InDetectorPlane:
+    """With the first angle's noise and exposure, since all must take the same steps in the probe."""
+    algebra, flat = problem.model.algebra, problem.flat
+    flat = replace(flat, amplitudes=on_host(flat.amplitudes)) if flat and algebra.comm.rank == 0 else None
+    noise, flat = algebra.comm.gather((problem.noise, flat))[0]
+    flat = flat and replace(flat, amplitudes=algebra.kernels.xp.asarray(flat.amplitudes))
+    return replace(problem, noise=noise, flat=flat)
 
 
 def _fit(
     index: int, setup: Setup, iterations: int | None, begin: Begin | None, angles: Communicator
 ) -> SharedProbe:
     """Only the first angle returns the probe, which all hold."""
-    run = _AngleRun(
-        setup, begin(index, setup, angles) if begin else _common_start(setup, angles), iterations, angles
-    )
+    in_plane = begin is None and all(angles.gather(steps_in_detector_plane(setup)))
+    if begin:
+        point = begin(index, setup, angles)
+    else:
+        setup = replace(setup, shared_flat=_mean_flat(setup, angles))
+        point = _common_start(setup, angles)
+    run = _AngleRun(setup, point, iterations, angles, in_plane)
+    del point
     for progress in run:
         angles.gather(progress)
     probe = np.empty(0) if angles.rank else orthogonal_modes(on_host(run.point["probe"]))
     misfit = float(run.frames.frame_residuals.sum() / setup.store.counts.sum())
     return SharedProbe(probe, {index: misfit}, len(run.history) - 1)
+
+
+def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
+    """Of those angles that have a usable one."""
+    own = setup.flat
+    shots = 0 if own.counts is None else own.shots
+    total = np.zeros(setup.store.mean.shape, np.float32) if own.counts is None else own.counts * shots
+    total, shots = angles.sum(total.astype(np.float32)), sum(angles.gather(shots))
+    return UsableFlat(total / shots, shots=shots) if shots else own
 
 
 def _common_start(setup: Setup, angles: Communicator) -> Blocks:

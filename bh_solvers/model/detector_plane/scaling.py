@@ -137,7 +137,9 @@ class PlaneScaling:
         weight, phase = weight / (weight.max() + 1e-30), centre / (abs(centre) + 1e-30)
         seen = weight * abs(phase.conj() * samples[0] - phase * samples[1].conj()) ** 2
         power = (weight * abs(centre) ** 2).sum(dtype=np.float64)
-        return seen.sum((1, 2, 3), dtype=np.float64) / (8 * power + 1e-30)
+        found, algebra = seen.sum((1, 2, 3), dtype=np.float64) / (8 * power + 1e-30), self._lighting.algebra
+        # Angles that share a probe must scale it alike, whatever their own objects.
+        return algebra.comm.sum(found) / algebra.comm.size if name in algebra.local else found
 
 
 def _plateau(contrast: Any) -> Any:

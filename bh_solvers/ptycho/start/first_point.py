@@ -7,6 +7,7 @@ import numpy as np
 
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.ptycho.layout import object_grid
+from bh_solvers.ptycho.near_field import steps_in_detector_plane
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.batches import batch_of, from_batch
@@ -27,13 +28,8 @@ _ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
 _ITERATIONS_WITH_FLAT = 20  # about as long as its weight is large
 
 
-def first_point(
-    setup: Setup, earlier: Result | None, *, in_plane: bool = False
-) -> tuple[Blocks, np.ndarray, list[str]]:
-    """The start on the host, the scan's own positions on its object, and notes for the user.
-
-    in_plane: whether the run will step in the detector's plane.
-    """
+def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
+    """The start on the host, the scan's own positions on its object, and notes for the user."""
     scan, settings, notes = setup.scan, setup.settings, []
     if earlier is not None:
         point, nominal = setup.from_results(earlier.datasets()), earlier.nominal_positions
@@ -44,7 +40,7 @@ def first_point(
             if positions is not scan.positions:
                 furthest = np.abs(positions - scan.positions).max()
                 notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
-        point, stages = _guess(setup, positions, flat, fade=in_plane)
+        point, stages = _guess(setup, positions, flat, fade=steps_in_detector_plane(setup))
         if setup.probe is None and _tuned(settings) and not scan.far_field and is_speckled(flat):
             point = with_vortices(setup, point)
             stages.append("a search for the speckled beam's vortices")
