@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.holo.beamline import ANYWHERE, Beamline
-from bh_solvers.optimize import Sum
+from bh_solvers.model.problem import Model
+from bh_solvers.optimize import Problem
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.angle import for_size
@@ -93,7 +94,7 @@ class HoloSetup(JointSetup):
                 placement.tilt,
             )
         )
-        self.settled, self.least_iterations = _SETTLED, for_size(_LEAST_ITERATIONS[planes > 1], scan)
+        self.least_iterations = for_size(_LEAST_ITERATIONS[planes > 1], scan)
         self.origin = grid.centre - rim
         settings = left_for_frames(grid, channels, scan, settings, probe, comm)
 
@@ -140,6 +141,12 @@ class HoloSetup(JointSetup):
         held = np.full(len(self.frames), np.inf)
         return Joint(model=self.flat.model(ANYWHERE), grid=self.grid, mix=mix, counts=held)
 
-    def weighted(self, joint: Joint, noise: float, smoothing: float) -> Sum:
-        problem = super().weighted(joint, noise, smoothing)
-        return Sum(problem.main, [*problem.others, *self._beamline.flats_as_data(joint.model)])
+    def settled(self, noise: float) -> float:
+        return _SETTLED
+
+    def _repetition(self, noise: float) -> float:
+        """Each plane samples the edges in its own way."""
+        return 1.0
+
+    def _flats(self, model: Model, noise: float) -> list[Problem]:
+        return self._beamline.flats_as_data(model)

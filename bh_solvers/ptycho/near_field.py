@@ -3,7 +3,7 @@
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.detector_plane.flat import Flat
+from bh_solvers.model.detector_plane.flat import Flat, without_edge
 from bh_solvers.model.detector_plane.planes import Planes
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.problem import Model
@@ -58,10 +58,7 @@ def _flat_as_data(setup: Setup, frame_noise: float) -> Flat | None:
     # Fine detail can pass for noise, so the flat gets no more than its exposure says.
     photons = setup.flat.shots / exposure
     deserved = float(min(photons, frame_noise / noise if noise else 1.0, _MOST_DESERVED))
-    # At its edge the probe must be free to make up for light from beside the modelled field.
-    rims = np.subtract(setup.plan.probe_shape, good.shape) // 2
-    edge = int(min(rims.min() // 4, min(good.shape) // 16))
-    amplitudes = np.pad(amplitudes[edge:, edge:][: -edge or None, : -edge or None], edge, constant_values=-1)
+    amplitudes = without_edge(amplitudes, setup.plan.probe_shape)
     lasting = min(int(np.count_nonzero(setup.store.counts)), _MOST_LASTING)
     pixels = int(np.count_nonzero(amplitudes >= 0))
     return Flat(setup.algebra.kernels.xp.asarray(amplitudes), noise * pixels, deserved, lasting)

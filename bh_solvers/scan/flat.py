@@ -1,15 +1,19 @@
 """What a near-field flat is worth: its noise, and whether it shows the beam that the frames had."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, special
 
+from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.scan.preprocess import filled
 from bh_solvers.scan.tapering import taper
 
 _SIDE = 256  # pixels around the beam's centre that are compared
-_STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
+STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
+REFRACTED = 1.0
+"""Pixels by which a pillar that all frames show alike may itself move the beam's pattern in their mean."""
 _FURTHEST = 1 / 8  # of the side
 _NOISY = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
 _SAME_BEAM = 0.15  # of the flat's pattern
@@ -28,13 +32,18 @@ class UsableFlat(NamedTuple):
     shots: int = 1
 
 
-def usable_flat(flat: np.ndarray | None, mean: np.ndarray, *, register: bool) -> UsableFlat:
-    """mean: the mean frame. register: follow a beam that has moved since, and refuse another beam."""
+def usable_flat(
+    flat: np.ndarray | None, mean: np.ndarray, *, register: bool, still: float = STILL
+) -> UsableFlat:
+    """mean: the mean frame. register: follow a beam that has moved since, and refuse another beam.
+
+    still: the pixels below which a move is not followed.
+    """
     if flat is None:
         return UsableFlat(None)
     distance, share = 0.0, 1.0
     if register:
-        flat, distance, share = registered(flat, mean)
+        flat, distance, share = registered(flat, mean, still)
     if roughness_over(flat, mean) > _NOISY:
         return UsableFlat(None, ("The flat is too noisy to start from: the mean frame is used instead.",))
     if share < _SAME_BEAM:
@@ -43,6 +52,22 @@ def usable_flat(flat: np.ndarray | None, mean: np.ndarray, *, register: bool) ->
         )
     note = f"The flat was moved by {distance:.1f} pixels, to where the frames show the beam."
     return UsableFlat(flat, (note,) if distance >= 1 else ())
+
+
+def mean_flat(
+    flats: Iterable[np.ndarray | None], shape: tuple[int, ...], comm: Communicator
+) -> np.ndarray | None:
+    """Of all ranks' flats, which may differ in flux and in their bad pixels. Every rank must call it."""
+    sums, totals = np.zeros((2, *shape), np.float32), np.zeros(2)
+    for counts in flats:
+        if counts is not None:
+            flux = float(np.nanmean(counts, dtype=float))
+            sums[0] += np.nan_to_num(counts)
+            sums[1] += np.float32(flux) * ~np.isnan(counts)
+            totals += flux, 1
+    (counts, fluxes), (flux, number) = comm.sum(sums), comm.sum(totals).tolist()
+    with np.errstate(invalid="ignore"):
+        return counts / fluxes * np.float32(flux / number) if flux else None
 
 
 def is_speckled(flat: np.ndarray | None) -> bool:
@@ -75,7 +100,7 @@ def noise_of(amplitudes: np.ndarray) -> float:
     return float(np.median(fine) / special.ndtri(0.75)) ** 2 if fine.size else 0.0
 
 
-def registered(flat: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, float, float]:
+def registered(flat: np.ndarray, mean: np.ndarray, still: float = STILL) -> tuple[np.ndarray, float, float]:
     """The flat moved onto the mean frame, by how many pixels, and the share of its pattern that is there.
 
     Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.
@@ -101,7 +126,7 @@ def registered(flat: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, float, f
         surface.max() / (power + 1e-30),
     )
     distance = float(np.hypot(*move))
-    if distance < _STILL:
+    if distance < still:
         return flat, 0.0, float(share)
     moved = np.maximum(ndimage.shift(whole, move, order=3, mode="mirror"), 0)
     lost = ndimage.shift(np.isnan(flat).astype(np.float32), move, order=1, mode="grid-constant", cval=1) > 0.3

@@ -14,10 +14,11 @@ _WORTH = 2e-4  # a hundredth of a pixel, fifty pixels from the middle
 
 
 def zoom_by_stage(positions: np.ndarray, nominal: np.ndarray, angles: Communicator) -> np.ndarray | None:
-    """The symmetric (2, 2) matrix by which all angles' images are too large, or None if they are to stay.
+    """The diagonal (2, 2) matrix by which all angles' images are too large, or None if they are to stay.
 
     Every angle must call it, with its own frames. The stage counts for less as its random errors grow. They
-    may repeat at each angle, so more angles make it no surer.
+    may repeat at each angle, so more angles make it no surer. Nor is it asked for a shear, as its axes need not
+    be square.
     """
     stated, moves = (each - each.mean(0) for each in (nominal, positions - nominal))
     table = np.column_stack([stated, moves])
@@ -29,5 +30,5 @@ def zoom_by_stage(positions: np.ndarray, nominal: np.ndarray, angles: Communicat
     stretch = np.linalg.lstsq(spread, drift, rcond=None)[0]
     variance = max(np.trace(products[2:, 2:] - drift.T @ stretch), 0) / (2 * spare)
     trusted = np.linalg.lstsq(spread + variance / _USUAL**2 * np.eye(2), drift, rcond=None)[0]
-    found, zoom = ((each + each.T) / 2 for each in (stretch, trusted))
-    return zoom if np.linalg.norm(found, 2) < _MOST and np.linalg.norm(zoom, 2) > _WORTH else None
+    zoom = np.diagonal(trusted)
+    return np.diag(zoom) if abs(np.diagonal(stretch)).max() < _MOST and abs(zoom).max() > _WORTH else None

@@ -41,16 +41,23 @@ class Flat:
         return self.deserved if self.deserved * own_residual < _DISAGREES * frame_residual else 0.0
 
 
+def without_edge(amplitudes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:
+    """At the flat's edge the probe must be free to make up for light from beside the modelled window."""
+    rims = np.subtract(window, amplitudes.shape) // 2
+    edge = int(min(rims.min() // 4, min(amplitudes.shape) // 16))
+    return np.pad(amplitudes[edge:, edge:][: -edge or None, : -edge or None], edge, constant_values=-1)
+
+
 class FlatExpansion:
     """Σ (|z| − d)² around the probe's wave z in the detector's plane, with Gauss and Newton's Hessian."""
 
-    def __init__(self, flat: Flat, wave: Any) -> None:
-        rims = np.subtract(wave.shape, flat.amplitudes.shape) // 2
-        self._crop = tuple(slice(r, r + n) for r, n in zip(rims.tolist(), flat.amplitudes.shape, strict=True))
-        seen, good = wave[self._crop], flat.amplitudes >= 0
+    def __init__(self, amplitudes: Any, wave: Any) -> None:
+        rims = np.subtract(wave.shape, amplitudes.shape) // 2
+        self._crop = tuple(slice(r, r + n) for r, n in zip(rims.tolist(), amplitudes.shape, strict=True))
+        seen, good = wave[self._crop], amplitudes >= 0
         modulus = (seen.real**2 + seen.imag**2) ** 0.5
         self._phase = seen * (good / (modulus + np.float32(1e-20)))
-        self.residual = (modulus - flat.amplitudes) * good
+        self.residual = (modulus - amplitudes) * good
 
     def tangent(self, u: Any) -> Any:
         """The change of the residual."""

@@ -87,7 +87,7 @@ class PlaneExpansion(Expansion):
         self._planes = problem.planes
         self._length, self.flat_weight, self._flat_value = length, 0.0, 0.0
         if problem.flat and (before is None or before.flat_weight):
-            self._flat = FlatExpansion(problem.flat, self._probe_wave)
+            self._flat = FlatExpansion(problem.flat.amplitudes, self._probe_wave)
             self._flat_value = float(problem.products((self._flat.residual,) * 2)[0])
             self._residual_before: Any = None if before is None else before._flat.residual
             self.flat_weight = problem.flat.weight(

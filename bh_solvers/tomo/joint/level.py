@@ -1,7 +1,7 @@
 """The level of δ, which the frames hardly fix.
 
 The slow part of the projections that all frames see alike could as well be the probe's. Only what differs
-between the positions resists a change of the level, and the penalty pulls against that.
+between the positions resists a change of the level, and so does a flat. The penalty pulls against them.
 """
 
 import math
@@ -14,6 +14,7 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.tomo.fbp import disc
+from bh_solvers.tomo.joint.penalty import TotalVariation
 from bh_solvers.tomo.joint.setup import JointSetup
 
 _BLUR = 0.1  # of the slices' side: what is left has the level, and no edge
@@ -23,11 +24,15 @@ _WINDOWS = 64  # frames from which the mean view is taken
 def level_doubt(setup: JointSetup, problem: Sum, here: Any, noise: float) -> float:
     """By what share the penalty and the noise can move the blurred volume. Every rank must call it.
 
-    It is how far the penalty pulls against the frames' curvature, plus one standard deviation.
+    It is how far the penalty pulls against the data's curvature, plus one standard deviation.
     """
     direction = _with_probe(setup, problem, here.point)
-    curvature = here.inner.hessian(direction, direction)
-    pull = sum(problem.dot(term.expand(here.point).gradient(), direction) for term in problem.others)
+    curvature, pull = here.inner.hessian(direction, direction), 0.0
+    for term in problem.others:
+        if isinstance(term, TotalVariation):
+            pull += problem.dot(term.expand(here.point).gradient(), direction)
+        else:
+            curvature += term.expand(here.point).hessian(direction, direction)
     return (abs(pull) + noise * math.sqrt(2 * curvature)) / curvature if curvature > 0 else math.inf
 
 

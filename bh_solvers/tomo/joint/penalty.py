@@ -14,7 +14,9 @@ from bh_solvers.optimize.problem import Expansion, Forms, Problem
 from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.slabs import pass_on
 
-_WEIGHT, _EPSILON = 0.5, 0.3  # in units of the noise: see `penalty_for`
+_WEIGHT, _EPSILON = 0.7, 0.3  # in units of the noise: see `penalty_for`
+_PHOTON_NOISE = 0.25  # the variance of √counts
+_MOST_REPEATED = 5e-5  # of the counts: what sharp edges leave. More may be the noise of a camera with a gain.
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,16 @@ def penalty_for(noise: float, photons: float, smoothing: float) -> Penalty:
     The noise pulls on a voxel with about noise · √photons, and moves it by about noise / √photons.
     """
     return Penalty(smoothing * _WEIGHT * noise * photons**0.5, _EPSILON * noise / photons**0.5)
+
+
+def repetition(noise: float, counts: float, frames: float) -> float:
+    """How many times harder the residual pulls on a voxel than as much noise would.
+
+    Bright frames show edges that are sharper than a voxel, and all of an angle's frames show the same ones.
+    counts: of a pixel in one frame. frames: of one angle, that see a pixel.
+    """
+    repeated = min(noise**2 - _PHOTON_NOISE, _MOST_REPEATED * counts)
+    return (1 + max(frames - 1, 0) * repeated / noise**2) ** 0.5 if repeated > 0 else 1.0
 
 
 @dataclass(frozen=True)

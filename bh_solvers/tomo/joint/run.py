@@ -161,7 +161,7 @@ class JointRun(Loop):
 
     def _has_settled(self) -> bool:
         moved = sum(step for _, _, step in self.history[-_WINDOW:])
-        return moved < self.setup.settled and len(self.history) > self.setup.least_iterations
+        return moved < self.setup.settled(self.noise) and len(self.history) > self.setup.least_iterations
 
     def _row(self, seconds: float) -> tuple[float, ...]:
         return *super()._row(seconds), self._step_share() if self.history else np.inf

@@ -2,29 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.problem import Model
 from bh_solvers.model.stages.probe import orthogonal_modes
-from bh_solvers.optimize import Sum
+from bh_solvers.optimize import Problem, Sum
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.ptycho.card import ranks_on_card
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.setup import set_up
 from bh_solvers.ptycho.start.modes import with_modes
 from bh_solvers.scan.binning import BinnedFrames
-from bh_solvers.scan.preprocess import Amplitudes
+from bh_solvers.scan.flat import mean_flat
+from bh_solvers.scan.preprocess import Amplitudes, flat_counts
 from bh_solvers.scan.repairs import Repairs, summed_up
 from bh_solvers.scan.scan import Scan
 from bh_solvers.scan.store import Store, repairs_of
 from bh_solvers.settings import Settings
+from bh_solvers.tomo.joint.flat import MeanFlat, flat_amplitudes
 from bh_solvers.tomo.joint.grid import exposure, grid_for
 from bh_solvers.tomo.joint.memory import left_for_frames, room_on_card
-from bh_solvers.tomo.joint.penalty import penalty_for
+from bh_solvers.tomo.joint.penalty import penalty_for, repetition
 from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.preconditioner import VolumeFilter
 from bh_solvers.tomo.joint.problem import IN_SLABS, LOCAL, Joint
+
+_SETTLED = 0.006
+_SETTLED_IF_BRIGHT = (
+    0.015  # Smaller steps then fit what sampling has made of the edges, and spoil the volume.
+)
 
 
 class _Chained:
@@ -64,10 +73,10 @@ class JointSetup:
     counts: (angles,), of all ranks. light: (rows,), each row's relative to a well-lit one.
     origin: where in its tile the probe of a frame lies whose first pixel is on the volume's centre.
     photons: through a well-lit pixel, over all angles.
-    settled: the share of δ that the last ten steps add up to at most, in a run that stops by itself.
     """
 
-    settled, least_iterations = 0.006, 0
+    least_iterations = 0
+    _flat_amplitudes: Any = None
 
     def __init__(
         self, open_scan: Callable[[int], Scan], placement: Placement, probe: np.ndarray,
@@ -113,6 +122,14 @@ class JointSetup:
         heights = np.arange(grid.rows) - (grid.rows - 1) / 2
         self.light = np.interp(heights, first + np.arange(len(down)), down / (down @ down), 0, 0)
 
+        if settings.refine_probe and flat.experiment.steps_in_detector_plane(
+            flat.stages, settings.probe_modes
+        ):
+            scans = (open_scan(int(index)) for index in placement.indices[angles])
+            flats = (flat_counts(each, remove_zingers=settings.remove_zingers) for each in scans)
+            counts = mean_flat(flats, mean.shape, comm)
+            self._flat_amplitudes = flat_amplitudes(self.flat, counts, self.first_probe(probe))
+
     @property
     def fresnel(self) -> float | None:
         return None if self.scan.far_field else self.scan.fresnel
@@ -155,9 +172,27 @@ class JointSetup:
 
     def weighted(self, joint: Joint, noise: float, smoothing: float) -> Sum:
         """The problem, with the penalty that suits this noise."""
-        penalty = penalty_for(noise, self.photons, smoothing)
+        penalty = penalty_for(noise, self.photons, smoothing * self._repetition(noise))
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.fresnel)
-        return replace(joint, scale_volume=scale).problem(penalty)
+        problem = replace(joint, scale_volume=scale).problem(penalty)
+        return Sum(problem.main, [*problem.others, *self._flats(joint.model, noise)])
+
+    def settled(self, noise: float) -> float:
+        """The share of δ that the last ten steps add up to at most, in a run that stops by itself."""
+        return min(_SETTLED * self._repetition(noise), _SETTLED_IF_BRIGHT)
+
+    def _repetition(self, noise: float) -> float:
+        if self.scan.far_field:
+            return 1.0
+        counts = float(np.nanmean(self.flat.store.mean))
+        return repetition(noise, counts, self.photons / (counts * len(self.counts)))
+
+    def _flats(self, model: Model, noise: float) -> list[Problem]:
+        """The further terms that hold them as data."""
+        amplitudes, frames = self._flat_amplitudes, len(self.placement.positions)
+        if amplitudes is None or not noise:
+            return []
+        return [MeanFlat(self.flat, amplitudes, noise**2 * amplitudes.size, frames)]
 
 
 def _mean_over_ranks(store: Store, comm: Communicator) -> np.ndarray:
