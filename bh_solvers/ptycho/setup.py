@@ -20,7 +20,7 @@ from bh_solvers.ptycho.card import ranks_on_card, uploaded
 from bh_solvers.ptycho.fft_order import held_in_fft_order, in_fft_order
 from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.memory import Plan, plan
-from bh_solvers.scan.flat import STILL, UsableFlat, usable_flat
+from bh_solvers.scan.flat import UsableFlat, usable_flat
 from bh_solvers.scan.preprocess import flat_counts
 from bh_solvers.scan.scan import Frames, Scan, checked_probe
 from bh_solvers.scan.store import Store, prepare
@@ -96,15 +96,13 @@ class Setup:
 
     @lazy
     def flat(self) -> UsableFlat:
-        return self.own_flat() if self.shared_flat is None else self.shared_flat
-
-    def own_flat(self, still: float = STILL) -> UsableFlat:
-        """still: as for `usable_flat`."""
+        if self.shared_flat is not None:
+            return self.shared_flat
         scan, settings = self.scan, self.settings
         counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
         register = settings.tuned and not scan.far_field
         shots = 0 if scan.flat is None else np.size(scan.flat) // self.store.mean.size
-        return usable_flat(counts, self.store.mean, register=register, still=still)._replace(shots=shots)
+        return usable_flat(counts, self.store.mean, register=register)._replace(shots=shots)
 
     @property
     def unknowns(self) -> dict[str, Unknown]:

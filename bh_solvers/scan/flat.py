@@ -11,9 +11,7 @@ from bh_solvers.scan.preprocess import filled
 from bh_solvers.scan.tapering import taper
 
 _SIDE = 256  # pixels around the beam's centre that are compared
-STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
-REFRACTED = 1.0
-"""Pixels by which a pillar that all frames show alike may itself move the beam's pattern in their mean."""
+_STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
 _FURTHEST = 1 / 8  # of the side
 _NOISY = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
 _SAME_BEAM = 0.15  # of the flat's pattern
@@ -33,7 +31,7 @@ class UsableFlat(NamedTuple):
 
 
 def usable_flat(
-    flat: np.ndarray | None, mean: np.ndarray, *, register: bool, still: float = STILL
+    flat: np.ndarray | None, mean: np.ndarray, *, register: bool, still: float = _STILL
 ) -> UsableFlat:
     """mean: the mean frame. register: follow a beam that has moved since, and refuse another beam.
 
@@ -100,7 +98,7 @@ def noise_of(amplitudes: np.ndarray) -> float:
     return float(np.median(fine) / special.ndtri(0.75)) ** 2 if fine.size else 0.0
 
 
-def registered(flat: np.ndarray, mean: np.ndarray, still: float = STILL) -> tuple[np.ndarray, float, float]:
+def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tuple[np.ndarray, float, float]:
     """The flat moved onto the mean frame, by how many pixels, and the share of its pattern that is there.
 
     Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.

@@ -17,8 +17,8 @@ def zoom_by_stage(positions: np.ndarray, nominal: np.ndarray, angles: Communicat
     """The diagonal (2, 2) matrix by which all angles' images are too large, or None if they are to stay.
 
     Every angle must call it, with its own frames. The stage counts for less as its random errors grow. They
-    may repeat at each angle, so more angles make it no surer. Nor is it asked for a shear, as its axes need not
-    be square.
+    may repeat at each angle, so more angles make it no surer. Nor is it asked for a shear, as its axes need
+    not be square.
     """
     stated, moves = (each - each.mean(0) for each in (nominal, positions - nominal))
     table = np.column_stack([stated, moves])

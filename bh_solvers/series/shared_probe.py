@@ -23,7 +23,7 @@ from bh_solvers.ptycho.plane_steps import Landing, may_zoom, take_step
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.first_point import first_point
 from bh_solvers.ptycho.zoom import rescaled
-from bh_solvers.scan.flat import REFRACTED, UsableFlat, mean_flat
+from bh_solvers.scan.flat import UsableFlat, mean_flat
 from bh_solvers.series.angle import for_size, has_settled
 from bh_solvers.series.ruler import zoom_by_stage
 
@@ -145,7 +145,7 @@ def _fit(
 
 def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
     """Of those angles that have a usable one."""
-    own = setup.own_flat(REFRACTED)
+    own = setup.flat
     shots = sum(angles.gather(0 if own.counts is None else own.shots))
     return UsableFlat(mean_flat([own.counts], setup.store.mean.shape, angles), shots=shots)
 

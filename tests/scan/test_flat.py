@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft, ndimage
 
-from bh_solvers.scan.flat import noise_of, registered, usable_flat
+from bh_solvers.parallel.communicator import Alone
+from bh_solvers.scan.flat import mean_flat, noise_of, registered, usable_flat
 
 
 def beam(seed, move=(0, 0)):
@@ -29,6 +30,14 @@ def test_a_flat_that_fits_is_left_as_it_is_and_one_of_another_beam_is_refused():
     assert usable_flat(flat, beam(0), register=True).counts is flat
     other = usable_flat(beam(1), beam(0), register=True)
     assert other.counts is None and "do not show" in other.notes[0]
+
+
+def test_the_mean_of_flats_shows_no_trace_of_ones_bad_pixel_though_their_fluxes_differ():
+    dim, bright = beam(0), 5 * beam(0)
+    dim[3, 3] = bright[3, 3] = bright[10, 10] = np.nan
+    found = mean_flat([dim, None, bright], dim.shape, Alone())
+    np.testing.assert_allclose(found, 3 * dim, rtol=1e-3)
+    assert mean_flat([None], dim.shape, Alone()) is None
 
 
 @pytest.mark.parametrize("gain", [1.0, 0.07])

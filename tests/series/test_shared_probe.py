@@ -29,8 +29,21 @@ def probe():
 def test_the_probe_serves_another_angle_despite_stage_errors_and_a_fading_beam(probe):
     result = solve_angle(dimmed(11), SETTINGS, probe)
     errors = accuracy(result, SERIES.truth(11))
-    assert result.converged and errors.phase < 0.04 and errors.position < 0.05
+    assert result.converged and errors.phase < 0.025 and errors.position < 0.05
     np.testing.assert_array_equal(result.probe, probe)
+
+
+@pytest.mark.parametrize(("seed", "stage_scale"), [(1, 1.0), (0, 1.02)])
+def test_the_images_have_their_true_size_whether_or_not_the_stage_tells_it(seed, stage_scale):
+    series = simulate_series(64, seed, angles=12, frames=9)
+    scans = [
+        replace(scan, positions=stage_scale * scan.positions) for scan in map(series.scan, (0, 3, 6, 9, 11))
+    ]
+    setups = {index: set_up(scan, SETTINGS, None, Alone()) for index, scan in enumerate(scans[:4])}
+    result = solve_angle(scans[4], SETTINGS, fit_shared_probe(setups, None, Alone(), 1).probe)
+    true, found = (x - x.mean(0) for x in (series.truth(11).positions, result.positions))
+    np.testing.assert_allclose(np.linalg.lstsq(true, found, rcond=None)[0].diagonal(), 1, atol=2.2e-3)
+    assert accuracy(result, series.truth(11)).phase < 0.02
 
 
 def test_an_angles_own_probe_follows_a_beam_that_has_changed(probe):

@@ -15,13 +15,17 @@ from bh_solvers.model.detector_plane.flat import FlatExpansion, without_edge
 from bh_solvers.optimize import Expansion, Problem
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import on_detector
-from bh_solvers.scan.flat import REFRACTED, usable_flat
+from bh_solvers.scan.flat import usable_flat
+
+_REFRACTED = 1.0
+"""Pixels by which a pillar may itself move the beam's pattern in the mean frame. A flat that followed it
+would need a slope in the phase of the air, which a volume cannot have."""
 
 
 def flat_amplitudes(setup: Setup, counts: np.ndarray | None, probe: np.ndarray) -> Any:
     """On the device and at this probe's scale, or None unless the frames show the flat's beam."""
     mean = setup.store.mean
-    if (counts := usable_flat(counts, mean, register=True, still=REFRACTED).counts) is None:
+    if (counts := usable_flat(counts, mean, register=True, still=_REFRACTED).counts) is None:
         return None
     good = ~np.isnan(counts + mean)
     light = np.square(abs(on_detector(setup, probe)[0][good])).sum(dtype=float)

@@ -40,10 +40,10 @@ def can_be_binned(scan: Scan, settings: Settings, ranks: int) -> bool:
     if scan.far_field or not (free and settings.coarse_to_fine):
         return False
     large = side >= max(_WORTH_BINNING, _PIXELS_PER_RANK * ranks) and abs(scan.fresnel) >= _LEAST_FRESNEL
-    return large and _is_dim(scan)
+    return large and is_dim(scan)
 
 
-def _is_dim(scan: Scan) -> bool:
+def is_dim(scan: Scan) -> bool:
     """By its counts, and by its noise too: frames that were divided by a flat count no photons."""
     count = scan.frames.shape[0]
     amplitudes = Amplitudes(scan)[count // 2 : count // 2 + 1][0]

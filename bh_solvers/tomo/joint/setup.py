@@ -172,16 +172,16 @@ class JointSetup:
 
     def weighted(self, joint: Joint, noise: float, smoothing: float) -> Sum:
         """The problem, with the penalty that suits this noise."""
-        penalty = penalty_for(noise, self.photons, smoothing * self._repetition(noise))
+        penalty = penalty_for(noise, self.photons, smoothing * self._penalty_factor(noise))
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.fresnel)
         problem = replace(joint, scale_volume=scale).problem(penalty)
         return Sum(problem.main, [*problem.others, *self._flats(joint.model, noise)])
 
     def settled(self, noise: float) -> float:
         """The share of δ that the last ten steps add up to at most, in a run that stops by itself."""
-        return min(_SETTLED * self._repetition(noise), _SETTLED_IF_BRIGHT)
+        return min(_SETTLED * self._penalty_factor(noise), _SETTLED_IF_BRIGHT)
 
-    def _repetition(self, noise: float) -> float:
+    def _penalty_factor(self, noise: float) -> float:
         if self.scan.far_field:
             return 1.0
         counts = float(np.nanmean(self.flat.store.mean))

@@ -11,7 +11,7 @@ from bh_solvers.simulation.scans import PIXEL_SIZE_M, WAVELENGTH_M
 from bh_solvers.tomo.geometry import Tilt
 from bh_solvers.tomo.joint.grid import Grid
 from bh_solvers.tomo.joint.level import level_doubt
-from bh_solvers.tomo.joint.penalty import Penalty
+from bh_solvers.tomo.joint.penalty import Penalty, repetition
 from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.joint.projection import adjoint_of, projections_of
 from bh_solvers.tomo.joint.setup import JointSetup
@@ -189,6 +189,12 @@ def test_the_level_is_in_doubt_where_the_probe_can_take_up_the_samples_phase():
         return level_doubt(setup, whole, whole.expand(point), 0.5)
 
     assert doubt(1) > 5 * max(doubt(3), doubt(1, refine_probe=False)) > 0
+
+
+def test_only_a_bright_scans_residual_beyond_the_photons_counts_as_repeated():
+    assert repetition(0.5, 1e4, 16) == repetition(0.0, 1e4, 16) == repetition(0.8, 1e4, 1) == 1
+    assert repetition(0.5**0.5, 1e4, 16) == pytest.approx(((0.25 + 16 * 0.25) / 0.5) ** 0.5)
+    assert repetition(0.5 * 10**0.5, 10 * 100, 16) < 1.2  # 100 photons, on a camera with a gain of 10
 
 
 def test_the_preconditioner_is_symmetric_and_positive():
