@@ -12,6 +12,7 @@ from bh_solvers.scan.tapering import taper
 
 _SIDE = 256  # pixels around the beam's centre that are compared
 _STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
+_STRIPS, _NARROWEST = 6, 10  # enough to follow a pillar's slope, of so many pixels at least
 _FURTHEST = 1 / 8  # of the side
 _NOISY = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
 _SAME_BEAM = 0.15  # of the flat's pattern
@@ -104,6 +105,31 @@ def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tup
     Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.
     """
     whole, beam = filled(flat), filled(mean)
+    move, share = _move_onto(whole, beam)
+    distance = float(np.hypot(*move))
+    if distance < still:
+        return flat, 0.0, share
+    moved = np.maximum(ndimage.shift(whole, move, order=3, mode="mirror"), 0)
+    lost = ndimage.shift(np.isnan(flat).astype(np.float32), move, order=1, mode="grid-constant", cval=1) > 0.3
+    return np.where(lost, np.nan, moved), distance, share
+
+
+def only_refracted(flat: np.ndarray, mean: np.ndarray) -> bool:
+    """Whether the beam has stayed, though a pillar that all frames show alike has moved its pattern.
+
+    With air on both sides, the pillar's slopes cancel over the field. They do not where the pattern is
+    strongest, which is what `registered` follows.
+    """
+    whole, beam = filled(flat), filled(mean)
+    if beam.shape[1] < _STRIPS * _NARROWEST:
+        return False
+    strips = zip(*(np.array_split(image, _STRIPS, axis=1) for image in (whole, beam)), strict=True)
+    across = np.mean([_move_onto(*pair)[0][1] for pair in strips])
+    return bool(max(abs(across), abs(_move_onto(whole, beam)[0][0])) < _STILL)
+
+
+def _move_onto(whole: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, float]:
+    """The (rows, columns) that take the flat onto the beam, and the share of its pattern that is there."""
     part = _around_centre(beam)
     shape = beam[part].shape
     window = taper(shape, min(shape) / 6)
@@ -119,16 +145,8 @@ def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tup
         np.exp(2j * np.pi * np.outer(m + fine, f)) for m, f in zip(move, (down, across), strict=True)
     )
     surface = (rows @ cross @ columns.T).real
-    move, share = (
-        move + fine[list(np.unravel_index(surface.argmax(), surface.shape))],
-        surface.max() / (power + 1e-30),
-    )
-    distance = float(np.hypot(*move))
-    if distance < still:
-        return flat, 0.0, float(share)
-    moved = np.maximum(ndimage.shift(whole, move, order=3, mode="mirror"), 0)
-    lost = ndimage.shift(np.isnan(flat).astype(np.float32), move, order=1, mode="grid-constant", cval=1) > 0.3
-    return np.where(lost, np.nan, moved), distance, float(share)
+    peak = list(np.unravel_index(surface.argmax(), surface.shape))
+    return move + fine[peak], float(surface.max() / (power + 1e-30))
 
 
 def _around_centre(image: np.ndarray) -> tuple[slice, slice]:

@@ -23,7 +23,8 @@ from bh_solvers.ptycho.plane_steps import Landing, may_zoom, take_step
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.first_point import first_point
 from bh_solvers.ptycho.zoom import rescaled
-from bh_solvers.scan.flat import UsableFlat, mean_flat
+from bh_solvers.scan.flat import UsableFlat, mean_flat, only_refracted
+from bh_solvers.scan.preprocess import flat_counts
 from bh_solvers.series.angle import for_size, has_settled
 from bh_solvers.series.ruler import zoom_by_stage
 
@@ -129,11 +130,9 @@ def _fit(
 ) -> SharedProbe:
     """Only the first angle returns the probe, which all hold."""
     in_plane = begin is None and all(angles.gather(steps_in_detector_plane(setup)))
-    if begin:
-        point = begin(index, setup, angles)
-    else:
+    if begin is None and not setup.scan.far_field:
         setup = replace(setup, shared_flat=_mean_flat(setup, angles))
-        point = _common_start(setup, angles)
+    point = begin(index, setup, angles) if begin else _common_start(setup, angles)
     run = _AngleRun(setup, point, iterations, angles, in_plane)
     del point
     for progress in run:
@@ -145,7 +144,11 @@ def _fit(
 
 def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
     """Of those angles that have a usable one."""
-    own = setup.flat
+    own, raw = setup.flat, flat_counts(setup.scan, remove_zingers=setup.settings.remove_zingers)
+    stays = [] if own.counts is None or raw is None else [only_refracted(raw, setup.store.mean)]
+    votes = sum(angles.gather(stays), [])
+    if stays and 2 * sum(votes) > len(votes):  # Moving the flat would only blur it.
+        own = own._replace(counts=raw)
     shots = sum(angles.gather(0 if own.counts is None else own.shots))
     return UsableFlat(mean_flat([own.counts], setup.store.mean.shape, angles), shots=shots)
 

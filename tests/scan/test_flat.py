@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage
 
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.scan.flat import mean_flat, noise_of, registered, usable_flat
+from bh_solvers.scan.flat import mean_flat, noise_of, only_refracted, registered, usable_flat
 
 
 def beam(seed, move=(0, 0)):
@@ -30,6 +30,16 @@ def test_a_flat_that_fits_is_left_as_it_is_and_one_of_another_beam_is_refused():
     assert usable_flat(flat, beam(0), register=True).counts is flat
     other = usable_flat(beam(1), beam(0), register=True)
     assert other.counts is None and "do not show" in other.notes[0]
+
+
+@pytest.mark.parametrize(("move", "stayed"), [((0, 0), True), ((0, 0.4), False), ((0.4, 0), False)])
+def test_a_pillars_refraction_is_told_from_a_move_of_the_beam(move, stayed):
+    def striped_more_on_the_left(left, right):
+        return np.hstack([beam(0, left)[:, :40], 100 * beam(0, right)[:, 40:] ** 0.5])
+
+    flat = striped_more_on_the_left((0, 0), (0, 0))
+    mean = striped_more_on_the_left(np.add(move, (0, 0.5)), np.add(move, (0, -0.5)))
+    assert registered(flat, mean)[1] > 0.15 and only_refracted(flat, mean) == stayed
 
 
 def test_the_mean_of_flats_shows_no_trace_of_ones_bad_pixel_though_their_fluxes_differ():

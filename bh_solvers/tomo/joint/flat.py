@@ -17,13 +17,14 @@ from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.trials import on_detector
 from bh_solvers.scan.flat import usable_flat
 
-_REFRACTED = 1.0
-"""Pixels by which a pillar may itself move the beam's pattern in the mean frame. A flat that followed it
-would need a slope in the phase of the air, which a volume cannot have."""
+_REFRACTED = 1.0  # pixels by which a pillar may itself move the beam's pattern in the mean frame
 
 
 def flat_amplitudes(setup: Setup, counts: np.ndarray | None, probe: np.ndarray) -> Any:
-    """On the device and at this probe's scale, or None unless the frames show the flat's beam."""
+    """On the device and at this probe's scale, or None unless the frames show the flat's beam.
+
+    A flat that followed the pillar's refraction would need a slope in the air, which a volume cannot have.
+    """
     mean = setup.store.mean
     if (counts := usable_flat(counts, mean, register=True, still=_REFRACTED).counts) is None:
         return None
