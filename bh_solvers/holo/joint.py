@@ -20,7 +20,6 @@ from bh_solvers.tomo.joint.problem import LOCAL, Joint
 from bh_solvers.tomo.joint.setup import JointSetup
 
 _SETTLED = 0.025  # Smaller steps fit detail that is finer than a voxel, and slowly spoil the volume.
-_PENALTY = 5 / 7  # of the usual weight: the one with which the planes' other constants were found
 _LEAST_ITERATIONS = 100, 30  # for one plane, and for several, which start much closer
 _POOR_MISFIT, _POOR_RESIDUAL = 1e-3, 4.0
 """Both must be passed: few photons raise the first, and many, or a detector's gain, the second."""
@@ -74,6 +73,8 @@ def tight(grid: Grid) -> Grid:
 
 class HoloSetup(JointSetup):
     """The volume has the rows that the first plane sees. Positions are within a tile."""
+
+    plain = True  # Each plane has flats of its own, and samples the edges in its own way.
 
     def __init__(
         self, beamline: Beamline, open_scan: Callable[[int], Scan], placement: Placement, probe: np.ndarray,
@@ -144,9 +145,6 @@ class HoloSetup(JointSetup):
 
     def settled(self, noise: float) -> float:
         return _SETTLED
-
-    def _penalty_factor(self, noise: float) -> float:
-        return _PENALTY
 
     def _flats(self, model: Model, noise: float) -> list[Problem]:
         return self._beamline.flats_as_data(model)

@@ -28,7 +28,7 @@ from bh_solvers.scan.preprocess import flat_counts
 from bh_solvers.series.angle import for_size, has_settled
 from bh_solvers.series.ruler import zoom_by_stage
 
-_MOST = 200  # iterations
+_MOST_ITERATIONS = 200
 _MOST_IN_PLANE = 100  # Each of these costs half as much again, and goes over twice as far.
 _STILL = 0.04  # radians in ten iterations; with few positions, fitting the noise keeps up half of that
 
@@ -90,7 +90,9 @@ class _AngleRun(Loop):
         setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
         settings = replace(setup.settings, method="bh-cg", iterations=iterations)
-        super().__init__(settings, counts, for_size(_MOST_IN_PLANE if in_plane else _MOST, setup.scan))
+        super().__init__(
+            settings, counts, for_size(_MOST_IN_PLANE if in_plane else _MOST_ITERATIONS, setup.scan)
+        )
         model = setup.model_for(point)
         problem = _alike(in_detector_plane(setup, model, model, point, flat=True)) if in_plane else model
         self.begin(problem, setup.to_model(point), began)

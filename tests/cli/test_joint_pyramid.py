@@ -24,7 +24,7 @@ LOWERED = {
     "bh_solvers.workflows.joint.pyramid._MOST_ITERATIONS": 8,
     "bh_solvers.workflows.joint.pyramid._PROBE_ITERATIONS": 5,
     "bh_solvers.workflows.series.run.SeriesRequest.probe_angles": 4,
-    "bh_solvers.series.shared_probe._MOST_ITERATIONS": 10,
+    "bh_solvers.series.shared_probe._MOST_IN_PLANE": 10,
     "bh_solvers.workflows.joint.start._ITERATIONS": 5,
 }
 TRUSTING = {"bh_solvers.workflows.joint.pyramid._is_sound": lambda start, scans: True}

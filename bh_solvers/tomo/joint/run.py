@@ -114,6 +114,7 @@ class JointRun(Loop):
             "first_probe": self._first_probe,
             "mix": self.mix,
             "projector": np.array(_PROJECTOR),
+            "plain": np.array(self.setup.plain),
             "history": np.array(self.history),
             "numbers": np.array(numbers),
             "notes": packed_texts(self.notes),
@@ -138,6 +139,7 @@ class JointRun(Loop):
         # Format 1 kept the warnings as its notes.
         self.notes = unpacked_texts(state["notes"]) if "warnings" in state else ()
         self.warnings = unpacked_texts(state.get("warnings", state["notes"]))
+        self.setup.plain = bool(state.get("plain", True))  # A run goes on with the problem that it began.
         self._joint = self.setup.joint(state["mix"])
         self.resume(self._weighted_for(noise), vectors, state["history"], length, bool(stalled))
 

@@ -30,6 +30,7 @@ from bh_solvers.tomo.joint.placement import Placement, per_angle
 from bh_solvers.tomo.joint.preconditioner import VolumeFilter
 from bh_solvers.tomo.joint.problem import IN_SLABS, LOCAL, Joint
 
+_PLAIN_PENALTY = 5 / 7  # of the usual weight
 _SETTLED = 0.006
 _SETTLED_IF_BRIGHT = (
     0.015  # Smaller steps then fit what sampling has made of the edges, and spoil the volume.
@@ -73,9 +74,10 @@ class JointSetup:
     counts: (angles,), of all ranks. light: (rows,), each row's relative to a well-lit one.
     origin: where in its tile the probe of a frame lies whose first pixel is on the volume's centre.
     photons: through a well-lit pixel, over all angles.
+    plain: whether the problem is the first releases', without the mean flat and with a lighter penalty.
     """
 
-    least_iterations = 0
+    least_iterations, plain = 0, False
     _flat_amplitudes: Any = None
 
     def __init__(
@@ -172,17 +174,18 @@ class JointSetup:
 
     def weighted(self, joint: Joint, noise: float, smoothing: float) -> Sum:
         """The problem, with the penalty that suits this noise."""
-        penalty = penalty_for(noise, self.photons, smoothing * self._penalty_factor(noise))
+        factor = _PLAIN_PENALTY if self.plain else self._repetition(noise)
+        penalty = penalty_for(noise, self.photons, smoothing * factor)
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.fresnel)
         problem = replace(joint, scale_volume=scale).problem(penalty)
         return Sum(problem.main, [*problem.others, *self._flats(joint.model, noise)])
 
     def settled(self, noise: float) -> float:
         """The share of δ that the last ten steps add up to at most, in a run that stops by itself."""
-        return min(_SETTLED * self._penalty_factor(noise), _SETTLED_IF_BRIGHT)
+        return min(_SETTLED * self._repetition(noise), _SETTLED_IF_BRIGHT)
 
-    def _penalty_factor(self, noise: float) -> float:
-        if self.scan.far_field:
+    def _repetition(self, noise: float) -> float:
+        if self.plain or self.scan.far_field:
             return 1.0
         counts = float(np.nanmean(self.flat.store.mean))
         return repetition(noise, counts, self.photons / (counts * len(self.counts)))
@@ -190,7 +193,7 @@ class JointSetup:
     def _flats(self, model: Model, noise: float) -> list[Problem]:
         """The further terms that hold them as data."""
         amplitudes, frames = self._flat_amplitudes, len(self.placement.positions)
-        if amplitudes is None or not noise:
+        if self.plain or amplitudes is None or not noise:
             return []
         return [MeanFlat(self.flat, amplitudes, noise**2 * amplitudes.size, frames)]
 
