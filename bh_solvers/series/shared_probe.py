@@ -23,7 +23,7 @@ from bh_solvers.ptycho.plane_steps import Landing, may_zoom, take_step
 from bh_solvers.ptycho.setup import Setup
 from bh_solvers.ptycho.start.first_point import first_point
 from bh_solvers.ptycho.zoom import rescaled
-from bh_solvers.scan.flat import UsableFlat, mean_flat, only_refracted
+from bh_solvers.scan.flat import UsableFlat, mean_flat, only_refracted, usable_flat
 from bh_solvers.scan.preprocess import flat_counts
 from bh_solvers.series.angle import for_size, has_settled
 from bh_solvers.series.ruler import zoom_by_stage
@@ -145,14 +145,19 @@ def _fit(
 
 
 def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
-    """Of those angles that have a usable one."""
-    own, raw = setup.flat, flat_counts(setup.scan, remove_zingers=setup.settings.remove_zingers)
-    stays = [] if own.counts is None or raw is None else [only_refracted(raw, setup.store.mean)]
+    """Of those angles that have a usable one. If none has, their mean may be less noisy."""
+    own, mean = setup.flat, setup.store.mean
+    raw = flat_counts(setup.scan, remove_zingers=setup.settings.remove_zingers)
+    stays = [] if own.counts is None or raw is None else [only_refracted(raw, mean)]
     votes = sum(angles.gather(stays), [])
+    if not votes:
+        pooled, frames = (mean_flat([image], mean.shape, angles) for image in (raw, mean))
+        found = usable_flat(pooled, mean if frames is None else frames, register=setup.settings.tuned)
+        return found._replace(shots=sum(angles.gather(own.shots)))
     if stays and 2 * sum(votes) > len(votes):  # Moving the flat would only blur it.
         own = own._replace(counts=raw)
-    shots = sum(angles.gather(0 if own.counts is None else own.shots))
-    return UsableFlat(mean_flat([own.counts], setup.store.mean.shape, angles), shots=shots)
+    shots = sum(angles.gather(own.shots if stays else 0))
+    return UsableFlat(mean_flat([own.counts], mean.shape, angles), shots=shots)
 
 
 def _common_start(setup: Setup, angles: Communicator) -> Blocks:

@@ -1,12 +1,14 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from bh_solvers.parallel.communicator import Alone
+from bh_solvers.parallel.lockstep import in_lockstep
 from bh_solvers.ptycho.setup import set_up
 from bh_solvers.series.angle import Fit, outliers, solve_angle
-from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
+from bh_solvers.series.shared_probe import _mean_flat, fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.rotation import simulate_series
@@ -44,6 +46,14 @@ def test_the_images_have_their_true_size_whether_or_not_the_stage_tells_it(seed,
     true, found = (x - x.mean(0) for x in (series.truth(11).positions, result.positions))
     np.testing.assert_allclose(np.linalg.lstsq(true, found, rcond=None)[0].diagonal(), 1, atol=2.2e-3)
     assert accuracy(result, series.truth(11)).phase < 0.02
+
+
+def test_flats_that_are_too_noisy_alone_serve_together():
+    series = simulate_series(48, angles=8, frames=9, photons=10)
+    setups = [set_up(scan, SETTINGS, None, Alone()) for scan in series]
+    found = in_lockstep({i: partial(_mean_flat, setup) for i, setup in enumerate(setups)}, Alone(), 1)
+    assert all(setup.flat.counts is None for setup in setups)
+    assert found[0].counts is not None and found[0].shots == 8
 
 
 def test_an_angles_own_probe_follows_a_beam_that_has_changed(probe):
