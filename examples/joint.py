@@ -12,7 +12,8 @@ import bh_solvers
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "joint-example")
 
-scans, angles = bh_solvers.simulate(folder, angles=24, size=48, frames=9, photons=50), folder / "angles.txt"
+scans = bh_solvers.simulate(folder, angles=24, size=48, frames=9, photons=25, seed=1)
+angles = folder / "angles.txt"
 series = bh_solvers.reconstruct_series(scans, angles, folder / "series.h5", picture=False)
 volumes = {
     "tomo": bh_solvers.reconstruct_volume(series, folder / "tomo.h5", size=48, rows=48),

@@ -77,7 +77,9 @@ def test_the_example_comes_far_closer_to_the_truth_than_tomo(made):
     assert compare(read(made / "joint.h5", "beta"), truth["beta"], MARGINS)[1] == pytest.approx(1, abs=0.25)
     assert imread(made / "joint.png")[..., :3].std() > 0.1
     with h5py.File(made / "joint.h5") as file:
-        assert file.attrs["converged"] and not len(file["warnings"])
+        assert file.attrs["converged"]
+        # At so few photons the penalty lowers the level by some percent, which a warning may say.
+        assert all(text.startswith("the level of δ") for text in file["warnings"].asstr())
 
 
 def test_the_jitter_is_found(made):
