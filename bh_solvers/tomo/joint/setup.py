@@ -32,9 +32,7 @@ from bh_solvers.tomo.joint.problem import IN_SLABS, LOCAL, Joint
 
 _PLAIN_PENALTY = 5 / 7  # of the usual weight
 _SETTLED = 0.006
-_SETTLED_IF_BRIGHT = (
-    0.015  # Smaller steps then fit what sampling has made of the edges, and spoil the volume.
-)
+_SETTLED_IF_BRIGHT = 0.015  # Smaller steps then fit what sampling made of the edges, and spoil the volume.
 
 
 class _Chained:
