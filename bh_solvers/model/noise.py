@@ -8,6 +8,9 @@ import numpy as np
 from bh_solvers.kernels.device import namespace
 from bh_solvers.model.sweep import Chunk
 
+PHOTON_NOISE = 0.25
+"""The variance of √counts."""
+
 
 class Light(NamedTuple):
     """Waves, and one more mode that is real and the same in every frame, which the kernels take apart."""

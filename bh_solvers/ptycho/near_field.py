@@ -6,6 +6,7 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.flat import Flat, without_edge
 from bh_solvers.model.detector_plane.planes import Planes
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
+from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.model.problem import Model
 from bh_solvers.optimize import Problem
 from bh_solvers.ptycho.setup import Setup
@@ -13,7 +14,6 @@ from bh_solvers.scan.flat import is_speckled, noise_of
 
 _MOST_DESERVED = 4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
 _MOST_LASTING = 12  # frames; more only makes the steps stiff
-_PHOTON_NOISE = 0.25  # the variance of √counts
 _BEFORE_PLANE = 8  # iterations
 
 
@@ -41,7 +41,7 @@ def in_detector_plane(
     model.radial = True
     data = _flat_as_data(setup, noise) if flat and setup.settings.refine_probe else None
     if is_speckled(setup.flat.counts):  # Its grain passes for noise, and would shorten the steps in phase.
-        noise = min(noise, _PHOTON_NOISE)
+        noise = min(noise, PHOTON_NOISE)
     planes = Planes(point, store.shape[1:], setup.scan.fresnel, setup.algebra.kernels)
     return InDetectorPlane(objective, model, planes, noise / float(np.nanmean(store.mean)), data)
 

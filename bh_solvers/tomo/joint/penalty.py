@@ -10,12 +10,12 @@ import numpy as np
 from bh_solvers.kernels import plain_variation, variation
 from bh_solvers.kernels.device import is_on_card, namespace
 from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
 from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.slabs import pass_on
 
 _WEIGHT, _EPSILON = 0.7, 0.3  # in units of the noise: see `penalty_for`
-_PHOTON_NOISE = 0.25  # the variance of √counts
 _MOST_REPEATED = 5e-5  # of the counts: what sharp edges leave. More may be the noise of a camera with a gain.
 
 
@@ -39,7 +39,7 @@ def repetition(noise: float, counts: float, frames: float) -> float:
     Bright frames show edges that are sharper than a voxel, and all of an angle's frames show the same ones.
     counts: of a pixel in one frame. frames: of one angle, that see a pixel.
     """
-    repeated = min(noise**2 - _PHOTON_NOISE, _MOST_REPEATED * counts)
+    repeated = min(noise**2 - PHOTON_NOISE, _MOST_REPEATED * counts)
     return (1 + max(frames - 1, 0) * repeated / noise**2) ** 0.5 if repeated > 0 else 1.0
 
 
