@@ -1,9 +1,11 @@
 """Our own files in words, for `inspect`: rows of a label and a text."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+from bh_solvers.io.outputs.resolution_file import SavedResolution
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.provenance import NOT_TYPED, Provenance
@@ -59,6 +61,15 @@ def volume_rows(volume: Volume) -> Rows:
         misfit = volume.file["history/misfit"]
         yield "joint fit", f"misfit from {misfit[0]:.3g} to {misfit[-1]:.3g} in {len(misfit) - 1} iterations"
     yield from _texts(volume)
+
+
+def resolution_rows(saved: SavedResolution) -> Rows:
+    pixels, metres = saved.half_period_pixels, saved.half_period_m
+    length = f", {format_length(metres)}" if math.isfinite(metres) else ""
+    yield (
+        "half period",
+        f"{pixels:.2f} pixels{length}" if math.isfinite(pixels) else "the halves do not agree",
+    )
 
 
 def provenance_lines(provenance: Provenance | None) -> list[str]:

@@ -19,6 +19,7 @@ from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.claims import check_kinds
 from bh_solvers.io.outputs.hdf5 import writer_of
+from bh_solvers.io.outputs.resolution_file import load_resolution
 from bh_solvers.io.outputs.result_file import load_result
 from bh_solvers.io.outputs.series_file import load_series
 from bh_solvers.io.outputs.volume_file import load_volume
@@ -27,6 +28,7 @@ from bh_solvers.report.description import (
     Rows,
     given_length,
     provenance_lines,
+    resolution_rows,
     result_rows,
     series_rows,
     volume_rows,
@@ -42,6 +44,7 @@ _OWN_FILES: dict[str, tuple[Any, Any]] = {
     "result": (load_result, result_rows),
     "series": (load_series, series_rows),
     "volume": (load_volume, volume_rows),
+    "ring correlation": (load_resolution, resolution_rows),
 }
 _LABEL = 18
 

@@ -17,8 +17,9 @@ from bh_solvers.cli.main import run
 
 @pytest.fixture(autouse=True)
 def runs(tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).with_name("format_2.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
+    for name in ("format_2.tar.xz", "format_2_more.tar.xz"):
+        with tarfile.open(Path(__file__).with_name(name)) as archive:
+            archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
     return json.loads(Path("runs.json").read_text())
 
@@ -64,3 +65,37 @@ def test_a_volume_opens_and_tells_how_it_was_made(runs, output, capsys):
         assert list(map(str.encode, volume.warnings)) == list(read(output, "warnings"))
     assert run(["inspect", output]) == 0
     assert f"bh-ptycho {runs[output]['command'][0]} " in capsys.readouterr().out
+
+
+def test_a_series_with_a_failed_angle_goes_on_from_its_parts(runs):
+    kept = read("half.h5.parts/3.h5", "object")
+    assert bh_solvers.load_series("half.h5").failed == [4]
+    assert run([*runs["series.h5"]["command"][:-1], "half.h5", "--resume"]) == 0
+    np.testing.assert_array_equal(read("half.h5", "projections/3/object"), kept)
+    assert read("half.h5", "projections/4/misfit")[-1] < 1.5 * read("series.h5", "projections/4/misfit")[-1]
+
+
+def test_a_series_of_planes_opens_and_is_finished():
+    before = Path("planes_series.h5").read_bytes()
+    with bh_solvers.load_series("planes_series.h5") as series:
+        np.testing.assert_array_equal(series.result(2).object, read(series.path, "projections/2/object"))
+    options = "--iterations 4 --probe-iterations 4 --probe-angles 3 --delta-beta 30 --no-check-geometry"
+    command = ["series", "planes/plane_1.nx", "planes/plane_2.nx", "-o", "planes_series.h5", *options.split()]
+    assert run([*command, "--resume", "--no-picture"]) == 0
+    assert Path("planes_series.h5").read_bytes() == before
+
+
+def test_a_volume_of_radiographs_opens_and_its_command_replaces_its_exports():
+    with bh_solvers.load_volume("attenuation.h5") as volume:
+        before = volume.attenuation[:]
+        assert bh_solvers.plot(volume).axes
+    assert run(["tomo", "aligned.h5", "-o", "again.h5", "--no-picture"]) == 0
+    exports = ["--tiff", "--zarr", "--projections", "aligned.h5", "--no-picture"]
+    assert run(["tomo", "radiographs.h5", "-o", "attenuation.h5", *exports]) == 0
+    for name in ("again.h5", "attenuation.h5"):
+        assert np.linalg.norm(read(name, "attenuation") - before) < 0.1 * np.linalg.norm(before)
+
+
+def test_a_ring_correlation_tells_how_it_was_made(capsys):
+    assert run(["inspect", "frc.h5"]) == 0
+    assert "bh-ptycho frc " in capsys.readouterr().out

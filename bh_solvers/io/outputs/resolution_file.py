@@ -2,11 +2,24 @@
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 from bh_solvers.analysis.resolution import RingCorrelation
-from bh_solvers.io.outputs.hdf5 import write_provenance, writing
+from bh_solvers.io.outputs.hdf5 import provenance_in, reading, write_provenance, writing
 from bh_solvers.io.outputs.nexus import default_plot
 from bh_solvers.provenance import Provenance
+
+
+class SavedResolution(NamedTuple):
+    half_period_pixels: float
+    half_period_m: float
+    provenance: Provenance | None
+
+
+def load_resolution(path: Path) -> SavedResolution:
+    with reading(path, "ring correlation") as file:
+        lengths = file.attrs["half_period_pixels"], file.attrs["half_period_m"]
+        return SavedResolution(*lengths, provenance_in(file))
 
 
 def save_ring_correlation(found: RingCorrelation, path: Path, provenance: Provenance) -> None:
