@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from bh_solvers.errors import InputError, ResultWarning
 from bh_solvers.io import loading
+from bh_solvers.io.exclusion import without_frames
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.kernels.device import CardFrames
@@ -19,6 +20,7 @@ from bh_solvers.parallel.mpi import among, ranks_of
 from bh_solvers.provenance import as_typed
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.run import Run
+from bh_solvers.quantities import parse_indices
 from bh_solvers.report.progress import Display
 from bh_solvers.scan.scan import Origin, Scan
 from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
@@ -40,8 +42,8 @@ def load(path: PathLike, *, auto_geometry: bool = False, **geometry: Any) -> Sca
 
     The keywords are the command line's options, and override the file: focus_distance, energy, distance,
     pixel_size, far_field, beam_centre, positions, position_unit, position_axes, position_turn, crop, bin,
-    dark, flat, mask, entry, frames_path, positions_path. A quantity is text with a unit, or a number of
-    metres or keV. positions, dark, flat and mask may be arrays, which mean what such files do.
+    dark, flat, mask, exclude, entry, frames_path, positions_path. A quantity is text with a unit, or a number
+    of metres or keV. positions, dark, flat and mask may be arrays, which mean what such files do.
 
     auto_geometry: correct the position axes, their turn and the focus distance from how the frames move.
 
@@ -67,7 +69,7 @@ def reconstruct(scan: Scan, *, progress: bool = False, comm: Any = None, **optio
     progress: show it. comm: an mpi4py communicator whose ranks share the frames, and each get the result.
     options: the others of `bh-ptycho reconstruct`, such as `iterations=100` or `memory="2GB"`.
     """
-    request = _request_for(scan, options)
+    scan, request = _request_for(scan, options)
     with _job(comm, progress) as job:
         result = reconstruct_scan(scan, request, job)
     _warn(result.warnings)
@@ -82,7 +84,7 @@ def iterate(scan: Scan, *, comm: Any = None, **options: Any) -> Run:
         print(progress.iteration, progress.misfit, progress.seconds)
     result = run.result()
     """
-    request = _request_for(scan, options, writes=False)
+    scan, request = _request_for(scan, options, writes=False)
     run = begin_run(scan, request, Job(ranks_of(comm), Display(silent=True)))
     _warn(run.warnings)
     return run
@@ -92,7 +94,7 @@ def resolution(scan: Scan, *, progress: bool = False, comm: Any = None, **option
     """The Fourier ring correlation of two halves of the frames, each reconstructed with these options."""
     from bh_solvers.workflows.resolution import measure_resolution
 
-    request = _request_for(scan, options, writes=False)
+    scan, request = _request_for(scan, options, writes=False)
     _warn(geometry_warnings(scan) if request.check_geometry else ())
     with _job(comm, progress) as job:
         found = measure_resolution(scan, request, job)
@@ -124,11 +126,12 @@ def reconstruct_volume(
 ) -> Volume:
     """Align a series, or a file of radiographs, and reconstruct its volume, as `bh-ptycho tomo` does."""
     from bh_solvers.workflows.tomo import run
+    from bh_solvers.workflows.tomo.request import VolumeRequest
 
     path = series.path if isinstance(series, Series) else as_path(series, "series")
     with _job(None, progress) as job:
         volume = run.reconstruct_volume(
-            path, run.VolumeRequest.of(output=as_path(output, "output"), **options), job
+            path, VolumeRequest.of(output=as_path(output, "output"), **options), job
         )
     _warn(volume.warnings)
     return volume
@@ -166,17 +169,18 @@ def plot(item: Any, title: str | None = None) -> "Figure":
     return figure_of(item, title)
 
 
-def _request_for(scan: Any, options: dict[str, Any], *, writes: bool = True) -> ScanRequest:
+def _request_for(scan: Any, options: dict[str, Any], *, writes: bool = True) -> tuple[Scan, ScanRequest]:
     if not isinstance(scan, Scan):
         raise InputError(f"expected a Scan, not a {type(scan).__name__}: use load(path) or Scan(...)")
     if isinstance(scan.frames, CardFrames):
         options = {"device": "cuda"} | options
     request = ScanRequest.of(**options)
+    scan = without_frames(scan, parse_indices(request.geometry.pop("exclude_frames", None), "exclude"))
     if misplaced := [*request.geometry, *["auto_geometry"] * bool(request.auto_geometry)]:
         raise InputError(f"there is no setting {misplaced[0]!r} for a scan that is read: give it to load()")
     if not writes and (request.output or request.resume):
         raise InputError("this writes no file, so it takes neither output nor resume")
-    return request
+    return scan, request
 
 
 @contextmanager

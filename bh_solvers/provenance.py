@@ -9,6 +9,7 @@ from numbers import Real
 from typing import Any
 
 from bh_solvers import __version__
+from bh_solvers.quantities import parse_indices, typed_indices
 from bh_solvers.settings import flag
 
 NOT_TYPED = "<given in Python>"
@@ -49,6 +50,8 @@ class Provenance:
             value = self.options[name]
             if value is False:
                 words.append("--near-field" if name == "far_field" else flag(f"no_{name}"))
+            elif isinstance(value, list):
+                words += [word for item in value for word in (flag(name), item)]
             elif value is not None:
                 words += [flag(name)] if value is True else [flag(name), str(value)]
         return shlex.join(words)
@@ -61,11 +64,20 @@ def as_typed(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _typed(name: str, value: Any) -> Any:
     value = value.item() if getattr(value, "shape", None) == () else value
-    value = getattr(value, "path", value) if name == "start" else value
+    value = getattr(value, "path", value) if name in ("start", "probe") else value
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value)
         is_file = name in _FILES and not text.startswith("::") and text != NOT_TYPED
         return os.path.abspath(text) if is_file else text  # noqa: PTH100
+    if name.startswith("exclude"):
+        return typed_indices(parse_indices(value, flag(name))) or None
+    if (
+        name == "positions"
+        and isinstance(value, tuple | list)
+        and value
+        and isinstance(value[0], str | os.PathLike)
+    ):
+        return [_typed(name, table) for table in value]
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, Real):

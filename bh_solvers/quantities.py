@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import groupby
 from numbers import Integral, Real
 
 from bh_solvers.errors import InputError
@@ -156,3 +157,42 @@ def _parse(value: str | float, kind: str, name: str) -> float:
     if not math.isfinite(result):
         raise InputError(f"{name} must be finite, not {value!r}")
     return result
+
+
+def parse_indices(value: object, flag: str) -> tuple[int, ...]:
+    """Numbers from 0 and ranges that include their ends, as in 3,17-20; or whole numbers. In rising order."""
+    if value is None:
+        return ()
+    text = str(value)
+    if (
+        isinstance(value, Iterable)
+        and not isinstance(value, str | bytes)
+        and getattr(value, "shape", None) != ()
+    ):
+        text = ",".join(map(str, value))
+    found: set[int] = set()
+    for part in filter(None, re.split(r"[,\s]+", re.sub(r"\s*[-–]\s*", "-", text))):
+        match = re.fullmatch("([0-9]{1,7})(?:-([0-9]{1,7}))?", part)
+        if not match or int(match[2] or match[1]) < int(match[1]) or re.search(r"(^|,)\s*-", text):
+            raise InputError(f"{flag} must list numbers from 0, as in 3,17-20, not {value!r:.60}")
+        found.update(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return tuple(sorted(found))
+
+
+def typed_indices(indices: Iterable[int]) -> str:
+    """As `parse_indices` reads them."""
+    runs = [
+        [n for _, n in run] for _, run in groupby(enumerate(sorted(indices)), lambda pair: pair[1] - pair[0])
+    ]
+    return ",".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
+
+
+def kept_indices(count: int, excluded: Sequence[int], what: str) -> list[int]:
+    """Of so many frames or angles, which are `what`."""
+    if excluded and max(excluded) >= count:
+        raise InputError(
+            f"cannot exclude number {max(excluded)}: the {what} are counted from 0 to {count - 1}"
+        )
+    if excluded and len(excluded) == count:
+        raise InputError(f"all {count} {what} are excluded")
+    return sorted(set(range(count)).difference(excluded))

@@ -1,7 +1,8 @@
 """Recognise the twin of a far-field image: upside down, and with the opposite phase.
 
 Negating both axes of the positions fits the frames just as well. But matter that absorbs X-rays also lowers
-their phase, so in the right image the phase falls where the amplitude does.
+their phase, so in the right image the phase falls where the amplitude does. Just below an absorption edge it
+is the other way round, and nothing in the frames tells the two cases apart.
 """
 
 import numpy as np
@@ -14,9 +15,9 @@ _CLEAR = -0.3
 _LEAST_PIXELS = 2000  # Chance then gives a correlation of about 0.1.
 
 TWIN_WARNING = (
-    "what absorbs seems to advance the phase, so this may be the twin: upside down, and with the opposite "
-    "phase. If the sample is ordinary matter under X-rays, negate both axes in --position-axes "
-    "(-y,-x in place of y,x)"
+    "what absorbs seems to advance the phase. Just below an absorption edge matter does that, and the image "
+    "is right as it is. At any other energy this is the twin, upside down and with the opposite phase, and "
+    "the signs of both of the positions' axes (--position-axes) are wrong"
 )
 
 

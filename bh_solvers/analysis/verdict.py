@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+from bh_solvers.quantities import typed_indices
 from bh_solvers.scan.repairs import KINDS, listed
 
 Grade = Literal["at noise", "near noise", "above noise", "far above noise"]
 
 CURES: dict[str, tuple[str, str]] = {
     "unfinished": ("the run stopped while its misfit was still falling", "more --iterations"),
-    "frames": ("a few frames disagree with the rest", "leaving them out of the scan"),
+    "frames": ("a few frames disagree with the rest", "--exclude"),
     "pixels": ("a few pixels disagree in every frame", "--mask"),
     "saturation": ("the brightest pixels read too low, as if saturated", "--saturation COUNTS"),
     "flux": ("the flux changes from frame to frame", "--fit-flux"),
@@ -87,7 +88,8 @@ class Verdict:
     odd_frames, odd_pixels: the frames, and the number of pixels, that fit far worse than the others.
     causes: the likeliest first. There are none for a fit at the noise.
     overfitted: the frames hold fewer numbers than the unknowns, and the fit has absorbed their noise.
-    repairs: what was repaired first, among "exposure", "garbled", "dead" and "saturation".
+    repairs: what was repaired first, among "exposure", "garbled", "dead", "saturation", "darks", "flats".
+    excluded: the frames that the user left out. They count in `odd_frames`, and have no `frame_excess`.
     """
 
     excess: float
@@ -101,6 +103,7 @@ class Verdict:
     causes: tuple[Cause, ...] = ()
     overfitted: bool = False
     repairs: tuple[str, ...] = ()
+    excluded: tuple[int, ...] = ()
 
     @property
     def grade(self) -> Grade:
@@ -163,6 +166,7 @@ class Verdict:
         what, cure = CURES[cause]
         if cause == "frames":
             what += f", counted from 0: {listed(self.odd_frames)}"
+            cure += f" {typed_indices([*self.excluded, *self.odd_frames])}"
         return f"{what} (try {cure})"
 
     def to_json(self) -> str:
@@ -209,7 +213,8 @@ def by_angle(verdicts: Mapping[int, Verdict], degrees: Any) -> tuple[list[str], 
     for indices in sorted(doubts.values(), key=len, reverse=True):
         worst = max(indices, key=lambda i: verdicts[i].excess)
         where = f", and worst at {degrees[worst]:.4g}°" * (len(indices) > 1)
-        warnings.append(f"{at(indices)}{where}, {verdicts[worst].warnings[0]}")
+        text = verdicts[worst].warnings[0].replace("--exclude ", "--exclude-frames ")
+        warnings.append(f"{at(indices)}{where}, {text}")
     return [f"{text} {at(indices)}." for text, indices in repaired.items() if indices], warnings
 
 

@@ -13,7 +13,7 @@ from bh_solvers.cli.run_options import (
     probe_option,
     settings_options,
 )
-from bh_solvers.cli.scan_options import scan_options
+from bh_solvers.cli.scan_options import exclude_frames_option, scan_options
 
 
 @click.command()
@@ -29,6 +29,7 @@ from bh_solvers.cli.scan_options import scan_options
 )
 @overwrite_option
 @scan_options
+@exclude_frames_option
 @geometry_check_options
 @settings_options
 @probe_option

@@ -13,7 +13,7 @@ from bh_solvers.cli.run_options import (
     overwrite_option,
     settings_options,
 )
-from bh_solvers.cli.scan_options import scan_options
+from bh_solvers.cli.scan_options import exclude_frames_option, scan_options
 from bh_solvers.cli.settings_file import Borrowed
 
 
@@ -28,6 +28,7 @@ from bh_solvers.cli.settings_file import Borrowed
 )
 @overwrite_option
 @scan_options
+@exclude_frames_option
 @geometry_check_options
 @settings_options
 def command(paths: tuple[Path, ...], picture: Path | None, **options: Any) -> None:

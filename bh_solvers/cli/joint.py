@@ -13,7 +13,7 @@ from bh_solvers.cli.run_options import (
     output_option,
     run_options,
 )
-from bh_solvers.cli.scan_options import scan_options
+from bh_solvers.cli.scan_options import exclude_angles_option, scan_options
 from bh_solvers.cli.series import scans_and_angles
 from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_option
 
@@ -22,6 +22,7 @@ from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_opt
 @scans_and_angles
 @output_option("VOLUME.h5")
 @scan_options
+@exclude_angles_option
 @geometry_check_options
 @run_options
 @checkpoint_option

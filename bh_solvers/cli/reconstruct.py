@@ -13,7 +13,7 @@ from bh_solvers.cli.run_options import (
     output_option,
     run_options,
 )
-from bh_solvers.cli.scan_options import scan_options
+from bh_solvers.cli.scan_options import exclude_frames_option, scan_options
 from bh_solvers.cli.startup import defer_numpy_tools
 
 
@@ -21,6 +21,7 @@ from bh_solvers.cli.startup import defer_numpy_tools
 @click.argument("path", metavar="INPUT", type=FILE)
 @output_option("RESULT.h5")
 @scan_options
+@exclude_frames_option
 @geometry_check_options
 @run_options
 @checkpoint_option

@@ -14,7 +14,7 @@ from bh_solvers.cli.run_options import (
     output_option,
     run_options,
 )
-from bh_solvers.cli.scan_options import scan_options
+from bh_solvers.cli.scan_options import exclude_angles_option, scan_options
 
 
 def scans_and_angles(command: Command) -> Command:
@@ -32,6 +32,7 @@ def scans_and_angles(command: Command) -> Command:
 @scans_and_angles
 @output_option("SERIES.h5")
 @scan_options
+@exclude_angles_option
 @geometry_check_options
 @run_options
 @checkpoint_option

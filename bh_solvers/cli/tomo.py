@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from bh_solvers.cli.run_options import FILE, command_job, output_option
+from bh_solvers.cli.scan_options import exclude_angles_option, reading_options
 from bh_solvers.cli.settings_file import settings_file_option
 
 _COUNT: dict[str, Any] = {"type": click.IntRange(1, 2**15), "metavar": "N"}
@@ -21,13 +22,23 @@ pitch_option = click.option("--pitch", **_TILT, help="The axis's tilt towards th
 
 
 @click.command("tomo")
-@click.argument("path", metavar="SERIES.h5", type=FILE)
+@click.argument("path", metavar="INPUT", type=FILE)
 @output_option("VOLUME.h5")
-@click.option("--angles", type=FILE, metavar="FILE", help="Angles in degrees, in place of the file's own.")
-@click.option("--pixel-size", metavar="LENGTH", help="The pixel at the sample, in place of the file's own.")
+@click.option(
+    "--angles",
+    type=FILE,
+    metavar="FILE",
+    help="Degrees, in place of the stored ones: a table, or FILE::/dataset.",
+)
+@exclude_angles_option
+@reading_options("frames_path", "dark", "flat", "mask", "entry", "crop", "bin")
+@click.option(
+    "--pixel-size", metavar="LENGTH", help="The pixel at the sample before --bin, in place of the stored one."
+)
 @click.option(
     "--axis", type=float, metavar="COLUMN", help="Take the axis to be here, and do not align the projections."
 )
+@click.option("--horizontal-axis", is_flag=True, help="The axis runs along the radiographs' rows.")
 @roll_option
 @pitch_option
 @size_option
@@ -60,13 +71,14 @@ pitch_option = click.option("--pitch", **_TILT, help="The axis's tilt towards th
 def command(path: Path, settings_file: Path | None, **options: Any) -> None:
     """Align a series and reconstruct δ and β.
 
-    SERIES.h5 comes from `bh-ptycho series`. Radiographs (Data Exchange, NXtomo) give attenuation instead.
-    A picture is saved beside the volume.
+    INPUT comes from `bh-ptycho series`. Radiographs give attenuation instead: Data Exchange, NXtomo, datasets
+    in any HDF5 file, or a folder of TIFF or EDF images. A picture is saved beside the volume.
     """
     from dataclasses import replace
 
     from bh_solvers.parallel.communicator import Alone
-    from bh_solvers.workflows.tomo.run import VolumeRequest, reconstruct_volume
+    from bh_solvers.workflows.tomo.request import VolumeRequest
+    from bh_solvers.workflows.tomo.run import reconstruct_volume
 
     with command_job() as job:
         if (ranks := job.comm.size) > 1:

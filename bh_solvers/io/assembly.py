@@ -1,7 +1,6 @@
 """From what a file says and what the user says to a Scan."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,14 +8,17 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io import detector
+from bh_solvers.io.exclusion import exclusion_note
 from bh_solvers.io.far_field_check import doubt_about_near_field
 from bh_solvers.io.grid import Beamline, beamline_of, far_field_grid, near_field_grid
 from bh_solvers.io.options import PIXELS, Options, Unit
-from bh_solvers.io.recording import Positions, Recording
-from bh_solvers.io.stacks import InMemory, Mapped, Masked, Stack
+from bh_solvers.io.recording import Positions, Recording, select
+from bh_solvers.io.stacks import InMemory, Mapped, Masked, Selected, Stack
+from bh_solvers.quantities import kept_indices
 from bh_solvers.scan import geometry
 from bh_solvers.scan.deflection import turn_matrix
-from bh_solvers.scan.scan import Scan, check_shape, counts_of
+from bh_solvers.scan.references import OddReferences
+from bh_solvers.scan.scan import Scan, check_shape, counts_of, screened
 
 SMALL_STACK_BYTES = 16 << 20
 """Frames up to this size are read at once; larger stacks stay on disk."""
@@ -54,11 +56,13 @@ class Examined:
 def assemble(recording: Recording, options: Options, name: str) -> Examined:
     """`name` is what messages call the input."""
     stored = recording.frames.shape[1:]
+    recording = _without_excluded(recording, options.exclude_frames)
     positions = _matching_positions(recording, name)
     beamline = beamline_of(recording, options, name)
     notes = [*recording.notes, *positions.notes]
     frames, good = _frames_and_mask(recording, name)
-    dark, flat = (_few_images(getattr(recording, kind), stored, kind, name) for kind in ("dark", "flat"))
+    dark, flat, left_out = _references(recording, frames, good, name)
+    notes += left_out
     if flat is not None and not (flat > 0).any():
         flat = None
         notes.append("The flat holds no counts and was left out.")
@@ -99,6 +103,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         probe=grid.probe,
         notes=tuple(notes),
         magnification=grid.magnification or 1.0,
+        excluded=options.exclude_frames,
     )
     focus = None if far_field else beamline.focus_distance_m
     is_stated = far_field or options.far_field is not None or recording.far_field is False
@@ -118,6 +123,14 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         files=recording.files,
         looks_far_field=patterns is not None,
     )
+
+
+def _without_excluded(recording: Recording, excluded: tuple[int, ...]) -> Recording:
+    """The positions may be those of all frames, or of the rest."""
+    if not excluded:
+        return recording
+    kept = kept_indices(len(recording.frames), excluded, "frames")
+    return replace(select(recording, np.array(kept)), notes=(*recording.notes, exclusion_note(excluded)))
 
 
 def _is_small(frames: Stack) -> bool:
@@ -156,14 +169,31 @@ def _frames_and_mask(recording: Recording, name: str) -> tuple[Stack, np.ndarray
     return frames, good
 
 
-def _few_images(images: Stack | None, stored: tuple[int, ...], kind: str, name: str) -> np.ndarray | None:
-    """Darks or flats as counts. Many large ones are averaged in groups, to bound the memory."""
-    if images is None or len(images) == 0:
-        return None
-    if images.shape[1:] != stored:
-        raise InputError(f"{name}: the {kind} has the shape {images.shape[1:]} but a frame has {stored}")
-    check_shape(images.shape)
-    most = max(3, images.block)
+def _references(
+    recording: Recording, frames: Stack, good: np.ndarray | None, name: str
+) -> tuple[np.ndarray | None, np.ndarray | None, tuple[str, ...]]:
+    """Darks and flats as counts, and notes. In a mean of several, the scan could not find the odd ones."""
+    stacks = [recording.dark, recording.flat]
+    for kind, images in zip(("dark", "flat"), stacks, strict=True):
+        if images and images.shape[1:] != frames.shape[1:]:
+            raise InputError(
+                f"{name}: the {kind} has the shape {images.shape[1:]} but a frame has {frames.shape[1:]}"
+            )
+        if images:
+            check_shape(images.shape)
+    odd = OddReferences()
+    if any(images and len(images) > max(3, images.block) for images in stacks):
+        odd = screened(recording.dark or (), recording.flat or (), frames, good)
+    dark, flat = (
+        _few_images(Selected(images, np.delete(np.arange(len(images)), list(out)))) if images else None
+        for images, out in zip(stacks, odd, strict=True)
+    )
+    return dark, flat, odd.notes
+
+
+def _few_images(images: Stack) -> np.ndarray:
+    """Many large ones are averaged in groups, to bound the memory."""
+    most, stored = max(3, images.block), images.shape[1:]
     if len(images) <= most:
         return counts_of(images[:])
     means = np.empty((most, *stored), np.float32)
@@ -173,7 +203,7 @@ def _few_images(images: Stack | None, stored: tuple[int, ...], kind: str, name: 
             counts = counts_of(images[group[start : start + images.block]])
             total += np.nansum(counts, axis=0)
             count += np.isfinite(counts).sum(axis=0)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with np.errstate(invalid="ignore"):
             mean[:] = total / count
     return means
 

@@ -115,7 +115,7 @@ def mean_pattern(frames: Stack, good: np.ndarray | None, dark: np.ndarray | None
     chosen = np.unique(np.linspace(0, len(frames) - 1, min(16, max(3, frames.block))).astype(int))
     pattern = np.median(np.nan_to_num(counts_of(frames[chosen]), copy=False), axis=0)
     if dark is not None:
-        pattern -= np.nan_to_num(dark).mean(axis=0)
+        pattern -= np.nan_to_num(dark).min(axis=0)  # One may hold the beam.
     return np.maximum(pattern, 0) * (1 if good is None else good)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bh_solvers.io import detector
 from bh_solvers.scan.geometry_check import check_geometry
-from bh_solvers.scan.scan import Scan, counts_of
+from bh_solvers.scan.scan import Scan, counts_of, sound_images
 
 _SMALL_BEAM = 0.1
 """Nine tenths of the light fall on 1 to 7% of most diffraction patterns, on 18% of the frames of a measured
@@ -46,7 +46,7 @@ def _pattern(scan: Scan, frames: list[int]) -> np.ndarray:
     grid: Any = (..., *(slice(None, None, max(1, side // _SIDE)) for side in scan.frames.shape[1:]))
     pattern = np.mean([counts_of(scan.frames[k : k + 1][grid])[0] for k in frames], axis=0, dtype=float)
     if scan.dark is not None:
-        pattern -= counts_of(scan.dark[grid]).reshape(-1, *pattern.shape).mean(axis=0)
+        pattern -= np.mean([counts_of(dark[grid]) for dark in sound_images(scan, "dark")], axis=0)
     return pattern if scan.mask is None else np.where(scan.mask[grid], pattern, np.nan)
 
 

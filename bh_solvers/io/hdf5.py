@@ -3,7 +3,7 @@
 import math
 import os
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,15 +24,20 @@ class DeadLink(InputError):
     """A link whose target is not there."""
 
 
+def open_to_read(path: str | os.PathLike[str]) -> h5py.File:
+    """Every HDF5 file is opened here."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if "lock" not in str(error).rpartition(Path(path).name)[2].replace("block", ""):
+            raise
+        # Some network file systems have no locks, and a detector's writer may still hold one.
+        return h5py.File(path, "r", locking=False)
+
+
 def open_file(path: Path) -> h5py.File:
     try:
-        try:
-            return h5py.File(path, "r")
-        except OSError as error:
-            if "lock" not in str(error).rpartition(path.name)[2].replace("block", ""):
-                raise
-            # Some network file systems have no locks, and a detector's writer may still hold one.
-            return h5py.File(path, "r", locking=False)
+        return open_to_read(path)
     except OSError as error:
         if "truncated" in str(error):
             raise InputError(f"{path} is truncated: copy it again, or wait until it is written") from error
@@ -182,11 +187,13 @@ class DatasetStack(Stack):
         self._stored_shape = dataset.shape
         self.shape = stack_shape(dataset.shape, dataset.dtype, f"{dataset.name} in {dataset.file.filename}")
         self.dtype = dataset.dtype.newbyteorder("=")
-        self.written = dataset.is_virtual or bool(dataset.external) or dataset.id.get_storage_size() > 0
+        self.written = is_written(dataset)
         # A chunk that spans several frames would be decompressed again for each of them.
         depth = dataset.chunks[0] if dataset.chunks and dataset.ndim == 3 else 1
         fits = depth * self.shape[1] * self.shape[2] * self.dtype.itemsize <= _LARGEST_CACHE
         self._depth = depth if fits else 1
+        packed = dataset.chunks and dataset.id.get_create_plist().get_nfilters()
+        self._chunk_bytes = math.prod(dataset.chunks) * self.dtype.itemsize if packed else 0
         self._sources = _virtual_files(dataset) if dataset.is_virtual else []
         self._cached: tuple[int, np.ndarray] | None = None
 
@@ -203,7 +210,16 @@ class DatasetStack(Stack):
         self._cached = None if stop == end else cached
         return cached[1][start - first : stop - first].copy()
 
-    def _read(self, start: int, stop: int) -> np.ndarray:
+    def bands(self, index: int, rows: Sequence[slice]) -> Iterator[np.ndarray]:
+        if self._depth > 1:
+            return super().bands(index, rows)
+        return (self._read(index, index + 1, band)[0] for band in rows)
+
+    @property
+    def least_read(self) -> int:
+        return self._chunk_bytes
+
+    def _read(self, start: int, stop: int, rows: slice = slice(None)) -> np.ndarray:
         for first, last, file in self._sources:
             if first < stop and start <= last and not file.is_file():
                 raise InputError(
@@ -215,11 +231,18 @@ class DatasetStack(Stack):
                 raise InputError(f"{self._path} has changed since it was opened")
             _load_filters(dataset)
             if dataset.ndim == 3:
-                images = dataset[start:stop]
+                images = dataset[start:stop, rows]
             else:
                 indices = (np.unravel_index(k, dataset.shape[:-2]) for k in range(start, stop))
-                images = np.stack([dataset[index] for index in indices])
+                images = np.stack([dataset[(*index, rows)] for index in indices])
         return images.astype(self.dtype, copy=False)
+
+
+def is_written(dataset: h5py.Dataset) -> bool:
+    """If not, it reads as its fill value."""
+    if dataset.is_virtual:
+        return bool(dataset.id.get_create_plist().get_virtual_count())
+    return bool(dataset.external) or dataset.id.get_storage_size() > 0
 
 
 def _locate(name: str, holder: h5py.File, anywhere_beside: bool = False) -> Path | None:

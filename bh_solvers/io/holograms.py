@@ -16,8 +16,7 @@ from bh_solvers.io.formats import id16a_planes
 from bh_solvers.io.options import PIXELS, Options, parse_options
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recognition import read_recording
-from bh_solvers.io.recording import Positions, Recording
-from bh_solvers.io.series_input import select
+from bh_solvers.io.recording import Positions, Recording, select
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.quantities import format_length
 from bh_solvers.scan.geometry import doubt_about_propagation

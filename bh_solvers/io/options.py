@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.quantities import parse_energy, parse_length, unit_scale
+from bh_solvers.quantities import parse_energy, parse_indices, parse_length, unit_scale
 
 PIXELS = "px"
 Unit = float | str
@@ -38,7 +38,7 @@ class Options:
     pixel_size: float | None = None
     far_field: bool | None = None
     beam_centre: tuple[float, float] | None = None
-    positions: str | GivenArray | None = None
+    positions: str | GivenArray | tuple[str, ...] | None = None
     position_unit: Unit | None = None
     position_axes: np.ndarray | None = None
     position_turn: float = 0.0
@@ -47,6 +47,7 @@ class Options:
     dark: str | GivenArray | None = None
     flat: str | GivenArray | None = None
     mask: str | GivenArray | None = None
+    exclude_frames: tuple[int, ...] = ()
     entry: str | None = None
     frames_path: str | None = None
     positions_path: str | None = None
@@ -60,7 +61,7 @@ class Options:
 def parse_options(keywords: dict[str, Any]) -> Options:
     known = [field.name for field in fields(Options)]
     parsed = {}
-    for name, value in keywords.items():
+    for name, value in frames_excluded(keywords).items():
         if name not in known:
             raise InputError(f"{name!r} is not an option for reading a scan; those are {', '.join(known)}")
         if value is not None:
@@ -69,6 +70,16 @@ def parse_options(keywords: dict[str, Any]) -> Options:
     if options.positions and options.positions_path:
         raise InputError("give either --positions or --positions-path, not both")
     return options
+
+
+def frames_excluded(keywords: dict[str, Any]) -> dict[str, Any]:
+    """For one scan, `exclude` is short for `exclude_frames`. In a series it names angles."""
+    keywords = dict(keywords)
+    if (frames := keywords.pop("exclude", None)) is not None:
+        if keywords.get("exclude_frames") is not None:
+            raise InputError("give either --exclude or --exclude-frames: in one scan, both name frames")
+        keywords["exclude_frames"] = parse_indices(frames, "--exclude")
+    return keywords
 
 
 def position_unit(name: str) -> Unit | None:
@@ -93,6 +104,13 @@ def _file_or_array(value: Any, flag: str) -> str | GivenArray:
     if array.dtype.kind not in "biuf" or array.ndim < 2:
         raise InputError(f"{wanted}, not {array.dtype} of the shape {array.shape}")
     return GivenArray(array)
+
+
+def _positions(value: Any, flag: str) -> str | GivenArray | tuple[str, ...]:
+    """Several files are for the planes of a holotomography."""
+    if isinstance(value, list | tuple) and value and all(isinstance(x, str | os.PathLike) for x in value):
+        return _text(value[0], flag) if len(value) == 1 else tuple(_text(name, flag) for name in value)
+    return _file_or_array(value, flag)
 
 
 def _positive_length(value: Any, flag: str) -> float:
@@ -175,5 +193,7 @@ _PARSERS: dict[str, Any] = {
     "position_turn": _degrees,
     "crop": _crop,
     "bin": _bin,
-    **dict.fromkeys(("positions", "dark", "flat", "mask"), _file_or_array),
+    "exclude_frames": parse_indices,
+    "positions": _positions,
+    **dict.fromkeys(("dark", "flat", "mask"), _file_or_array),
 }

@@ -30,7 +30,7 @@ from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import InMemory, Stack
 from bh_solvers.io.tables.columns import pairs_of, read_positions
-from bh_solvers.scan.scan import check_shape
+from bh_solvers.scan.scan import SMALLEST_FRAME, check_shape
 
 _HDF5_READERS = (cxi, ptyd, ptylab, ptychodus, nxtomo, id16a, eiger, exchange)
 _NUMPY = ("npy", "zip", *COMPRESSIONS)
@@ -39,20 +39,28 @@ _NUMPY = ("npy", "zip", *COMPRESSIONS)
 def read_recording(
     path: Path, options: Options, reader: Callable[[Path, Options], Recording] | None = None
 ) -> Recording:
-    recording = (reader or _read)(path, options)
+    recording = (reader or read_by_content)(path, options)
     check_shape(recording.frames.shape)
+    if isinstance(options.positions, tuple):
+        raise InputError("--positions takes one table, unless the inputs are the planes of a holotomography")
     files = [path, *recording.files]
     # A Ptychodus product given as --positions has been read with its frames.
     is_read = isinstance(options.positions, str) and Path(options.positions) in files
     if options.positions and not (recording.format == "Ptychodus" and is_read):
         positions, more = _side_positions(options.positions, path, options)
         recording, files = replace(recording, positions=positions), files + more
+    return with_side_images(replace(recording, files=tuple(files)), path, options)
+
+
+def with_side_images(recording: Recording, path: Path, options: Options) -> Recording:
+    """With the darks, flats and mask that the options name."""
+    files = list(recording.files)
     if options.dark:
         dark, more = _side_images(options.dark, path, "--dark")
         recording, files = replace(recording, dark=dark), files + more
     if options.flat:
         flat, more = _side_images(options.flat, path, "--flat")
-        recording, files = replace(recording, flat=flat), files + more
+        recording, files = replace(recording, flat=flat, frames_before_flats=None), files + more
     if options.mask:
         mask, more = _side_images(options.mask, path, "--mask")
         if np.count_nonzero(mask[0]) > 2 / 3 * mask[0].size:
@@ -70,7 +78,7 @@ def split_location(location: str, input: Path | None = None) -> tuple[Path, str 
     return Path(file) if file or input is None else input, inner
 
 
-def _read(path: Path, options: Options) -> Recording:
+def read_by_content(path: Path, options: Options) -> Recording:
     kind = kind_of(path)
     if kind == "hdf5":
         with opened(path) as source:
@@ -136,5 +144,5 @@ def _side_images(location: str | GivenArray, input: Path, flag: str) -> tuple[St
         stack = images.join(files)
     if len(stack) == 0:
         raise InputError(f"{flag} {location} holds no images")
-    check_shape(stack.shape)
+    check_shape((len(stack), *np.maximum(stack.shape[1:], SMALLEST_FRAME)))  # Radiographs may be one row.
     return stack, files

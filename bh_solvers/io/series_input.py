@@ -15,8 +15,7 @@ from bh_solvers.io.assembly import Examined, assemble
 from bh_solvers.io.options import Options, parse_options
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recognition import read_recording
-from bh_solvers.io.recording import Recording
-from bh_solvers.io.stacks import Selected, Stack
+from bh_solvers.io.recording import Recording, select
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.scan.scan import Scan
 
@@ -139,25 +138,6 @@ def examine_one(path: Path, options: Options) -> Examined:
         doubt = f"{path} holds several scans ({listed}): choose one with --entry, or use `bh-ptycho series`"
     examined = assemble(recording, options, str(path))
     return replace(examined, doubt=doubt or examined.doubt)
-
-
-def select(recording: Recording, frames: np.ndarray) -> Recording:
-    """Some of the frames. Positions for fewer than all frames are those of every angle."""
-    count, positions = len(recording.frames), recording.positions
-    if positions is not None and len(positions.values) == count:
-        positions = replace(positions, values=positions.values[frames])
-
-    def masks(bad: Stack | None) -> Stack | None:
-        return Selected(bad, frames) if bad and len(bad) == count > 1 else bad
-
-    return replace(
-        recording,
-        frames=Selected(recording.frames, frames),
-        positions=positions,
-        bad=masks(recording.bad),
-        also_bad=masks(recording.also_bad),
-        angles=None,
-    )
 
 
 def _parts_of(path: Path, name: str, options: Options, degrees: np.ndarray | None) -> list[Part]:

@@ -1,6 +1,6 @@
 """Stacks of images that stay on disk until they are sliced, and lazy views of them. All can be pickled."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,16 @@ class Stack:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         raise NotImplementedError
+
+    def bands(self, index: int, rows: Sequence[slice]) -> Iterator[np.ndarray]:
+        """These rows of one image, piece by piece."""
+        image = self.read(index, index + 1)[0]
+        return (image[band] for band in rows)
+
+    @property
+    def least_read(self) -> int:
+        """The bytes that `bands` holds, however few rows it is asked for."""
+        return self.shape[1] * self.shape[2] * self.dtype.itemsize
 
     @property
     def block(self) -> int:
@@ -69,6 +79,13 @@ class Selected(Stack):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return self._source[self._indices[start:stop]]
+
+    def bands(self, index: int, rows: Sequence[slice]) -> Iterator[np.ndarray]:
+        return self._source.bands(int(self._indices[index]), rows)
+
+    @property
+    def least_read(self) -> int:
+        return self._source.least_read
 
 
 class Joined(Stack):

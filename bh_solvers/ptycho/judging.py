@@ -12,6 +12,7 @@ from bh_solvers.analysis.verdict import AT_NOISE, CURES, MARKED, Cause, Verdict
 from bh_solvers.model.problem import ModelExpansion
 from bh_solvers.ptycho.evidence import Evidence
 from bh_solvers.ptycho.setup import Setup
+from bh_solvers.scan.scan import frame_numbers
 
 _WINDOW, _FALLING = 10, 0.05  # A misfit that lost this share in so many iterations has not arrived.
 _TOO_EARLY = 20  # iterations; before them the residual shows the start, not the model
@@ -95,7 +96,8 @@ def judge(
             found = {
                 n: score if n in ("pixels", "frames", "flux") else score / 2 for n, score in found.items()
             }
-        verdict = replace(verdict, odd_frames=odd_frames, odd_pixels=odd_pixels)
+        numbers = tuple(frame_numbers(setup.scan)[list(odd_frames)].tolist())
+        verdict = replace(verdict, odd_frames=numbers, odd_pixels=odd_pixels, excluded=setup.scan.excluded)
         scores |= {name: score for name, score in found.items() if score > max(scores.get(name, 0), 0.2)}
     ranked = sorted((c for c in scores.items() if not _is_fitted(c[0], setup)), key=lambda cause: -cause[1])
     return replace(verdict, causes=tuple(Cause(name, round(score, 3)) for name, score in ranked))

@@ -22,7 +22,7 @@ from bh_solvers.ptycho.layout import position_bounds
 from bh_solvers.ptycho.memory import Plan, plan
 from bh_solvers.scan.flat import UsableFlat, usable_flat
 from bh_solvers.scan.preprocess import flat_counts
-from bh_solvers.scan.scan import Frames, Scan, checked_probe
+from bh_solvers.scan.scan import Frames, Scan, checked_probe, sound_images
 from bh_solvers.scan.store import Store, prepare
 from bh_solvers.settings import Settings
 
@@ -101,7 +101,7 @@ class Setup:
         scan, settings = self.scan, self.settings
         counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
         register = settings.tuned and not scan.far_field
-        shots = 0 if scan.flat is None else np.size(scan.flat) // self.store.mean.size
+        shots = len(sound_images(scan, "flat"))
         return usable_flat(counts, self.store.mean, register=register)._replace(shots=shots)
 
     @property

@@ -6,13 +6,13 @@ from dataclasses import asdict
 from typing import Any
 
 from bh_solvers.io.outputs.resolution_file import SavedResolution
-from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.provenance import NOT_TYPED, Provenance
 from bh_solvers.ptycho.result import Result
 from bh_solvers.quantities import format_length, listed
 from bh_solvers.report import summary
-from bh_solvers.settings import Settings
+from bh_solvers.settings import RESOURCES, Settings
 
 Rows = Iterator[tuple[str, str]]
 _MOST_INPUTS = 6
@@ -22,13 +22,18 @@ def given_length(metres: float | None) -> str:
     return "not given" if metres is None else format_length(metres)
 
 
+def changed_settings(settings: Settings) -> str:
+    """Those that shape a result and are not at their defaults."""
+    changed = {k: v for k, v in asdict(settings).items() if v != getattr(Settings, k) and k not in RESOURCES}
+    return ", ".join(f"{name} = {value}" for name, value in changed.items())
+
+
 def result_rows(result: Result) -> Rows:
     yield "outcome", summary.outcome(result)
     yield "object", "{} × {}".format(*result.object.shape) + f", pixel {given_length(result.pixel_size_m)}"
     yield "probe", "{} of {} × {}".format(*result.probe.shape)
     yield "frames", "{} of {} × {}".format(len(result.positions), *result.detector_shape)
-    changed = [f"{k} = {v}" for k, v in asdict(result.settings).items() if v != getattr(Settings, k)]
-    yield "settings", ", ".join(changed) or "the defaults"
+    yield "settings", changed_settings(result.settings) or "the defaults"
     yield from _texts(result)
 
 
@@ -48,6 +53,7 @@ def series_rows(series: Series) -> Rows:
         )
     yield "frames", "{} × {}".format(*series.detector_shape) + f", pixel {given_length(series.pixel_size_m)}"
     yield "probe", "{} of {} × {}".format(*series.probe.shape)
+    yield "settings", changed_settings(settings_of(series)) or "the defaults"
     yield from _texts(series)
 
 

@@ -9,6 +9,7 @@ with picture(width=12, height=8) as figure:
 import io
 import math
 import textwrap
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -50,10 +51,13 @@ _STYLE = {
     "legend.frameon": False,
 }
 
+_ONE_AT_A_TIME = threading.RLock()
+
 
 @contextmanager
 def _styled() -> Iterator[None]:
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    """The style and the warning filters are the whole process's, and each block puts back what it found."""
+    with _ONE_AT_A_TIME, matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

@@ -1,5 +1,6 @@
-"""The picture of a volume: three orthogonal slices, a sinogram and the shifts found."""
+"""The picture of a volume: three orthogonal slices of each quantity, a sinogram and the shifts found."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,36 +15,18 @@ _MOST_PIXELS = 1024  # along a slice's side; more would not show
 
 
 def volume_figure(volume: Volume, title: str | None = None) -> Figure:
-    name, pixel, found = volume.quantities[0], volume.pixel_size_m, volume.alignment
-    values, (rows, size, _) = getattr(volume, name), volume.shape
-    unit, step = values.attrs["units"], -(-max(rows, size) // _MOST_PIXELS)
-    slices = {
-        f"Slice z = {rows // 2}": values[rows // 2, ::step, ::step],
-        f"Slice y = {size // 2}": values[::step, size // 2, ::step],
-        f"Slice x = {size // 2}": values[::step, ::step, size // 2],
-    }
-    low, high = np.percentile(np.concatenate([image.ravel() for image in slices.values()]), [0.3, 99.9])
-    power = int(np.floor(np.log10(max(abs(low), abs(high)) or 1)))
-    label = _SYMBOLS[name] + (f" / 1e{power}" if power else "") + ("" if unit == "1" else f" ({unit})")
+    found, (rows, size, _), count = volume.alignment, volume.shape, len(volume.quantities)
+    step = -(-max(rows, size) // _MOST_PIXELS)
     order = np.flatnonzero(found["trusted"])
     order = order[np.argsort(found["angles_deg"][order], kind="stable")]
-
-    with picture(width=14, height=8.2) as figure:
+    with picture(width=14, height=4 + 4.2 * count) as figure:
         heading = (title or volume.path.name).encode(errors="replace").decode()
         figure.suptitle(f"{heading}: {rows} × {size} × {size} voxels", x=0.01, ha="left", size=13)
-        top, bottom = np.ravel(figure.subfigures(2, height_ratios=[1.15, 1], squeeze=False))
-        for axes, (label_of_slice, image) in zip(top.subplots(1, 3), slices.items(), strict=True):
-            show(
-                axes,
-                image / 10.0**power,
-                label_of_slice,
-                unit=label,
-                limits=(low / 10.0**power, high / 10.0**power),
-            )
-            if len(image) < image.shape[1] / 8:
-                axes.set(aspect="auto", box_aspect=0.25, title=f"{label_of_slice} (z stretched)")
-            else:
-                scale_bar(axes, pixel, step)
+        *tops, bottom = np.ravel(
+            figure.subfigures(count + 1, height_ratios=[1.15] * count + [1], squeeze=False)
+        )
+        for top, name in zip(tops, volume.quantities, strict=True):
+            _slices(top.subplots(1, 3), volume, name, step)
         shells = volume.file.get("fsc")
         ratios = [1, 1.5] if shells is None else [1, 1.3, 1]
         left, right, *others = bottom.subplots(1, len(ratios), width_ratios=ratios)
@@ -58,6 +41,24 @@ def volume_figure(volume: Volume, title: str | None = None) -> Figure:
         _shifts(right, found["shifts"][order], found["angles_deg"][order], _axis(found))
         warn_below(figure, volume.warnings)
     return figure
+
+
+def _slices(panels: Sequence[Axes], volume: Volume, name: str, step: int) -> None:
+    values, (rows, size, _), symbol = getattr(volume, name), volume.shape, _SYMBOLS[name]
+    slices = {
+        f"Slice z = {rows // 2} of {symbol}": values[rows // 2, ::step, ::step],
+        f"Slice y = {size // 2} of {symbol}": values[::step, size // 2, ::step],
+        f"Slice x = {size // 2} of {symbol}": values[::step, ::step, size // 2],
+    }
+    low, high = np.percentile(np.concatenate([image.ravel() for image in slices.values()]), [0.3, 99.9])
+    power, unit = int(np.floor(np.log10(max(abs(low), abs(high)) or 1))), values.attrs["units"]
+    label = symbol + (f" / 1e{power}" if power else "") + ("" if unit == "1" else f" ({unit})")
+    for axes, (title, image) in zip(panels, slices.items(), strict=True):
+        show(axes, image / 10.0**power, title, unit=label, limits=(low / 10.0**power, high / 10.0**power))
+        if len(image) < image.shape[1] / 8:
+            axes.set(aspect="auto", box_aspect=0.25, title=f"{title} (z stretched)")
+        else:
+            scale_bar(axes, volume.pixel_size_m, step)
 
 
 def _sinogram(axes: Axes, sinogram: np.ndarray, angles: np.ndarray, unit: str) -> None:

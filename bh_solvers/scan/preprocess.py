@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from bh_solvers.kernels import survey, zingers
-from bh_solvers.scan.scan import Scan, counts_of
+from bh_solvers.scan.scan import Scan, counts_of, sound_images
 
 _ZINGER_RATIO = np.float32(1.8)
 """In amplitude. The sharpest speckle of the P25 scan reaches 1.6."""
 _ZINGER_MARGIN = 8.0
 """In units of a frame's graininess: about 5 standard deviations of Poisson noise."""
+_PHOTON_GRAIN = 0.4
+"""The graininess of counted photons."""
 _BLANK_LEVEL, _BLANK_GAP = 0.05, 10.0
 
 
@@ -84,11 +86,21 @@ class Amplitudes:
         amplitude = at_hand[k]
         found = _zingers_in(amplitude)
         spots = np.zeros(0, int) if found is None else np.flatnonzero(found)
-        # The direct beam and Bragg peaks can be one pixel wide too, but they recur in the next frame.
-        for i in (k - 1, k + 1) if self._scan.far_field else ():
-            if len(spots) and 0 <= i < self.shape[0]:
-                other = at_hand[i] if i in at_hand else self._with_zingers(i)
-                spots = spots[zingers.lone_spots(amplitude, spots, other, np.square(_ZINGER_RATIO))]
+        if not (self._scan.far_field and len(spots)):
+            return spots
+        # The direct beam and Bragg peaks can be one pixel wide too. But they recur in the next frame, however
+        # long its exposure, or else have a mate on the other side of the beam.
+        others = [np.roll(amplitude[::-1, ::-1], [1 - n % 2 for n in amplitude.shape], (0, 1))]
+        others += [
+            at_hand[i] if i in at_hand else self._with_zingers(i)
+            for i in (k - 1, k + 1)
+            if 0 <= i < self.shape[0]
+        ]
+        light = _light(amplitude, spots)
+        for other in others:
+            dimmer = max(1.0, light / (_light(other, spots) or np.inf))
+            ratio = np.float32(_ZINGER_RATIO**2 * dimmer)
+            spots = spots[zingers.lone_spots(amplitude, spots, other, ratio)]
         return spots
 
     def _with_zingers(self, k: int) -> np.ndarray:
@@ -101,11 +113,10 @@ def flat_counts(scan: Scan, *, remove_zingers: bool = True) -> np.ndarray | None
     """The mean flat less the dark: (H, W) float32 ≥ 0, NaN at bad pixels. None if it shows no beam."""
     if scan.flat is None:
         return None
-    flats = np.reshape(scan.flat, (-1, *scan.frames.shape[1:]))
     dark = mean_dark(scan)
     total, count = np.zeros(dark.shape, np.float32), np.zeros(dark.shape, np.float32)
     amplitude = np.empty(dark.shape, np.float32)
-    for raw in flats:
+    for raw in sound_images(scan, "flat"):
         counts = counts_of(raw)
         zingers.take_roots(counts, dark, amplitude)
         good = amplitude >= 0
@@ -124,7 +135,7 @@ def mean_dark(scan: Scan) -> np.ndarray:
     dark = np.zeros(shape, np.float32)
     if scan.dark is not None:
         total, count = np.zeros(shape), np.zeros(shape, int)
-        for counts in map(counts_of, np.reshape(scan.dark, (-1, *shape))):
+        for counts in map(counts_of, sound_images(scan, "dark")):
             good = ~np.isnan(counts)
             np.add(total, counts, out=total, where=good)
             count += good
@@ -152,10 +163,29 @@ def blank_frames(totals: np.ndarray) -> np.ndarray:
     return blank
 
 
+def _light(amplitude: np.ndarray, spots: np.ndarray) -> float:
+    """The norm of a frame's good pixels, without those at these flat indices."""
+    return float(np.linalg.norm(np.delete(amplitude, spots).clip(0)))
+
+
 def _zingers_in(amplitude: np.ndarray) -> np.ndarray | None:
-    found = np.zeros(amplitude.shape, bool)
-    margin = np.float32(_ZINGER_MARGIN * _graininess(amplitude))
-    return found if zingers.find_zingers(amplitude, _ZINGER_RATIO, margin, found) else None
+    def search(graininess: float) -> np.ndarray | None:
+        found, margin = np.zeros(amplitude.shape, bool), np.float32(_ZINGER_MARGIN * graininess)
+        return found if zingers.find_zingers(amplitude, _ZINGER_RATIO, margin, found) else None
+
+    found = search(_graininess(amplitude))
+    if found is not None and _is_one_photon(height := float(np.median(amplitude[found])), amplitude[~found]):
+        return search(_PHOTON_GRAIN * height)
+    return found
+
+
+def _is_one_photon(height: float, others: np.ndarray) -> bool:
+    """On a detector that reads a photon as many units, one stands far above the read noise of a dark frame.
+
+    Then more of the other pixels read as much than read half of it.
+    """
+    half, _, whole = np.histogram(others, height * np.sqrt([0.3, 0.7, 0.8, 1.2]))[0]
+    return bool(whole - half > 5 * np.sqrt(whole + half))
 
 
 def _graininess(amplitude: np.ndarray) -> float:
@@ -165,7 +195,7 @@ def _graininess(amplitude: np.ndarray) -> float:
     excess = excess[: survey.peak_heights(amplitude, step, excess)]
     if len(excess) < 16:
         # The few maxima may be the zingers themselves. Assume that the detector counts photons.
-        return 0.4
+        return _PHOTON_GRAIN
     excess.partition(len(excess) // 2)
     return float(excess[len(excess) // 2])
 

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bh_solvers.scan.odd_frames import OddFrames
+from bh_solvers.scan.references import OddReferences
 
 KINDS = {
     "exposure": "Dropped frames of another exposure",
     "garbled": "Dropped garbled frames",
     "dead": "Masked dead pixels",
     "saturation": "Took saturated pixels as lower bounds",
+    "darks": "Left out darks that differ from the others",
+    "flats": "Left out flats that differ from the others",
 }
 
 
@@ -25,6 +28,7 @@ class Repairs:
     frames: OddFrames = OddFrames()
     dead: np.ndarray | None = None
     saturation: float | None = None
+    references: OddReferences = OddReferences()
 
     @property
     def dropped(self) -> list[int]:
@@ -33,13 +37,13 @@ class Repairs:
     @property
     def kinds(self) -> tuple[str, ...]:
         """The keys of KINDS that apply."""
-        made = (*self.frames, self.dead is not None, self.saturation)
+        made = (*self.frames, self.dead is not None, self.saturation, *self.references)
         return tuple(kind for kind, applies in zip(KINDS, made, strict=True) if applies)
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        exposures, garbled = self.frames
-        found = []
+    def notes(self, numbers: np.ndarray) -> tuple[str, ...]:
+        """numbers: what each frame is called."""
+        exposures, garbled = (numbers[list(kind)].tolist() for kind in self.frames)
+        found = list(self.references.notes)
         if exposures:
             found.append(
                 f"Dropped {_frames(exposures)} of another exposure (counted from 0): {listed(exposures)}. "
@@ -65,8 +69,11 @@ def summed_up(repairs: Sequence[Repairs]) -> tuple[str, ...]:
         f"Dropped {garbled} garbled frames.": garbled,
         f"Masked up to {dead} dead pixels in a scan.": dead,
     }
+    for kind in ("darks", "flats"):
+        count = sum(kind in each.kinds for each in repairs)
+        notes[f"{KINDS[kind]}, in {count} of the scans."] = count
     saturated = Repairs(saturation=max((each.saturation or 0 for each in repairs), default=0))
-    return (*(note for note, due in notes.items() if due), *saturated.notes)
+    return (*(note for note, due in notes.items() if due), *saturated.notes(np.zeros(0)))
 
 
 def listed(numbers: Sequence[int | str] | np.ndarray) -> str:

@@ -1,16 +1,19 @@
 """A scan in the terms that the model needs: frames, positions in object pixels, a parallel beam."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import CardFrames, is_on_card
 from bh_solvers.quantities import LONGEST_M, SHORTEST_M, format_length
+from bh_solvers.scan.references import OddReferences, odd_references, spread_frames, without
 
 SMALLEST_FRAME = 4
 LARGEST_FRAME = 16384
@@ -49,6 +52,7 @@ class Scan:
     probe: (h, w) or (modes, h, w), a first guess on any scale.
     notes: what the reader changed or assumed, for the user to see.
     magnification: of the cone beam that pixel and distance were scaled from. Only messages use it.
+    excluded: the frames of its file that were left out. Messages count frames as the file does.
 
     Only a far-field scan may leave out the three lengths. Any of the arrays may be CuPy's.
     """
@@ -66,6 +70,7 @@ class Scan:
     probe: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     magnification: float = 1.0
+    excluded: tuple[int, ...] = ()
     origin: Origin | None = field(default=None, init=False)
     """`load` sets it. A changed copy has none."""
 
@@ -102,11 +107,47 @@ class Scan:
         ]
         return "\n  ".join(filter(None, lines)) + ">"
 
+    @cached_property
+    def _odd_references(self) -> OddReferences:
+        return screened(self._images("dark"), self._images("flat"), self.frames, self.mask)
+
+    def _images(self, kind: str) -> np.ndarray:
+        images = getattr(self, kind)
+        return np.reshape([] if images is None else images, (-1, *self.frames.shape[1:]))
+
     @property
     def fresnel(self) -> float:
         """λ z / pixel²: how many pixels the widest angle that the grid holds spreads over."""
         assert self.wavelength_m and self.distance_m and self.pixel_size_m
         return self.wavelength_m * self.distance_m / self.pixel_size_m**2
+
+
+def screened(darks: Any, flats: Any, frames: Frames, good: np.ndarray | None) -> OddReferences:
+    """Of stacks as they were stored."""
+    if len(darks) < 2 and len(flats) < 2:
+        return OddReferences()
+
+    def counts(stack: Any, indices: Iterable[int]) -> Iterator[np.ndarray]:
+        return (
+            np.where(True if good is None else good, counts_of(stack[k : k + 1])[0], np.nan) for k in indices
+        )
+
+    all_darks, all_flats = (counts(stack, range(len(stack))) for stack in (darks, flats))
+    return odd_references(all_darks, all_flats, counts(frames, spread_frames(frames.shape[0])))
+
+
+def frame_numbers(scan: Scan) -> np.ndarray:
+    """Each frame's place in the file."""
+    return np.delete(np.arange(scan.frames.shape[0] + len(scan.excluded)), list(scan.excluded))
+
+
+def odd_references_of(scan: Scan) -> OddReferences:
+    return scan._odd_references
+
+
+def sound_images(scan: Scan, kind: Literal["dark", "flat"]) -> list[np.ndarray]:
+    """The scan's darks or flats, less the odd ones."""
+    return without(list(scan._images(kind)), getattr(scan._odd_references, f"{kind}s"))
 
 
 def counts_of(raw: Any) -> np.ndarray:

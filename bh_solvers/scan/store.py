@@ -18,7 +18,7 @@ from bh_solvers.scan.faulty_pixels import STUCK_FRAMES, dead_pixels, plateau, st
 from bh_solvers.scan.odd_frames import odd_frames
 from bh_solvers.scan.preprocess import Amplitudes, blank_frames, filled
 from bh_solvers.scan.repairs import Repairs, listed
-from bh_solvers.scan.scan import Scan
+from bh_solvers.scan.scan import Scan, frame_numbers, odd_references_of
 from bh_solvers.settings import Settings
 
 _PIXELS_AT_ONCE = 1 << 19
@@ -124,7 +124,7 @@ def prepare(scan: Scan, settings: Settings, in_memory: bool, team: Team, comm: C
     blank = blank_frames(light)
     if blank.all():
         raise _AllBlank("every frame is blank: no good pixel holds a count")
-    repairs = Repairs(saturation=settings.saturation)
+    repairs = Repairs(saturation=settings.saturation, references=odd_references_of(scan))
     if settings.repair:
         odd = odd_frames(source, scan.positions, np.where(blank, 0, light), repeats)
         fits_flux = settings.fit_flux or settings.varying_probe
@@ -139,19 +139,20 @@ def prepare(scan: Scan, settings: Settings, in_memory: bool, team: Team, comm: C
         source.leave_out([], repairs.dead)
         (counts, _, _, _), sums = survey(first_time=False)
     mean = np.where(sums[1] > 0, sums[0] / np.maximum(sums[1], 1), np.nan).astype(np.float32)
+    numbers = frame_numbers(scan)
     notes = {
-        f"Dropped {len(dropped)} blank frames (counted from 0): {listed(dropped)}.": len(dropped),
+        f"Dropped {len(dropped)} blank frames (counted from 0): {listed(numbers[dropped])}.": len(dropped),
         f"Masked {marked:.0f} pixels, over all frames, that the detector marked as bad.": marked,
         f"Masked {zingers:.0f} zingers.": zingers,
     }
-    said = (*(note for note, due in notes.items() if due), *repairs.notes)
+    said = (*(note for note, due in notes.items() if due), *repairs.notes(numbers))
     return Store(source, own, held, counts, mean, said, repairs, source.ceiling(repairs.saturation))
 
 
 def repairs_of(scan: Scan, settings: Settings) -> Repairs:
     """What `prepare` would repair, for a caller that holds the frames itself. A blank scan needs nothing."""
     if not settings.repair:
-        return Repairs(saturation=settings.saturation)
+        return Repairs(saturation=settings.saturation, references=odd_references_of(scan))
     small = math.prod(scan.frames.shape) <= 8 * _PIXELS_AT_ONCE
     try:
         return prepare(scan, settings, small, Team(1), Alone()).repairs

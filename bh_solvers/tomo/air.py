@@ -39,6 +39,15 @@ class Air:
         """The smooth surface that `image` follows in the air; without air, the plane through its margins."""
         return _fit(image, self.weight, _SURFACE if self.extent else _PLANE)
 
+    def plane(self, image: np.ndarray) -> np.ndarray:
+        """The plane that `image` follows in the air."""
+        return _fit(image, self.weight, _PLANE)
+
+    def lean(self, image: np.ndarray) -> np.ndarray:
+        """That plane's value in the middle, and how much it rises down all rows and across all columns."""
+        plane = self.plane(image).astype(float)
+        return np.array([plane.mean(), plane[-1, 0] - plane[0, 0], plane[0, -1] - plane[0, 0]])
+
     def level(self, image: np.ndarray) -> float:
         """The mean of `image` in the air."""
         return float(np.average(image, weights=self.weight)) if self.weight.any() else 0.0

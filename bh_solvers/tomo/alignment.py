@@ -58,6 +58,16 @@ def align(
     return _proven(projections, now, first_axis, space) if projections.radiographs else now
 
 
+def with_mismatch(projections: Projections, given: Alignment, space: Workspace) -> Alignment:
+    """For an alignment that was not fitted."""
+    level = Level.of(projections, projections.channels[0], np.ones(2, int), given, space)
+    return replace(given, mismatch=_mismatch(given, *level.compare(given)[1:]))
+
+
+def _mismatch(now: Alignment, misfits: np.ndarray, variation: float) -> float:
+    return float(np.sqrt(misfits[now.trusted].mean() / variation)) if variation else 0.0
+
+
 def _split(projections: Projections, centres: np.ndarray, now: Alignment) -> Alignment:
     """Of all the places for the volume that fit these centres, take the one with the least jitter."""
     (rows, columns), trusted = (centres + projections.origins).T, now.trusted
@@ -139,8 +149,7 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
         thick = Level.of(projections, binned(level.images, factors, space), factors, found, space)
 
     def misfit(trial: Alignment, half: int | None, level: Level = level) -> float:
-        _, misfits, variation = level.compare(trial, half)
-        return float(np.sqrt(misfits[trial.trusted].mean() / variation)) if variation else 0.0
+        return _mismatch(trial, *level.compare(trial, half)[1:])
 
     def steady(column: float) -> Alignment:
         return replace(about_axis(projections, column, found.tilt), trusted=found.trusted)
@@ -217,8 +226,7 @@ def _refine(level: Level, now: Alignment, passes: int) -> Alignment:
             break
     else:
         remaining = float(np.sqrt(np.mean(steps[-1] ** 2))) if steps else np.inf
-    mismatch = float(np.sqrt(misfits[now.trusted].mean() / variation)) if variation else 0.0
-    return replace(now, mismatch=mismatch, settled=remaining < 0.1)
+    return replace(now, mismatch=_mismatch(now, misfits, variation), settled=remaining < 0.1)
 
 
 def _anderson(points: list[np.ndarray], steps: list[np.ndarray]) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""Take the beam's strength out of radiographs: flats that are too bright, a beam that decays or flickers.
+"""Take the beam out of radiographs: flats that are too bright, a beam that decays, flickers or leans.
 
-Each adds a constant to a view's line integrals. Air shows it; without air, opposite views show its drift.
+Another strength adds a constant to a view's line integrals, and a beam that has moved on its own slow profile
+adds a slope. Air shows both; without air, opposite views show the strength's drift.
 """
 
 from dataclasses import replace
@@ -9,17 +10,17 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.tomo.air import find_air
-from bh_solvers.tomo.first_guess import mirror_offset, opposite_pairs
+from bh_solvers.tomo.first_guess import FEWEST_ROWS, mirror_offset, opposite_pairs
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.workspace import Stack
 
 _NOTABLE = 0.03  # a change of the beam, as a logarithm
 
 
-def levelled(projections: Projections, levels: np.ndarray) -> Projections:
-    """Changes the images in place. levels: what each view reads in the air that was found in it alone."""
+def levelled(projections: Projections, leans: np.ndarray) -> Projections:
+    """Changes the images in place. leans: (angles, 3), `Air.lean` of the air found in each view alone."""
     stack, extents = projections.channels[0], projections.extents.copy()
-    count = stack.shape[0]
+    count, rows, columns = stack.shape
     changes, noise = _margin_changes(stack)
     # The mean of all views shows where the sample never comes, and with little noise.
     mean = sum((stack[slot] for slot in range(count)), np.zeros(stack.shape[1:])) / count
@@ -29,19 +30,20 @@ def levelled(projections: Projections, levels: np.ndarray) -> Projections:
     elif common.extent and np.median(changes) <= 1:
         clear = changes < 3
         extents[clear & ~projections.in_air] = common.extent
-        levels = np.array([common.level(stack[i]) if clear[i] else levels[i] for i in range(count)])
+        leans = np.array([common.lean(stack[i]) if clear[i] else leans[i] for i in range(count)])
     projections = replace(projections, extents=extents)
     # Where few views show air, what looks like it is likely a smooth part of the sample.
-    if projections.in_air.mean() >= 0.5:
-        levels = np.interp(
-            projections.indices, *(v[projections.in_air] for v in (projections.indices, levels))
-        )
-        levels, notes = _from_air(levels, noise * np.sqrt((common.weight**2).sum()) / common.weight.sum())
+    if (known := projections.in_air).mean() >= 0.5:
+        times = projections.indices
+        leans = np.transpose([np.interp(times, times[known], each) for each in leans[known].T])
+        leans, notes = _from_air(leans, noise * np.sqrt((common.weight**2).sum()) / common.weight.sum())
     else:
         levels, notes = _from_opposite_views(projections)
-    for slot, level in enumerate(levels):
-        stack[slot] = stack[slot] - level
-    # Nothing but a constant was taken out, so only the air that all views share speaks of the flats' shape.
+        leans = np.outer(levels, [1, 0, 0])
+    down, across = np.linspace(-0.5, 0.5, rows)[:, None], np.linspace(-0.5, 0.5, columns)
+    for slot, lean in enumerate(leans):
+        stack[slot] = stack[slot] - (lean[0] + lean[1] * down + lean[2] * across)
+    # Nothing but a plane was taken out, so only the air that all views share speaks of the flats' shape.
     bend = min(common.bend, projections.bend) if projections.in_air.any() else 0.0
     return replace(projections, bend=bend, notes=projections.notes + notes)
 
@@ -49,7 +51,7 @@ def levelled(projections: Projections, levels: np.ndarray) -> Projections:
 def _margin_changes(stack: Stack) -> tuple[np.ndarray, float]:
     """How far each view's left margin less its right is from the usual, and a pixel's noise there.
 
-    In air that changes only by noise, whatever the beam's strength; in a grainy filling, which may look flat
+    In air that changes only by noise and by the beam's lean; in a grainy filling, which may look flat
     in one view, by more. The unit is twice what noise gives, and a hundredth of the contrast for real beams.
     """
     width, differences, spreads, contrasts = max(3, stack.shape[2] // 25), [], [], []
@@ -58,23 +60,30 @@ def _margin_changes(stack: Stack) -> tuple[np.ndarray, float]:
         differences.append(left.mean(axis=1) - right.mean(axis=1))
         spreads.append(1.48 * np.median(abs(np.diff([left, right], 2))) / np.sqrt(6))
         contrasts.append(np.ptp(image.mean(axis=0)))
-    changes, noise = np.median(abs(differences - np.median(differences, axis=0)), axis=1), np.median(spreads)
+    changes, noise = differences - np.mean(differences, axis=0), np.median(spreads)
+    lean = np.median(changes, axis=1)
+    if stack.shape[1] < FEWEST_ROWS:  # One grain may cover them all, so only a steady drift is the beam's.
+        times = np.arange(len(lean))
+        lean = np.polyval(np.polyfit(times, lean, 1), times)
+    changes -= lean[:, None]
     unit = 2 * noise / 1.48 * np.sqrt(2 / width) + 0.01 * np.median(contrasts)
-    return changes / max(unit, 1e-12), float(noise)
+    return np.median(abs(changes - np.median(changes, axis=0)), axis=1) / max(unit, 1e-12), float(noise)
 
 
-def _from_air(levels: np.ndarray, error: float) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The levels without their own noise, which is `error` each, and notes."""
-    trend = ndimage.median_filter(levels, 9, mode="nearest")
-    levels = np.where(abs(levels - trend) > 3 * error, levels, trend)
-    low, usual, high = np.percentile(levels, [1, 50, 99])
+def _from_air(leans: np.ndarray, error: float) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The leans without their own noise, and notes. error: of the mean of a view's air."""
+    errors = error * np.sqrt([1, 12, 12])  # of a line's middle and of its rise, from even samples
+    trend = ndimage.median_filter(leans, (9, 1), mode="nearest")
+    leans = np.where(abs(leans - trend) > 3 * errors, leans, trend)
+    low, usual, high = np.percentile(leans[:, 0], [1, 50, 99])
+    causes = []
     if high - low > _NOTABLE + 4 * error:
-        cause = f"the beam varied between {np.exp(-low):.0%} and {np.exp(-high):.0%} of the flats"
+        causes.append(f"the beam varied between {np.exp(-low):.0%} and {np.exp(-high):.0%} of the flats")
     elif abs(usual) > _NOTABLE:
-        cause = f"the flats are {np.exp(usual):.2f} times as bright as the projections' air"
-    else:
-        return levels, ()
-    return levels, (f"{cause}: each projection was scaled to its own air",)
+        causes.append(f"the flats are {np.exp(usual):.2f} times as bright as the projections' air")
+    if (steepest := np.percentile(abs(leans[:, 1:]), 99, axis=0).max()) > _NOTABLE + 4 * errors[1]:
+        causes.append(f"the beam leant by up to {np.expm1(steepest):.0%} from edge to edge, unlike the flats")
+    return leans, (f"{', and '.join(causes)}: each projection was scaled to its own air",) if causes else ()
 
 
 def _from_opposite_views(projections: Projections) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -1,13 +1,16 @@
 """Whether the projections can be views of one sample at their stated angles."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
 from bh_solvers.kernels.projector import project
 from bh_solvers.tomo.fbp import disc, fbp
+from bh_solvers.tomo.first_guess import FEWEST_ROWS
 from bh_solvers.tomo.geometry import Alignment, sample_radius
 from bh_solvers.tomo.projections import Projections
-from bh_solvers.tomo.resample import sinograms
+from bh_solvers.tomo.resample import detail_of, sinograms
 from bh_solvers.tomo.workspace import Stack
 
 _BANDS, _COLUMNS, _BLUR = 12, 48, 1.5
@@ -40,6 +43,20 @@ def unexplained_change(projections: Projections, alignment: Alignment) -> float:
         rest = np.sqrt(max(rest**2 - _norms(noise.astype(np.float32), angles, weights, radius)[2] ** 2, 0))
     scale = max(change, _ROUND * whole)
     return float(rest / scale) if scale else 0.0
+
+
+def mismatch_beyond_noise(projections: Projections, alignment: Alignment) -> float:
+    """`Alignment.mismatch`, less the most that white noise can add to it."""
+    stack, whole = projections.channels[0], sample_radius(projections, alignment) is not None
+    views = np.flatnonzero(projections.in_air) if whole else np.arange(stack.shape[0])
+    variations = []
+    for view in views[:: 1 + len(views) // 10]:
+        first, last = projections.extents[view].clip(0).astype(int) if whole else (0, stack.shape[2])
+        image = (stack[view] if whole else detail_of(stack[view]))[:, first : last + 1]
+        variations.append(image.var(axis=1).mean())
+    # The comparison smooths by [¼, ½, ¼] across and down, each of which leaves ⅜ of the noise's variance.
+    noise = _pixel_noise(stack) ** 2 * (3 / 8) ** (2 if stack.shape[1] >= FEWEST_ROWS else 1)
+    return math.sqrt(max((alignment.mismatch or 0.0) ** 2 - noise / (np.median(variations) + 1e-30), 0))
 
 
 def _pixel_noise(stack: Stack) -> float:

@@ -7,21 +7,26 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.quantities import listed
-from bh_solvers.tomo.alignment import align
+from bh_solvers.tomo.alignment import align, with_mismatch
 from bh_solvers.tomo.geometry import Alignment, Tilt, about_axis
 from bh_solvers.tomo.projections import Projections
+from bh_solvers.tomo.rotation_check import wrong_rotation
 from bh_solvers.tomo.volume import doubts, on_whole_pixels, reconstruct_slabs, volume_shape
 from bh_solvers.tomo.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)
 class Tomogram:
-    """Aligned projections, and the (rows, size) of the volume that is asked of them."""
+    """Aligned projections, and the (rows, size) of the volume that is asked of them.
+
+    fault: how the sample has turned otherwise than stated, or "".
+    """
 
     projections: Projections
     alignment: Alignment
     shape: tuple[int, int]
     space: Workspace
+    fault: str = ""
 
     @classmethod
     def of(
@@ -30,13 +35,16 @@ class Tomogram:
         roll: float | None = None, pitch: float | None = None,
     ) -> "Tomogram":  # fmt: skip
         """axis: its column, if it is known and the projections need no alignment. roll, pitch: see `Tilt`."""
+        if fault := wrong_rotation(projections):  # A tilt would be fitted to it.
+            roll, pitch = roll or 0.0, pitch or 0.0
         if axis is None:
             alignment = align(projections, space, roll, pitch)
         else:
             alignment = _about_given_axis(projections, axis, Tilt(roll or 0.0, pitch or 0.0))
+            alignment = with_mismatch(projections, alignment, space)
         usual = volume_shape(projections, alignment)
         shape = rows or usual[0], size or usual[1]
-        return cls(projections, on_whole_pixels(alignment, shape[0]), shape, space)
+        return cls(projections, on_whole_pixels(alignment, shape[0]), shape, space, fault)
 
     @property
     def usual_shape(self) -> tuple[int, int]:
@@ -44,6 +52,8 @@ class Tomogram:
 
     def warnings(self, names: Sequence[str]) -> list[str]:
         """names: of all the input's angles."""
+        if self.fault:  # All other doubts follow from it, and would name wrong causes.
+            return [*self.projections.warnings, self.fault]
         found = doubts(self.projections, self.alignment, self.shape[0])
         if odd := [names[index] for index in self.projections.indices[~self.alignment.trusted]]:
             found.append(f"left out, for contradicting the other projections: {listed(odd)}")

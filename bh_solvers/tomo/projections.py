@@ -1,6 +1,6 @@
 """Line integrals that are zero in air, and how 2D solutions give them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -13,6 +13,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.scan.illumination import brightest_frame, illumination
 from bh_solvers.tomo.air import Air, find_air, margins_only
 from bh_solvers.tomo.angles import check_angles, opposite_views
+from bh_solvers.tomo.edge_loss import edge_loss
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.half_acquisition import Halves, air_of
 from bh_solvers.tomo.workspace import Stack, Workspace
@@ -78,13 +79,17 @@ class Projections:
 
 
 def from_series(
-    series: Series, angles_deg: np.ndarray, space: Workspace, axis: float | None = None
-) -> Projections:
+    series: Series, angles_deg: np.ndarray, space: Workspace, axis: float | None = None,
+    excluded: Collection[int] = (),
+) -> Projections:  # fmt: skip
     """Crop each object to its lit field, unwrap it, and take its background from the air.
+
+    Frames leave the slow phase uncertain, so its background is a curved surface. They measure the amplitude
+    up to a plane, and a curved surface would only carry its ripples in the air on below the sample.
 
     angles_deg has one angle for each of the series' inputs, done or not. axis: its column, if known.
     """
-    indices = np.array(series.done, int)
+    indices = np.array([index for index in series.done if index not in excluded], int)
     check_angles(angles_deg[indices])
     beam, corner = _beam(series)
     samples = indices[np.linspace(0, len(indices) - 1, 5).astype(int)]
@@ -108,9 +113,12 @@ def from_series(
         transmission = transmission[nearest]
         lag = -unwrapped(np.angle(transmission)).astype(np.float32)
         air = find(lag, lit)
-        for stack, image in zip(channels, (lag, -np.log(abs(transmission))), strict=True):
-            kept = (lit > 0) | (air.weight[nearest] == 0) | (find is margins_only)
-            stack[slot] = (image - air.background(image))[nearest] * kept
+        kept = (lit > 0) | (air.weight[nearest] == 0) | (find is margins_only)
+        lag, absorption = (lag - air.background(lag))[nearest], -np.log(abs(transmission))
+        if series.far_field:
+            absorption -= edge_loss(absorption - air.plane(absorption), lag, lit)
+        channels[0][slot] = lag * kept
+        channels[1][slot] = (absorption - air.plane(absorption))[nearest] * kept
         return series.origin(index) + on_object - corner, air
 
     origins, extents, bend = prepare_each(prepare, shape, space)
@@ -150,6 +158,7 @@ def with_joined_air(
             if level_only:
                 target[slot] = source[slot] - (air.level(joined) if air.extent else 0.0)
             else:
+                # The two views' slopes were matched in a narrow strip, so no one plane serves both.
                 target[slot] = source[slot] - air.background(joined)[:, -first : columns - first]
         assert air
         return projections.origins[slot], air
@@ -160,11 +169,14 @@ def with_joined_air(
     return replace(found, notes=(*projections.notes, note))
 
 
-def checked_shape(shape: tuple[int, int, int], space: Workspace) -> tuple[int, int, int]:
+def checked_shape(shape: tuple[int, int, int], space: Workspace, reading: int = 0) -> tuple[int, int, int]:
+    """reading: the bytes that it takes to read an image."""
     angles, rows, columns = shape
     if columns < _SMALLEST:
         raise InputError(f"the projections are {columns} pixels wide, and a volume needs {_SMALLEST}")
-    space.require(max(_PIXEL_BYTES * rows * columns, 3 * slice_bytes(angles, 2 * columns, 2 * columns)))
+    space.require(
+        max(_PIXEL_BYTES * rows * columns + reading, 3 * slice_bytes(angles, 2 * columns, 2 * columns))
+    )
     return shape
 
 

@@ -1,6 +1,6 @@
 """From radiographs to line integrals that are zero in air."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.errors import InputError
+from bh_solvers.quantities import kept_indices
 from bh_solvers.tomo.air import Air, find_air
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.bad_pixels import filled, spikes, unreliable
@@ -26,20 +27,24 @@ _FAR = 3  # pixels: from further away, a filled value is a guess
 
 def from_radiographs(
     read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str,
-    axis: float | None = None, remove_rings: bool = False,
+    axis: float | None = None, remove_rings: bool = False, excluded: Sequence[int] = (), reading: int = 0,
 ) -> Projections:  # fmt: skip
     """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral".
 
     The images are in the order in which they were taken. Blank ones are left out, bad pixels are filled, and
     the beam's strength is taken from the air in each. axis: its column, if that is known.
+    reading: the bytes that `read` takes beside its image.
     """
     check_angles(angles_deg)
-    rows, columns = read(0).shape
-    everything = space.stack(checked_shape((len(angles_deg), rows, columns), space))
-    indices, faulty, warnings = _survey(read, everything, space, counts=kind != "line integral")
+    wanted = np.array(kept_indices(len(angles_deg), excluded, "projections"))
+    rows, columns = read(int(wanted[0])).shape
+    everything = space.stack(checked_shape((len(angles_deg), rows, columns), space, reading))
+    indices, faulty, warnings = _survey(
+        read, wanted, everything, space, reading, counts=kind != "line integral"
+    )
     check_angles(angles_deg[indices])
     stack, count = _Views(everything, indices), len(indices)
-    levels, repaired, guessed = np.zeros((3, count))
+    leans, (repaired, guessed) = np.zeros((count, 3)), np.zeros((2, count))
 
     def fill(slot: int) -> None:
         stack[slot], distance = filled(np.where(faulty, np.nan, stack[slot]))
@@ -48,7 +53,7 @@ def from_radiographs(
     def prepare(slot: int) -> tuple[np.ndarray, Air]:
         image = stack[slot]
         air = find_air(image, np.ones_like(image))
-        levels[slot] = air.level(image)
+        leans[slot] = air.lean(image)
         if kind == "intensity":
             stack[slot] = image - air.background(image)
         return np.zeros(2), air
@@ -82,7 +87,7 @@ def from_radiographs(
     )
     if halves:
         return with_joined_air(projections, halves, space, level_only=kind != "intensity")
-    return levelled(projections, levels) if kind == "transmission" else projections
+    return levelled(projections, leans) if kind == "transmission" else projections
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +111,12 @@ class _Views:
 
 
 def _survey(
-    read: Callable[[int], np.ndarray], stack: Stack, space: Workspace, *, counts: bool
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    read: Callable[[int], np.ndarray], wanted: np.ndarray, stack: Stack, space: Workspace, reading: int, *,
+    counts: bool,
+) -> tuple[np.ndarray, np.ndarray, list[str]]:  # fmt: skip
     """Fill `stack` with line integrals, NaN where there is none. Returns the views worth keeping, the
     detector's unreliable pixels, and warnings about the other views."""
-    count, rows, columns = stack.shape
+    count, (_, rows, columns) = len(wanted), stack.shape
 
     def look(index: int) -> tuple[np.ndarray, float, float, float]:
         """The pixels that failed, and the view's missing share, brightness and contrast."""
@@ -124,25 +130,30 @@ def _survey(
             wrong, suspect = spikes(filled(image)[0])
             image[wrong], failed = np.nan, failed | suspect
         stack[index] = image
-        contrast = ndimage.uniform_filter(filled(image)[0], columns // 16).std()
+        contrast = ndimage.uniform_filter(filled(image)[0], columns // 16).std() * (
+            np.nanmin(image) < np.nanmax(image)
+        )
         return failed, np.isnan(image).mean(), brightness, contrast
 
     failures, (lost, brightness, contrast) = np.zeros((rows, columns)), np.zeros((3, count))
-    for index, (failed, *found) in enumerate(space.map(look, range(count), _PIXEL_BYTES * rows * columns)):
+    looks = space.map(look, wanted.tolist(), _PIXEL_BYTES * rows * columns + reading)
+    for index, (failed, *found) in enumerate(looks):
         lost[index], brightness[index], contrast[index] = found
         failures += failed
     if not brightness.any():
         raise InputError("every projection is blank: none has counts above the dark")
+    if not contrast.any():
+        raise InputError(
+            "every projection is blank, with one value in all its pixels: were they ever written?"
+        )
     dark = brightness <= _NO_BEAM * np.percentile(brightness[brightness > 0], 90)
     torn = ~dark & (lost > np.median(lost[~dark]) + _TORN)
     empty = ~dark & ~torn & (contrast < _NO_SAMPLE * np.median(contrast[~dark]))
     causes = {"blank, without beam": dark, "partly blank": torn, "blank, without the sample": empty}
     warnings = [
-        f"left out as {cause}: {_named(np.flatnonzero(views))}"
-        for cause, views in causes.items()
-        if views.any()
+        f"left out as {cause}: {_named(wanted[views])}" for cause, views in causes.items() if views.any()
     ]
-    return np.flatnonzero(~(dark | torn | empty)), unreliable(failures), warnings
+    return wanted[~(dark | torn | empty)], unreliable(failures), warnings
 
 
 def _named(indices: np.ndarray) -> str:

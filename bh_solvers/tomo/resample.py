@@ -71,9 +71,12 @@ def binned(stack: Stack, factors: np.ndarray, space: Workspace) -> Stack:
 def detail(stack: Stack, space: Workspace) -> Stack:
     """The images without what varies slowly along their rows, which is arbitrary where there is no air."""
     out = space.stack(stack.shape)
-    slow = legendre.legvander(np.linspace(-1, 1, stack.shape[2]), 2)
-    fit = np.linalg.pinv(slow)
     for index in range(stack.shape[0]):
-        image = stack[index] - stack[index] @ fit.T @ slow.T
-        out[index] = image - ndimage.gaussian_filter1d(image, _SLOW, axis=1)
+        out[index] = detail_of(stack[index])
     return out
+
+
+def detail_of(image: np.ndarray) -> np.ndarray:
+    slow = legendre.legvander(np.linspace(-1, 1, image.shape[1]), 2)
+    image = image - image @ np.linalg.pinv(slow).T @ slow.T
+    return image - ndimage.gaussian_filter1d(image, _SLOW, axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.tomo.angles import check_angles
-from bh_solvers.tomo.consistency import unexplained_change
+from bh_solvers.tomo.consistency import mismatch_beyond_noise, unexplained_change
 from bh_solvers.tomo.engines import ENGINES
 from bh_solvers.tomo.fbp import halo_rows, slice_bytes
 from bh_solvers.tomo.geometry import Alignment, ray_weights, sample_radius, sinogram_width
@@ -18,7 +18,8 @@ from bh_solvers.tomo.workspace import Workspace
 
 _NEARLY = 0.9  # a field's rim may be too dim to use
 _BEND = 0.04
-_MISMATCH = 0.25  # consistent projections leave a few hundredths
+_MISMATCH = 0.05  # beyond the noise. Series leave up to 0.025, and a neutron beam that hardens 0.044.
+_ROUGH_MISMATCH = 0.25  # for a rough start, or where only the detail of a wide sample can be compared
 _UNEXPLAINED = 0.25  # the right angles leave 0.03 to 0.16, the most at low counts
 
 
@@ -86,8 +87,8 @@ def aligned_images(
         yield shifted(projections.channels[channel], index, first, shape, fade, axes)
 
 
-def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[str]:
-    """Every reason found not to take the volume's values as they stand."""
+def doubts(projections: Projections, alignment: Alignment, rows: int, *, rough: bool = False) -> list[str]:
+    """Every reason found not to take the volume's values as they stand. rough: it is only a start."""
     count = len(projections.angles_deg)
     found = [*projections.warnings, *check_angles(projections.angles_deg[alignment.trusted])]
     images = "the flats, and whether the sample changed" if projections.radiographs else "the 2D results"
@@ -110,10 +111,12 @@ def doubts(projections: Projections, alignment: Alignment, rows: int) -> list[st
         )
     if not alignment.settled:
         found.append("the alignment did not settle: check the angles and the shifts in the picture")
-    if alignment.mismatch and alignment.mismatch > _MISMATCH and not without:
+    limit = _ROUGH_MISMATCH if rough or sample_radius(projections, alignment) is None else _MISMATCH
+    if mismatch_beyond_noise(projections, alignment) > limit:
         found.append(
-            f"the projections disagree with one another by {alignment.mismatch:.0%}: "
-            f"check the order of the angles, and {images}"
+            f"the reprojections disagree with the projections by {alignment.mismatch:.0%}, where sound data "
+            "leave 1 to 3%, and noise does not explain it. Check the axis, the number and order of the "
+            f"angles (scan_2 comes before scan_10), and {images}"
         )
     elif (share := unexplained_change(projections, alignment)) > _UNEXPLAINED:
         found.append(

@@ -75,7 +75,8 @@ class Workspace(ExitStack):
         if size > self._working:
             least = -(-(_PROGRAM + 2 * size) // 10**6)
             raise InputError(
-                f"these projections need --memory {least}MB or more, and {self._memory // 10**6}MB is allowed"
+                f"these projections need --memory {least}MB or more, and {self._memory // 10**6}MB is "
+                "allowed. Raise it, or use --crop or --bin"
             )
 
     def stack(self, shape: tuple[int, ...]) -> Stack:

@@ -18,7 +18,7 @@ from bh_solvers.io.holograms import are_holograms, read_holograms
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.claims import check_kinds
-from bh_solvers.io.outputs.hdf5 import writer_of
+from bh_solvers.io.outputs.hdf5 import provenance_in, writer_of
 from bh_solvers.io.outputs.resolution_file import load_resolution
 from bh_solvers.io.outputs.result_file import load_result
 from bh_solvers.io.outputs.series_file import load_series
@@ -84,6 +84,8 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
             item = load(path)
             _print(f"{path}: a {kind} of bh-solvers {version}", rows(item))
             Display().say("\n".join(["", *provenance_lines(item.provenance)]))
+            if kind == "volume" and (earlier := provenance_in(item.file.get("series", {}))):
+                Display().say(f"\nIts series was made by\n  {earlier.command_line()}")
             return
     if picture is not None:
         _check_picture(picture, inputs, request.overwrite)

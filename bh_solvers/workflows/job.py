@@ -10,6 +10,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.claims import Outputs, claimed
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.report.progress import Display
+from bh_solvers.workflows.signals import tidying_up
 
 T = TypeVar("T")
 
@@ -43,6 +44,7 @@ class Job:
         """Rank 0 holds the outputs, if there are any, for all."""
         with ExitStack() as held:
             if outputs:
+                held.enter_context(tidying_up(with_status=self.strict))
                 self.on_first_rank(
                     held.enter_context, claimed(outputs, [*inputs, *self.inputs], overwrite=overwrite)
                 )

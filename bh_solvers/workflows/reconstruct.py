@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -52,11 +52,13 @@ class ScanRequest(Request):
     ptychodus: bool = False
     propagator: Propagator | None = None
     shifter: Shifter | None = None
-    stages: Sequence[Any] = ()
+    stages: Sequence[Any] | None = ()
 
     @property
     def own(self) -> OwnParts:
-        return OwnParts(self.propagator, self.shifter, tuple(self.stages))
+        if not isinstance(self.stages, Iterable | None):
+            raise InputError(f"stages must be a list of Stages, not a {type(self.stages).__name__}")
+        return OwnParts(self.propagator, self.shifter, tuple(self.stages or ()))
 
     @property
     def written(self) -> dict[Path, str]:

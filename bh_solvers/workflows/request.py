@@ -10,8 +10,11 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.loading import read_probe
-from bh_solvers.io.options import Options
+from bh_solvers.io.options import Options, frames_excluded
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, stored_identity
+from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.volume_file import Volume
+from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.start.earlier import carried_over
 from bh_solvers.quantities import parse_duration
 from bh_solvers.scan.scan import checked_probe
@@ -20,7 +23,7 @@ from bh_solvers.settings import Settings, flag
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """probe: a first guess, as an array or a file.
+    """probe: a first guess: an array, a file, or a `Result`, `Series` or `Volume`.
     geometry: the keywords of `load`. options: the fields of `Settings` that were given.
     """
 
@@ -41,6 +44,7 @@ class Request:
         """Sort the keywords out."""
         own = [each.name for each in fields(cls) if each.name not in ("geometry", "options")]
         reading, solving = ([each.name for each in fields(kind)] for kind in (Options, Settings))
+        given = given if "exclude" in own else frames_excluded(given)
         if unknown := [name for name in given if name not in (*own, *reading, *solving)]:
             raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join([*solving, *own])}")
         taken = {name: given.pop(name) for name in own if name in given}
@@ -62,9 +66,13 @@ class Request:
     def given_probe(self) -> np.ndarray | None:
         if self.probe is None:
             return None
-        return (
-            read_probe(self.probe) if isinstance(self.probe, str | os.PathLike) else checked_probe(self.probe)
-        )
+        if isinstance(self.probe, str | os.PathLike):
+            return read_probe(self.probe)
+        if not isinstance(self.probe, Result | Series | Volume):
+            return checked_probe(self.probe)
+        if self.probe.probe is None:
+            raise InputError("that volume holds no probe: only one from `joint` does")
+        return checked_probe(self.probe.probe)
 
     def settings(self, effects: Mapping[str, Any] | None = None) -> tuple[Settings, list[str]]:
         """With the `effects` that the start was fitted with, unless the options overrule them; and notes."""
@@ -80,7 +88,15 @@ class Request:
 
     def inputs(self, *others: Any) -> list[Path]:
         """The files that these options and `others` name."""
-        return named_files([self.probe, *self.geometry.values(), *others])
+        tables = self.geometry.get("positions")
+        return named_files(
+            [
+                self.probe,
+                *self.geometry.values(),
+                *others,
+                *(tables if isinstance(tables, tuple | list) else ()),
+            ]
+        )
 
 
 def as_path(value: Any, name: str) -> Path:
@@ -90,7 +106,8 @@ def as_path(value: Any, name: str) -> Path:
 
 
 def named_files(values: Iterable[Any]) -> list[Path]:
-    """Those of the values that are existing files or folders, also as FILE::/dataset."""
+    """Those of the values that are existing files or folders, also as FILE::/dataset or as opened."""
+    values = [value.path if isinstance(value, Series | Volume) else value for value in values]
     texts = [str(value) for value in values if isinstance(value, str | os.PathLike)]
     texts += [text.partition("::")[0] for text in texts if "::" in text]
     return [Path(text) for text in texts if os.path.exists(text)]  # noqa: PTH110 (Path.exists may raise)

@@ -7,6 +7,7 @@ from bh_solvers.tomo.alignment import align
 from bh_solvers.tomo.volume import doubts, reconstruct_slabs
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.tomo.projections import opened_input
+from bh_solvers.workflows.tomo.request import VolumeRequest
 
 DARK = 100
 
@@ -60,10 +61,10 @@ def write_exchange(path, degrees, data, flats=None, darks=None):
 
 def reconstructed(path, shape=None, aligner=align):
     """The volume per pixel, the alignment, the notes and the warnings."""
-    with opened_input(path, None, None) as source, Workspace(10**9) as space:
+    with opened_input(path, VolumeRequest(output=path)) as source, Workspace(10**9) as space:
         projections = source.project(space)
         alignment = aligner(projections, space)
         shape = shape or projections.detector_shape
         slabs = reconstruct_slabs(projections, alignment, shape, space, engine="builtin")
         volume = np.concatenate([slices for _, _, slices in slabs])
-    return volume, alignment, [*source.notes, *projections.notes], doubts(projections, alignment, shape[0])
+    return volume, alignment, list(projections.notes), doubts(projections, alignment, shape[0])

@@ -30,8 +30,8 @@ def read(path: Path, options: Options) -> Recording:
     is_edf = isinstance(parts[0], EdfStack)
     positions = angles = None
     motors = [motors for part in parts for motors in getattr(part, "motors", [{}])]
-    if not options.positions:
-        tables = _tables(path) if path.is_dir() else []
+    if options.wants_stored_positions:
+        tables = tables_in(path, "pos") if path.is_dir() else []
         if (values := motor_values(motors, "spz", "spy")) is not None:
             positions = Positions(values * [1, -1], _MICROMETRE)
         elif len(tables) == 1:
@@ -49,6 +49,7 @@ def read(path: Path, options: Options) -> Recording:
         dark=dark,
         flat=flat,
         angles=angles,
+        frame_names=tuple(file.name for file in files["frames"]) if all(len(p) == 1 for p in parts) else (),
         notes=tuple(notes),
         files=tuple(file for group in files.values() for file in group),
     )
@@ -111,11 +112,12 @@ def _sort_out(folder: Path, options: Options) -> tuple[dict[str, list[Path]], li
     return files, [f"Images not named like the frames were left out: {len(odd)}, first {odd[0].name}."]
 
 
-def _tables(folder: Path) -> list[Path]:
+def tables_in(folder: Path, word: str) -> list[Path]:
+    """Those with a part of their name that begins with this pattern."""
     return [
         file
         for file in folder.iterdir()
-        if re.fullmatch(r"(\w.*[-_ .])?pos\w*\.(txt|csv|tsv|dat)", file.name.lower())
+        if re.fullmatch(rf"(\w.*[-_ .])?({word})\w*\.(txt|csv|tsv|dat)", file.name.lower())
     ]
 
 

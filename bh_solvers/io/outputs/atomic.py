@@ -9,8 +9,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bh_solvers.errors import InputError
+from bh_solvers.quantities import format_bytes
 
 PathLike = str | os.PathLike[str]
+
+unfinished: set[Path] = set()
+"""This process's temporary files and folders, and its locks."""
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
@@ -60,6 +64,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """
     target = _target(path)
     temporary = _temporary(target)
+    unfinished.add(temporary)
     try:
         yield temporary
         with temporary.open("rb+") as written:
@@ -68,15 +73,16 @@ def replacing(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
-        with suppress(OSError):
-            temporary.unlink()
+        discard(temporary)
 
 
 @contextmanager
 def replacing_folder(path: PathLike) -> Iterator[Path]:
     """`replacing` for a folder. No system swaps two in one step, so for a moment the old one lies aside."""
     target = _target(path)
-    temporary, aside = _temporary(target), _temporary(target)
+    temporary = _temporary(target)
+    aside = temporary.with_name(temporary.name.replace(".partial-", ".former-"))
+    unfinished.add(temporary)
     try:
         yield temporary
         if target.exists():
@@ -87,8 +93,25 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
             aside.rename(target)
         raise _unwritable(path, error) from error
     finally:
-        shutil.rmtree(temporary, ignore_errors=True)
-    shutil.rmtree(aside, ignore_errors=True)
+        discard(temporary)
+    discard(aside)
+
+
+def discard(path: Path) -> None:
+    """Delete a file or folder of our own, if it is there."""
+    with suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    unfinished.discard(path)
+
+
+def require_space(path: Path, size: int, cure: str) -> None:
+    """Refuse outputs of so many bytes that the disk has no room for. Older ones go only afterwards."""
+    with suppress(OSError):
+        if size > (free := shutil.disk_usage(_target(path).parent).free):
+            raise InputError(
+                f"cannot write {path}: that takes {format_bytes(size)}, and its disk has "
+                f"{format_bytes(free)} free. Write elsewhere, or {cure}"
+            )
 
 
 def remove_leftovers(path: PathLike) -> None:
@@ -97,7 +120,7 @@ def remove_leftovers(path: PathLike) -> None:
     with suppress(OSError):
         for file in target.parent.iterdir():
             if file.name.startswith(_temporary_prefix(target)):
-                file.unlink()
+                discard(file)
 
 
 def _check_replaceable(path: PathLike, target: Path, inputs: Iterable[PathLike]) -> None:

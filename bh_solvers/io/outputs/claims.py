@@ -4,14 +4,16 @@ import fcntl
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-import h5py
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.atomic import PathLike, check_outputs
+from bh_solvers.io.hdf5 import open_to_read
+from bh_solvers.io.outputs.atomic import PathLike, check_outputs, discard, remove_leftovers, unfinished
+from bh_solvers.io.outputs.hdf5 import provenance_in, reading, writer_of
 
 Outputs = Mapping[Path, str]
 """Each file that a run writes, the main one first, with its kind: "picture", "TIFF", "Zarr", "truth",
@@ -20,6 +22,7 @@ Outputs = Mapping[Path, str]
 SOFTWARE = "bh-solvers"
 """How our pictures and TIFFs are signed."""
 PICTURE_DPI = 110
+_EXPORT_S = 600  # the longest that an export takes
 
 
 @contextmanager
@@ -35,7 +38,12 @@ def claimed(outputs: Outputs, inputs: Iterable[PathLike], *, overwrite: bool) ->
             raise InputError(
                 f"the output {folder} holds the input {held[0]}: choose another name for the output"
             )
-    with _locked(next(iter(outputs))):
+    with ExitStack() as locks:
+        # A simulated series may have more scans than a process can hold open. Its first stands for them all.
+        for number, (path, kind) in enumerate(outputs.items()):
+            if not number or kind != "simulated scan":
+                locks.enter_context(_locked(path))
+                remove_leftovers(path)
         if not overwrite:
             check_kinds(outputs)
         yield
@@ -45,14 +53,49 @@ def check_kinds(outputs: Outputs) -> None:
     found = {path: _kind_of(path) for path in outputs if path.exists() and path.stat().st_size}
     main = next(iter(outputs))
     for path, kind in found.items():
-        # Text, and the TIFFs of the first release, bear no mark. They are ours if the main output is.
-        unmarked = kind is None and outputs[path] in ("TIFF", "text") and found.get(main) == outputs[main]
-        if kind != outputs[path] and not unmarked:
+        is_rerun = found.get(main) == outputs[main]
+        if kind is None and is_rerun and _bears_no_mark(path, outputs[path], main, outputs[main]):
+            continue
+        if kind != outputs[path]:
             what = f"a {kind} file" if kind else "a file that bh-ptycho does not know as its own"
-            raise InputError(
-                f"{path} is {what}, and would be replaced by a {outputs[path]} file: "
-                "choose another name for the output, or add --overwrite"
-            )
+            reason = f"{path} is {what}, and would be replaced by a {outputs[path]} file"
+        elif kind == "Zarr" and (added := _added_to(path)):
+            reason = f"{path} also holds {added[0]}, which bh-ptycho did not write and which would be deleted"
+        elif kind == "projections" and (owner := _output_of(path)) not in (None, main.name):
+            reason = f"{path} holds the projections of {owner}, and would be replaced"
+        else:
+            continue
+        raise InputError(f"{reason}: choose another name for the output, or add --overwrite")
+
+
+def _bears_no_mark(path: Path, kind: str, main: Path, main_kind: str) -> bool:
+    """Whether it is ours all the same: text, or a TIFF that the first release wrote just after `main`."""
+    if kind != "TIFF":
+        return kind == "text"
+    with suppress(Exception), _tiff(path) as tiff:
+        delay = path.stat().st_mtime - main.stat().st_mtime
+        return writer_of(main, main_kind) == "0.1.0" and tiff.is_imagej and 0 <= delay < _EXPORT_S
+    return False
+
+
+def _added_to(store: Path) -> list[str]:
+    """Ours are its description, and a numbered folder for each level."""
+    return sorted(
+        item.name for item in store.iterdir() if item.name != "zarr.json" and not item.name.isdigit()
+    )
+
+
+def _output_of(export: Path) -> str | None:
+    """The name of the volume that it was written with, if it says so."""
+    with reading(export, "projections") as file:
+        made = provenance_in(file)
+    return Path(made.options["output"]).name if made else None
+
+
+def _tiff(path: Path) -> Any:
+    import tifffile
+
+    return tifffile.TiffFile(path)
 
 
 def _kind_of(path: Path) -> str | None:
@@ -65,14 +108,12 @@ def _kind_of(path: Path) -> str | None:
         if start == b"\x89PNG":
             return "picture" if _is_our_picture(path) else None
         if start[:2] in (b"II", b"MM"):
-            import tifffile
-
-            with tifffile.TiffFile(path) as tiff:
+            with _tiff(path) as tiff:
                 return "TIFF" if tiff.pages.first.software == SOFTWARE else None
         if start[:2] == b"PK":
             with np.load(path) as arrays:
                 return "truth" if {"format_version", "probe"} <= arrays.keys() else None
-        with h5py.File(path, "r") as file:
+        with open_to_read(path) as file:
             writer, _, kind = file.attrs["format"].partition(" ")
             if kind == "checkpoint":
                 names = {dataset.attrs["name"] for dataset in file.values()}
@@ -96,11 +137,11 @@ def _locked(output: Path) -> Iterator[None]:
     target = Path(os.path.realpath(output))
     lock = target.parent / f".{target.name[:100]}.lock"
     descriptor = _acquired(lock, output)
+    unfinished.add(lock)
     try:
         yield
     finally:
-        with suppress(OSError):
-            lock.unlink()
+        discard(lock)
         if descriptor is not None:
             os.close(descriptor)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from bh_solvers import __version__
 from bh_solvers.errors import InputError
+from bh_solvers.io.hdf5 import open_to_read
 from bh_solvers.io.outputs.atomic import PathLike, replacing
 from bh_solvers.provenance import Provenance
 
@@ -72,7 +73,7 @@ def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
 
 def writer_of(path: PathLike, kind: str) -> str | None:
     """The release that wrote `path`, or None if it is not one of our files of this kind."""
-    with suppress(OSError, KeyError, ValueError, RuntimeError), h5py.File(path, "r") as file:
+    with suppress(OSError, KeyError, ValueError, RuntimeError), open_to_read(path) as file:
         if file.attrs["format"] == f"bh-solvers {kind}":
             return str(file.attrs["software_version"])
     return None
@@ -82,7 +83,7 @@ def writer_of(path: PathLike, kind: str) -> str | None:
 def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """Open a file from `writing`. Whatever is missing or damaged, also in the block, is an InputError."""
     try:
-        with h5py.File(path, "r") as file:
+        with open_to_read(path) as file:
             if file.attrs.get("format") != f"bh-solvers {kind}":
                 raise InputError(f"{path} is not a {kind} file of bh-ptycho")
             if (version := int(file.attrs["format_version"])) > format_version(kind):
@@ -103,7 +104,7 @@ def reading(path: PathLike, kind: str) -> Iterator[h5py.File]:
 def held_open(path: PathLike, kind: str) -> Iterator[h5py.File]:
     """`reading`, but the file stays open after the block, unless that fails."""
     with reading(path, kind):
-        file = h5py.File(path, "r")
+        file = open_to_read(path)
         try:
             yield file
         except BaseException:

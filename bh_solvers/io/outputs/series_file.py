@@ -42,6 +42,7 @@ from bh_solvers.io.outputs.result_file import settings_in, verdict_in, write_ver
 from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.result import Result
 from bh_solvers.quantities import summary_of
+from bh_solvers.settings import Settings
 
 DONE, FAILED, MISSING = "done", "failed", "missing"
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
@@ -201,6 +202,10 @@ def load_series(path: str | Path) -> Series:
     """Open a file of `bh-ptycho series` or `reconstruct_series`, from this or any earlier release."""
     with held_open(path, "series") as file:
         return _header(file, Path(path).absolute())
+
+
+def settings_of(series: Series) -> Settings:
+    return settings_in(series._projections.file)
 
 
 def _header(file: h5py.File, path: Path) -> Series:

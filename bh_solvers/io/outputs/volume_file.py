@@ -13,36 +13,36 @@
 /fsc                         frequencies, correlation and threshold, if they were asked for
 /sinogram                    (A, x), what the middle slice was made from
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
+/series                      the provenance, notes and settings of the series that `tomo` was given
 /provenance, /entry          how it was made, as JSON; the first volume, for NeXus viewers
 attributes                   format, format_version, pixel_size_m, wavelength_m (each where known)
 """
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from bh_solvers.io.outputs.atomic import PathLike, replacing
-from bh_solvers.io.outputs.claims import SOFTWARE
+from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
     held_open,
     provenance_in,
-    reading,
     strings_in,
     write_provenance,
     writing,
 )
 from bh_solvers.io.outputs.nexus import default_plot, pixel_axes
+from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
 
 _QUANTITIES = ("delta", "beta", "attenuation")
-_LARGEST_PLAIN_TIFF = 2**32 - 2**26
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -131,7 +131,7 @@ def write_volume(
         lengths = {"pixel_size_m": pixel_size_m, "wavelength_m": wavelength_m}
         file.attrs.update({name: value for name, value in lengths.items() if value is not None})
         for name, unit in units.items():
-            file.create_dataset(name, shape, np.float32).attrs.update(axes="z:y:x", units=unit)
+            file.create_dataset(name, shape, np.float32).attrs["units"] = unit
         shown = next(iter(units))
         default_plot(file, shown, file[shown], pixel_axes("zyx", shape, pixel_size_m), shown)
         write_provenance(file, provenance)
@@ -145,23 +145,9 @@ def write_volume(
         yield file
 
 
-def export_tiff(volume_path: PathLike, name: str, path: PathLike) -> None:
-    """One of a file's volumes as a float TIFF with a page per slice, and its scale as ImageJ reads it."""
-    import tifffile
-
-    with reading(volume_path, "volume") as file, replacing(path) as temporary:
-        volume, pixel = file[name], file.attrs.get("pixel_size_m")
-        metadata = {"axes": "ZYX"} | ({"unit": "um", "spacing": float(pixel) * 1e6} if pixel else {})
-        big = volume.nbytes > _LARGEST_PLAIN_TIFF  # ImageJ's own format has no BigTIFF
-        tifffile.imwrite(
-            temporary,
-            (volume[z] for z in range(len(volume))),
-            shape=volume.shape,
-            dtype=np.float32,
-            photometric="minisblack",
-            imagej=not big,
-            bigtiff=big,
-            resolution=(1e-6 / pixel,) * 2 if pixel else None,
-            metadata=metadata,
-            software=SOFTWARE,
-        )
+def write_origin(file: h5py.File, series: Series) -> None:
+    """How the series behind a volume was solved."""
+    group = file.create_group("series")
+    group.attrs["settings"] = json.dumps(asdict(settings_of(series)))
+    group["notes"] = as_strings(series.notes)
+    write_provenance(group, series.provenance)

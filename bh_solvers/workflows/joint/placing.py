@@ -79,9 +79,10 @@ def placed_by_series(
         indices, degrees, frames, centres, np.concatenate(positions), asked.shape, size, alignment.tilt
     )
     # Air that is not flat is the probe's fault, which the joint fit mends.
-    warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0])
+    warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0], rough=True)
     if scans.beamline:  # Its start is rough at best, so the fit is judged by its own residual.
         warnings = check_angles(degrees) + [_NO_AIR] * (sample_radius(projections, alignment) is None)
+    warnings = [asked.fault] if asked.fault else warnings
     return Found(placement, rows, (*left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
 
 

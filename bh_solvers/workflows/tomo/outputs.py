@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import require_space
 from bh_solvers.io.outputs.names import beside
-from bh_solvers.io.outputs.volume_file import Volume, export_tiff
+from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.io.outputs.zarr_export import export_zarr, require_zarr
 from bh_solvers.tomo.alignment import LARGEST_TILT
 from bh_solvers.tomo.geometry import Alignment
@@ -54,10 +55,20 @@ def volume_outputs(request: Any, quantities: Sequence[str]) -> dict[Path, str]:
     return found | {beside(output, f"_{name}.ome.zarr"): "Zarr" for name in quantities if request.zarr}
 
 
+def require_disk(request: Any, channels: int, shape: tuple[int, int], more: int = 0) -> None:
+    """For volumes of (rows, size) and their exports, and `more` bytes."""
+    rows, size = shape
+    copies = 1 + request.tiff + request.zarr * 8 / 7  # A pyramid's coarser levels add a seventh.
+    cure = f"make the {rows} × {size} × {size} voxels fewer, by --bin, --crop, --rows or --size"
+    require_space(request.output, int(4 * channels * copies * rows * size**2) + more, cure)
+
+
 def write_side_files(volume: Volume, request: Any) -> None:
     for name in volume.quantities:
         if request.tiff:
-            export_tiff(volume.path, name, beside(volume.path, f"_{name}.tif"))
+            from bh_solvers.io.outputs.tiff_export import save_tiff
+
+            save_tiff(getattr(volume, name), volume.pixel_size_m, beside(volume.path, f"_{name}.tif"))
         if request.zarr:
             export_zarr(volume, name, beside(volume.path, f"_{name}.ome.zarr"))
     if request.picture:

@@ -4,23 +4,26 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
 from itertools import compress
-from numbers import Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.exchange_file import write_exchange
-from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_volume
+from bh_solvers.io.exchange_file import Export, write_exchange
+from bh_solvers.io.outputs.series_file import settings_of
+from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_origin, write_volume
 from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
-from bh_solvers.quantities import check_count, format_duration, format_length, parse_bytes, parse_length
+from bh_solvers.quantities import (
+    format_duration,
+    format_length,
+    listed,
+)
+from bh_solvers.report.description import changed_settings
 from bh_solvers.report.progress import Update
-from bh_solvers.tomo.engines import ENGINES, WINDOWS, check_engine
+from bh_solvers.tomo.engines import check_engine
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.rings import stripe_removal
@@ -29,81 +32,28 @@ from bh_solvers.tomo.volume import aligned_images, middle_sinogram
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.provenance import provenance_of
-from bh_solvers.workflows.request import as_path, named_files
+from bh_solvers.workflows.request import named_files
 from bh_solvers.workflows.tomo.outputs import (
-    LARGEST_SIDE,
     axis_arrays,
     axis_line,
-    check_tilts,
+    require_disk,
     volume_outputs,
     write_side_files,
 )
 from bh_solvers.workflows.tomo.projections import Input, opened_input
+from bh_solvers.workflows.tomo.request import VolumeRequest
 
 _UNITS = {"projections": "projection", "rings": "row", "alignment": "level", "slices": "slice"}
 
 
-@dataclass(frozen=True, kw_only=True)
-class VolumeRequest:
-    """Each keyword is a flag of `bh-ptycho tomo` too. angles: a table's file, or degrees."""
-
-    output: Path
-    overwrite: bool = False
-    angles: Any = None
-    pixel_size: float | None = None
-    axis: float | None = None
-    roll: float | None = None
-    pitch: float | None = None
-    remove_rings: bool = False
-    fsc: bool = False
-    size: int | None = None
-    rows: int | None = None
-    engine: str = "builtin"
-    filter: str = "ramp"
-    picture: bool = True
-    tiff: bool = False
-    zarr: bool = False
-    projections: Path | None = None
-    threads: int | None = None
-    memory: int | None = None
-
-    @classmethod
-    def of(cls, **given: Any) -> "VolumeRequest":
-        known = [each.name for each in fields(cls)]
-        if unknown := [name for name in given if name not in known]:
-            raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join(known)}")
-        parsers: dict[str, Any] = {
-            "output": as_path,
-            "projections": as_path,
-            "pixel_size": parse_length,
-            "memory": parse_bytes,
-        }
-        for name in (name for name in parsers if given.get(name) is not None):
-            given[name] = parsers[name](given[name], "--" + name.replace("_", "-"))
-        return cls(**given)
-
-    def __post_init__(self) -> None:
-        for name in (name for name in ("size", "rows", "threads") if getattr(self, name) is not None):
-            check_count(getattr(self, name), f"--{name}", 1, LARGEST_SIDE)
-        for name, choices in {"engine": list(ENGINES), "filter": list(WINDOWS)}.items():
-            if getattr(self, name) not in choices:
-                raise InputError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
-        if self.pixel_size is not None and self.pixel_size <= 0:
-            raise InputError("--pixel-size must be positive")
-        check_tilts(self)
-        if self.axis is not None and not (isinstance(self.axis, Real) and math.isfinite(self.axis)):
-            raise InputError(f"--axis must be a finite number, not {self.axis!r}")
-
-
 def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
-    """path: a series file, or one of radiographs. It runs on threads, in one process."""
+    """path: a series file, or radiographs. It runs on threads, in one process."""
     began = time.monotonic()
     check_engine(request.engine)
     if request.remove_rings:
         stripe_removal()
     with ExitStack() as closing:
-        options: dict[str, Any] = {"axis": request.axis, "remove_rings": request.remove_rings}
-        source = closing.enter_context(opened_input(path, request.angles, request.pixel_size, **options))
+        source = closing.enter_context(opened_input(path, request))
         names = [quantity.name for quantity in source.quantities]
         outputs = volume_outputs(request, names)
         if request.projections in outputs:
@@ -111,22 +61,37 @@ def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
                 f"two outputs would both be written to {request.projections}: choose another name"
             )
         outputs |= {request.projections: "projections"} if request.projections else {}
-        inputs = named_files([path, request.angles])
+        if request.tiff and path.is_dir() and request.output.absolute().parent.resolve() == path.resolve():
+            raise InputError(f"--tiff would add images to the projections in {path}: write elsewhere")
+        # A folder of images may hold earlier outputs too.
+        inputs = [file for file in named_files([*source.files, request.angles]) if not file.is_dir()]
         closing.enter_context(job.claiming(outputs, inputs, overwrite=request.overwrite))
         with _workspace(request, job) as space:
+            if source.shape:
+                _require_disk(
+                    source, request, (request.rows or source.shape[0], request.size or source.shape[1])
+                )
             space.require(2 * slice_bytes(len(source.names), 0, request.size or 0))
             with scratch_errors(request.output):
                 given = {name: getattr(request, name) for name in ("axis", "roll", "pitch", "rows", "size")}
                 found = Tomogram.of(source.project(space), space, **given)
-            _save_volume(found, source, request, provenance_of("tomo", [path], request, inputs, job.comm))
+            _require_disk(source, request, found.shape)
+            provenance = provenance_of("tomo", [path], request, inputs, job.comm)
+            warnings = found.warnings(source.names)
+            _save_volume(found, source, request, warnings, provenance)
             if request.projections:
-                _save_projections(found, source, request.projections)
+                _save_projections(found, source, request.projections, warnings, provenance)
         volume = load_volume(request.output)
         write_side_files(volume, request)
     for note in volume.notes:
         job.display.say(note)
     job.report(_summary(found, format_duration(time.monotonic() - began)), volume.warnings, outputs)
     return volume
+
+
+def _require_disk(source: Input, request: VolumeRequest, shape: tuple[int, int]) -> None:
+    exported = 4 * len(source.quantities) * len(source.names) * math.prod(shape) * bool(request.projections)
+    require_disk(request, len(source.quantities), shape, exported)
 
 
 @contextmanager
@@ -158,10 +123,16 @@ def _workspace(request: VolumeRequest, job: Job) -> Iterator[Workspace]:
             yield space
 
 
-def _save_volume(found: Tomogram, source: Input, request: VolumeRequest, provenance: Provenance) -> None:
+def _save_volume(
+    found: Tomogram, source: Input, request: VolumeRequest, warnings: list[str], provenance: Provenance
+) -> None:
     projections, alignment, shape = found.projections, found.alignment, found.shape
     shells = of_even_and_odd(found, request.filter) if request.fsc else None
-    notes = [*source.notes, *projections.notes, *([_resolution(shells, source)] if shells else [])]
+    notes = [*projections.notes, *([_resolution(shells, source)] if shells else [])]
+    if request.exclude:
+        notes.append(f"left out, as asked: {listed([source.names[index] for index in request.exclude])}")
+    if source.series and (changed := changed_settings(settings_of(source.series))):
+        notes.append(f"the series was solved with {changed}")
     if alignment.tilt.pitch and request.engine != "builtin":
         notes.append(f"the built-in engine made the slices, since {request.engine} takes no pitched axis")
     aligned = axis_arrays(alignment, projections.detector_left)
@@ -175,9 +146,11 @@ def _save_volume(found: Tomogram, source: Input, request: VolumeRequest, provena
         alignment=aligned,
         sinogram=(middle_sinogram(projections, alignment, shape), source.quantities[0].projected),
         notes=notes,
-        warnings=found.warnings(source.names),
+        warnings=warnings,
         provenance=provenance,
     ) as file:
+        if source.series:
+            write_origin(file, source.series)
         if shells:
             for name in ("frequencies", "correlation", "threshold"):
                 file[f"fsc/{name}"] = getattr(shells, name)
@@ -198,7 +171,9 @@ def _resolution(shells: ShellCorrelation, source: Input) -> str:
     )
 
 
-def _save_projections(found: Tomogram, source: Input, path: Path) -> None:
+def _save_projections(
+    found: Tomogram, source: Input, path: Path, warnings: list[str], provenance: Provenance
+) -> None:
     projections, alignment, shape = found.projections, found.alignment, found.shape
     channels = [
         (
@@ -208,9 +183,8 @@ def _save_projections(found: Tomogram, source: Input, path: Path) -> None:
         for channel, quantity in enumerate(source.quantities)
     ]
     angles = projections.angles_deg[alignment.trusted]
-    write_exchange(
-        path, channels, angles, shape, pixel_size_m=source.pixel_size_m, wavelength_m=source.wavelength_m
-    )
+    header = Export(source.pixel_size_m, source.wavelength_m, tuple(warnings))
+    write_exchange(path, channels, angles, shape, header, provenance)
 
 
 def _summary(found: Tomogram, took: str) -> str:

@@ -1,0 +1,82 @@
+"""What `tomo` is asked to do."""
+
+import math
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from bh_solvers.errors import InputError
+from bh_solvers.io.options import Options, parse_options
+from bh_solvers.quantities import check_count, parse_bytes, parse_indices, parse_length
+from bh_solvers.tomo.engines import ENGINES, WINDOWS
+from bh_solvers.workflows.request import as_path
+from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, check_tilts
+
+OF_RADIOGRAPHS = ("dark", "flat", "mask", "entry", "frames_path")
+_READING = ("crop", "bin", *OF_RADIOGRAPHS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VolumeRequest:
+    """Each keyword is a flag of `bh-ptycho tomo` too. angles: a table's file, or degrees.
+
+    geometry: those of the keywords of `load` that were given.
+    """
+
+    output: Path
+    overwrite: bool = False
+    angles: Any = None
+    pixel_size: float | None = None
+    axis: float | None = None
+    roll: float | None = None
+    pitch: float | None = None
+    horizontal_axis: bool = False
+    exclude: tuple[int, ...] = ()
+    remove_rings: bool = False
+    fsc: bool = False
+    size: int | None = None
+    rows: int | None = None
+    engine: str = "builtin"
+    filter: str = "ramp"
+    picture: bool = True
+    tiff: bool = False
+    zarr: bool = False
+    projections: Path | None = None
+    threads: int | None = None
+    memory: int | None = None
+    geometry: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, **given: Any) -> "VolumeRequest":
+        known = [*(each.name for each in fields(cls) if each.name != "geometry"), *_READING]
+        if unknown := [name for name in given if name not in known]:
+            raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join(known)}")
+        parsers: dict[str, Any] = {
+            "output": as_path,
+            "projections": as_path,
+            "pixel_size": parse_length,
+            "memory": parse_bytes,
+        }
+        for name in (name for name in parsers if given.get(name) is not None):
+            given[name] = parsers[name](given[name], "--" + name.replace("_", "-"))
+        geometry = {name: value for name in _READING if (value := given.pop(name, None)) is not None}
+        given["exclude"] = parse_indices(given.get("exclude"), "--exclude")
+        return cls(**given, geometry=geometry)
+
+    def __post_init__(self) -> None:
+        for name in (name for name in ("size", "rows", "threads") if getattr(self, name) is not None):
+            check_count(getattr(self, name), f"--{name}", 1, LARGEST_SIDE)
+        for name, choices in {"engine": list(ENGINES), "filter": list(WINDOWS)}.items():
+            if getattr(self, name) not in choices:
+                raise InputError(f"--{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}")
+        if self.pixel_size is not None and self.pixel_size <= 0:
+            raise InputError("--pixel-size must be positive")
+        check_tilts(self)
+        if self.axis is not None and not (isinstance(self.axis, Real) and math.isfinite(self.axis)):
+            raise InputError(f"--axis must be a finite number, not {self.axis!r}")
+        parse_options(self.geometry)
+
+    @property
+    def reading(self) -> Options:
+        return parse_options(self.geometry)
