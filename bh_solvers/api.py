@@ -108,7 +108,8 @@ def reconstruct_series(
 ) -> Series:  # fmt: skip
     """Reconstruct every angle of a rotation series with one probe, as `bh-ptycho series` does.
 
-    inputs: paths, which are taken in natural order, or `Scan`s. angles: degrees, or a table's path.
+    inputs: paths, which the series holds in natural order, or `Scan`s.
+    angles: degrees, one for each input as they are listed; or the path of a table, in natural order.
     An angle that fails is a warning. Its `status` in the series says so.
     """
     from bh_solvers.workflows.series import run
@@ -116,7 +117,10 @@ def reconstruct_series(
 
     request = run.SeriesRequest.of(output=as_path(output, "output"), **options)
     with _job(comm, progress) as job:
-        series = (watch_series if request.watch else run.reconstruct_series)(inputs, angles, request, job)
+        if request.watch:
+            series = watch_series(inputs, angles, request, job).series
+        else:
+            series = run.reconstruct_series(inputs, angles, request, job)
     _warn(series.warnings)
     return series
 

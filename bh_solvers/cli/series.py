@@ -15,6 +15,7 @@ from bh_solvers.cli.run_options import (
     run_options,
 )
 from bh_solvers.cli.scan_options import exclude_angles_option, scan_options
+from bh_solvers.quantities import typed_indices
 
 
 def scans_and_angles(command: Command) -> Command:
@@ -71,7 +72,8 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
 
     One probe is fitted to several angles together; then each core of the machine, or of each rank under
     mpiexec, takes one angle after another. --iterations counts for each angle. Each is saved as it ends,
-    whatever --checkpoint-every says, and --resume does only the rest. The status is 1 if any angle failed.
+    whatever --checkpoint-every says, and --resume does only the rest. The status is 1 if an angle failed,
+    or if --watch had to leave one out.
     The inputs may also be the planes of a holotomography.
     """
     from bh_solvers.workflows.series.run import SeriesRequest, reconstruct_series
@@ -80,11 +82,15 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
 
     with command_job() as job:
         request = SeriesRequest.of(**options)
-        series = (watch_series if request.watch else reconstruct_series)(paths, angles, request, job)
+        if request.watch:
+            series, gaps = watch_series(paths, angles, request, job)
+        else:
+            series, gaps = reconstruct_series(paths, angles, request, job), ()
     if series.failed and job.comm.rank == 0:
         lines = "".join(f"\n  {named(series.names[index], series.reasons[index])}" for index in series.failed)
         click.echo(
-            f"Error: {len(series.failed)} of {len(series)} angles failed. Repair and --resume.{lines}",
+            f"Error: {len(series.failed)} of {len(series)} angles failed. Repair and --resume, or add "
+            f"--exclude {typed_indices([*request.exclude, *series.failed])}.{lines}",
             err=True,
         )
-    ctx.exit(int(bool(series.failed)))
+    ctx.exit(int(bool(series.failed or gaps)))

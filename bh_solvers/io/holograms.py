@@ -13,15 +13,19 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined, assemble
 from bh_solvers.io.formats import id16a_planes
-from bh_solvers.io.options import PIXELS, Options, parse_options
+from bh_solvers.io.options import PIXELS, GivenArray, Options, parse_options
 from bh_solvers.io.ordering import natural_key
+from bh_solvers.io.plane_tables import for_each_plane, is_beamlines, table_beside
 from bh_solvers.io.recognition import read_recording
 from bh_solvers.io.recording import Positions, Recording, select
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.quantities import format_length
 from bh_solvers.scan.geometry import doubt_about_propagation
 from bh_solvers.scan.holograms import Holograms
+from bh_solvers.scan.scan import odd_references_of
 
+_LATER = GivenArray(np.zeros((0, 2)))
+"""As positions, it keeps a reader from the file's own, which may be broken."""
 _SAME_DEGREES = 0.002  # half the step of 40 000 angles
 _LEAST_TURN = 5.0  # degrees. An encoder's jitter during a scan at one angle stays far below it.
 _SAME_ENERGY, _SAME_LENGTH = 1e-3, 5e-3  # relative; an .info file rounds the pixel that gives its L
@@ -40,35 +44,50 @@ def are_holograms(paths: Sequence[Path], angles: Any = None, **geometry: Any) ->
             return False
         if id16a_planes.recognises(first):
             return True
-        return _turns(read_recording(first, parse_options(geometry)).angles)
+        options = parse_options(geometry)
+        return _turns(read_recording(first, replace(options, positions=options.positions and _LATER)).angles)
     except InputError:  # The reader of scans says what is wrong.
         return False
 
 
 def read_holograms(paths: Sequence[Path], angles: Any = None, **geometry: Any) -> Holograms:
     """angles: degrees or a table's path, in place of the stored ones. `geometry` is as for `load`."""
-    options, planes = parse_options(geometry), []
-    for path in sorted(paths, key=natural_key):
-        first = _recording(path, options)
-        for entry in first.entries if not options.entry and first.entries else [None]:
-            recording = first if entry is None else _recording(path, replace(options, entry=entry))
-            planes.append((f"{path.name}:{entry}" if entry else path.name or str(path), recording))
-    for name in ("focus_distance", "distance", "positions"):
-        if len(planes) > 1 and getattr(options, name) is not None:
+    given = parse_options(geometry)
+    options = replace(given, positions=None)
+    places: list[tuple[Path, str | None, int | None]] = []
+    for path in paths:
+        entries = () if options.entry else _recording(path, replace(options, positions=_LATER)).entries
+        places += [(path, entry, number) for number, entry in enumerate(entries, 1)] or [(path, None, None)]
+    for name in ("focus_distance", "distance"):
+        if len(places) > 1 and getattr(options, name) is not None:
             raise InputError(
                 f"--{name.replace('_', '-')} differs between planes, so each file must give its own"
             )
-    read = [_plane(name, recording, options, angles) for name, recording in planes]
+    read = []
+    for (path, entry, number), positions in zip(
+        places, for_each_plane(given, [p[0] for p in places]), strict=True
+    ):
+        table = Path(str(positions)) if is_beamlines(positions, options) else None
+        table = table if positions else table_beside(path, number)
+        own = replace(options, entry=entry or options.entry, positions=_LATER if table else positions)
+        name = f"{path.name}:{entry}" if entry else path.name or str(path)
+        read.append(_plane(name, _recording(path, own), options, angles, table))
     read.sort(key=lambda plane: plane[1].scan.pixel_size_m or 0.0)
     names, examined, recordings = zip(*read, strict=True)
     _check_agreement(names, examined, [recording.angles for recording in recordings])
     tables = [Path(angles)] if isinstance(angles, str | os.PathLike) else []
+    odd = [odd_references_of(each.scan) for each in examined]
+    notes = [note for each in examined for note in each.scan.notes]
+    notes += [f"{name}: {note}" for name, each in zip(names, odd, strict=True) for note in each.notes]
     return Holograms(
         planes=tuple(each.scan for each in examined),
         angles=np.asarray(recordings[0].angles, float),
         names=names,
-        flats=tuple(len(recording.flat or ()) for recording in recordings),
-        notes=tuple(dict.fromkeys(note for each in examined for note in each.scan.notes)),
+        flats=tuple(
+            len(recording.flat or ()) - len(each.flats)
+            for recording, each in zip(recordings, odd, strict=True)
+        ),
+        notes=tuple(dict.fromkeys(notes)),
         inputs=tuple(sorted(paths, key=natural_key)),
         files=tuple(dict.fromkeys([*tables, *(file for each in examined for file in each.files)])),
     )
@@ -92,7 +111,10 @@ def _turns(angles: np.ndarray | None) -> bool:
     return bool(span > _LEAST_TURN and usual > 0.2 * span / len(angles))
 
 
-def _plane(name: str, recording: Recording, options: Options, angles: Any) -> tuple[str, Examined, Recording]:
+def _plane(
+    name: str, recording: Recording, options: Options, angles: Any, table: Path | None
+) -> tuple[str, Examined, Recording]:
+    """table: the beamline's, of the displacements."""
     if not _turns(recording.angles):
         raise InputError(
             f"{name} does not hold one frame at each angle, as the other inputs do: give only the planes. "
@@ -104,6 +126,10 @@ def _plane(name: str, recording: Recording, options: Options, angles: Any) -> tu
         recording = replace(recording, angles=_given_angles(angles))
     if recording.angles is None or len(recording.angles) != count:
         raise InputError(f"{name} has {count} frames, and --angles needs one angle for each")
+    if table:
+        note = f"The displacements of {name} were read from {table.name}, as the sample's in detector pixels."
+        positions = replace(id16a_planes.displacements(table, count), notes=(note,))
+        recording = replace(recording, positions=positions, files=(*recording.files, table))
     if recording.positions is None:
         note = f"{name} gives no displacements, so the sample is taken to stand still."
         recording = replace(recording, positions=Positions(np.zeros((count, 2)), PIXELS, (note,)))

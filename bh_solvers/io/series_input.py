@@ -65,6 +65,15 @@ class SeriesInput:
             self._last = key, read_recording(part.path, options)
         return assemble(select(self._last[1], part.frames), options, part.name)
 
+    @classmethod
+    def joined(cls, files: Sequence["SeriesInput"], angles: np.ndarray | None) -> "SeriesInput":
+        """From one for each input. angles: in place of their own."""
+        parts = [part for each in files for part in each._parts]
+        if len({part.name for part in parts}) < len(parts):
+            parts = [replace(part, name=str(part.path.parent / part.name)) for part in parts]
+        own = np.concatenate([each.angles for each in files])
+        return cls(parts, own if angles is None else angles, files[0]._geometry, [])
+
     def with_options(self, **changes: Any) -> "SeriesInput":
         """The same scans, read with other options."""
         return SeriesInput(self._parts, self.angles, self._geometry | changes, self._tables)
@@ -124,6 +133,11 @@ def find_scans(paths: PathLike | Sequence[PathLike], angles: Any = None, **geome
             "--angles needs one for each, in the inputs' natural order"
         )
     return SeriesInput(parts, degrees, geometry, tables)
+
+
+def unread(path: Path, geometry: dict[str, Any]) -> SeriesInput:
+    """One input as one scan, whatever it holds."""
+    return SeriesInput([Part(path, path.name)], np.array([math.nan]), geometry, [])
 
 
 def examine_one(path: Path, options: Options) -> Examined:

@@ -15,6 +15,10 @@ from bh_solvers.settings import Settings
 _OUTLIER, _FITS_ANYWAY = 10.0, 1e-3
 
 
+class Diverged(InputError):
+    pass
+
+
 class Fit(NamedTuple):
     """counts: the mean of a pixel."""
 
@@ -30,44 +34,45 @@ def solve_angle(
     *,
     own_probe: bool = False,
     halted: Callable[[], bool] = lambda: False,
+    patient: bool = False,
 ) -> Result | None:
     """The object and positions, with the probe held. None if it was `halted` on the way.
 
     own_probe: then refine the probe too. Free from the start, it would take up the object's slow phase.
+    patient: for an angle that got stuck. The positions wait for the object, which they can lead into a local
+        minimum, and each run goes on until it settles as a single scan must, whatever the `iterations`.
     """
-    total = settings.iterations
+    total = None if patient else settings.iterations
     first = total if total is None or not own_probe else (total + 1) // 2
-    result = _run(scan, replace(settings, refine_probe=False, iterations=first), halted, probe=probe)
-    if result and own_probe:
-        rest = None if total is None or first is None else total - first
-        more = _run(scan, replace(settings, iterations=rest), halted, start=result)
-        result = more and replace(
-            more,
-            misfit=np.r_[result.misfit, more.misfit[1:]],
-            seconds=np.r_[result.seconds, result.seconds[-1] + more.seconds[1:]],
-            notes=result.notes,
-        )
-    if result and not (np.isfinite(result.object).all() and result.misfit[-1] <= 2 * result.misfit[0]):
-        raise InputError(
-            f"it diverged: the misfit went from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g}"
-        )
-    return result and replace(result, settings=settings)
-
-
-def _run(
-    scan: Scan,
-    settings: Settings,
-    halted: Callable[[], bool],
-    probe: np.ndarray | None = None,
-    start: Result | None = None,
-) -> Result | None:
-    own_rule = settings.tuned
+    runs = [replace(settings, refine_probe=False, iterations=first)]
+    if patient and settings.refine_positions:
+        runs.insert(0, replace(runs[0], refine_positions=False))
+    if own_probe:
+        runs.append(replace(settings, iterations=None if total is None or first is None else total - first))
 
     def rule(misfits: list[float]) -> bool:
         return has_settled(misfits[1:], scan, least=20, window=10, gain=0.2)
 
-    run = Run(scan, settings, probe=probe, start=start, has_settled=rule if own_rule else None)
-    return None if any(halted() for _ in run) else run.result()
+    result = None
+    for each in runs:
+        own_rule = rule if settings.tuned and not patient else None
+        run = Run(scan, each, probe=None if result else probe, start=result, has_settled=own_rule)
+        if any(halted() for _ in run):
+            return None
+        result = _continued(result, run.result()) if result else run.result()
+    assert result
+    if not (np.isfinite(result.object).all() and result.misfit[-1] <= 2 * result.misfit[0]):
+        raise Diverged(f"it diverged: the misfit went from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g}")
+    return replace(result, settings=settings)
+
+
+def _continued(first: Result, more: Result) -> Result:
+    return replace(
+        more,
+        misfit=np.r_[first.misfit, more.misfit[1:]],
+        seconds=np.r_[first.seconds, first.seconds[-1] + more.seconds[1:]],
+        notes=first.notes,
+    )
 
 
 def has_settled(misfits: Sequence[float], scan: Scan, *, least: int, window: int, gain: float) -> bool:

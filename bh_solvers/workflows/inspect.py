@@ -7,6 +7,7 @@ import tempfile
 import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.holograms import are_holograms, read_holograms
 from bh_solvers.io.loading import examine
+from bh_solvers.io.options import parse_options
 from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.claims import check_kinds
 from bh_solvers.io.outputs.hdf5 import provenance_in, writer_of
@@ -60,11 +62,13 @@ def inspect_files(paths: Sequence[Path], request: Request, job: Job) -> None:
     from bh_solvers.workflows.holo.inspect import plane_picture, plane_rows
     from bh_solvers.workflows.holo.planes import open_planes
 
+    angles = parse_options(request.geometry).exclude_frames  # Here each frame is an angle.
+    request = replace(request, geometry=request.geometry | {"exclude_frames": None})
     holograms = read_holograms(paths, **request.geometry)
     inputs = [*request.inputs(*paths), *job.inputs, *holograms.files]
     if request.output is not None:
         _check_picture(request.output, inputs, request.overwrite)
-    opened = open_planes(holograms, request, strict=False)
+    opened = open_planes(holograms, request, strict=False, excluded=angles)
     _print("A holotomography, for `joint` or `series`", plane_rows(opened, request.settings()[0]))
     picture = request.output or _default_picture(paths[0], inputs, request.overwrite)
     save_picture(plane_picture(opened), picture)

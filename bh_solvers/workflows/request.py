@@ -16,7 +16,7 @@ from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.ptycho.result import Result
 from bh_solvers.ptycho.start.earlier import carried_over
-from bh_solvers.quantities import parse_duration
+from bh_solvers.quantities import parse_duration, parse_indices
 from bh_solvers.scan.scan import checked_probe
 from bh_solvers.settings import Settings, flag
 
@@ -97,6 +97,19 @@ class Request:
                 *(tables if isinstance(tables, tuple | list) else ()),
             ]
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RotationRequest(Request):
+    """exclude: angles, by their places among the inputs."""
+
+    output: Path
+    exclude: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        given["exclude"] = parse_indices(given.get("exclude"), "--exclude")
+        return super().of(**given)
 
 
 def as_path(value: Any, name: str) -> Path:

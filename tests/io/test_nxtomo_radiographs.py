@@ -3,7 +3,10 @@ import numpy as np
 import pytest
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.nxtomo_radiographs import read_nxtomo
+from bh_solvers.io.options import Options
+from bh_solvers.io.radiograph_files import read_radiographs
+from bh_solvers.io.radiographs import corrected
+from bh_solvers.io.window import Window
 from tests.tomo.phantom import Pillar
 from tests.tomo.radiography import reconstructed
 
@@ -43,10 +46,20 @@ def write(path, entry="entry", **changes):
     return path
 
 
+def read_nxtomo(path):
+    return read_radiographs(path, Options())
+
+
+def images_of(path):
+    found = read_nxtomo(path)
+    images = corrected(path, found, Window.of(found.frames.shape[1:], None, 1, found.orientation))
+    return np.array([images.image(i) for i in range(len(found.frames))])
+
+
 def assert_read_right(path):
     found = read_nxtomo(path)
-    np.testing.assert_allclose(found.angles_deg, DEGREES, atol=1e-4)
-    np.testing.assert_allclose([found.image(i) for i in range(len(found.frames))], TRANSMISSION, atol=1e-3)
+    np.testing.assert_allclose(found.angles, DEGREES, atol=1e-4)
+    np.testing.assert_allclose(images_of(path), TRANSMISSION, atol=1e-3)
     return found
 
 
@@ -63,7 +76,7 @@ def test_a_file_from_the_nxtomo_package_gives_the_true_volume(tmp_path):
     entry.instrument.detector.x_pixel_size = 6.5 * units.micrometer
     entry.sample.rotation_angle = ANGLES * units.degree
     entry.save(str(tmp_path / "a.nx"), "entry0000")
-    assert assert_read_right(tmp_path / "a.nx").pixel_size_m == pytest.approx(6.5e-6)
+    assert assert_read_right(tmp_path / "a.nx").object_pixel_m == pytest.approx(6.5e-6)
     volume = reconstructed(tmp_path / "a.nx")[0]
     assert np.median(volume[PILLAR.density(3, 48) == 1]) == pytest.approx(0.04, rel=0.02)
 
@@ -80,7 +93,7 @@ def test_a_file_from_the_nxtomo_package_gives_the_true_volume(tmp_path):
 )
 def test_the_pixel_is_the_one_at_the_sample_and_no_unit_is_guessed(tmp_path, changes, pixel):
     path = write(tmp_path / "a.nx", **{"instrument__detector__x_pixel_size": (50, "um")} | changes)
-    assert read_nxtomo(path).pixel_size_m == pytest.approx(pixel)
+    assert read_nxtomo(path).object_pixel_m == pytest.approx(pixel)
 
 
 def test_masked_pixels_are_not_used_and_other_entries_are_named(tmp_path):
@@ -89,7 +102,7 @@ def test_masked_pixels_are_not_used_and_other_entries_are_named(tmp_path):
     found = read_nxtomo(
         write(write(tmp_path / "a.nx", "entry2", instrument__detector__pixel_mask=mask), "entry10")
     )
-    np.testing.assert_array_equal(np.isnan(found.image(5)), mask > 0)
+    np.testing.assert_array_equal(np.isnan(images_of(tmp_path / "a.nx")[5]), mask > 0)
     assert "entry10" in found.warnings[0]
 
 

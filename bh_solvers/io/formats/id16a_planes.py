@@ -50,7 +50,7 @@ def read(folder: Path, options: Options) -> Recording:
     table = folder / "correct.txt" if is_early else _late_table(path)
     positions, tables = None, [table] if table and table.exists() and not options.positions else []
     if tables:
-        positions = _displacements(tables[0], count)
+        positions = displacements(tables[0], count)
     elif (moves := motor_values(motors, "spz", "spy")) is not None:
         positions = Positions(moves * [1, -1], _MICROMETRE)
     angles = motor_values(motors, "somega")
@@ -128,7 +128,7 @@ def _late_table(info: Path) -> Path | None:
     return info.resolve().parents[1] / match[1] / "projections" / f"{match[1]}_{int(match[2]):04d}.txt"
 
 
-def _displacements(path: Path, count: int) -> Positions:
+def displacements(path: Path, count: int) -> Positions:
     """From the sample's (horizontal, vertical) moves in detector pixels. The window moves against them."""
     table = read_table(path)
     moves = table.numbers

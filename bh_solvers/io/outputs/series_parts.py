@@ -17,7 +17,7 @@ from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
-from bh_solvers.io.outputs.hdf5 import reading, writing
+from bh_solvers.io.outputs.hdf5 import reading, strings_in, writing
 from bh_solvers.io.outputs.result_file import fill_result, load_result, verdict_in
 from bh_solvers.io.outputs.series_file import load_series
 from bh_solvers.ptycho.result import Result
@@ -30,15 +30,19 @@ Listing = list[tuple[str, float]]
 
 
 class Marks(NamedTuple):
-    """What an angle was computed from, and how well. recipe: the probe and the iterations. scan: its hash."""
+    """What an angle was computed from, and how well. recipe: the probe and the iterations. scan: its hash.
+
+    retried: it has had its second attempt.
+    """
 
     recipe: str
     scan: str
     fit: Fit
+    retried: bool = False
 
 
 def _marks(stored: list) -> Marks:
-    return Marks(stored[0], stored[1], Fit(*stored[2]))
+    return Marks(stored[0], stored[1], Fit(*stored[2]), *stored[3:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +50,14 @@ class SeriesCheckpoint:
     """A scan's slot is its place in `scans`, which keeps the order in which they came, and its part's number.
 
     basis: (slot, hash) of the scans that the probe was fitted to.
-    finished: every angle's marks, once the series file holds them all and the parts are gone.
+    finished: every angle's marks, once the series file holds them all and the parts are gone. An
+        angle that was excluded has none.
     """
 
     probe: np.ndarray
     note: str
     basis: list[tuple[int, str]]
-    finished: list[Marks]
+    finished: list[Marks | None]
     scans: Listing = field(default_factory=list)
 
     def save(self, path: Path, identity: Identity) -> None:
@@ -68,13 +73,13 @@ class SeriesCheckpoint:
             raise InputError(f"cannot resume: {path} is not the checkpoint of a series. Leave out --resume.")
         note, basis, finished = json.loads(state["series"].tobytes())
         scans = list(map(tuple, json.loads(state["scans"].tobytes()))) if "scans" in state else []
-        return cls(state["probe"], note, basis, list(map(_marks, finished)), scans)
+        return cls(state["probe"], note, basis, [marks and _marks(marks) for marks in finished], scans)
 
     def is_finished_in(self, output: Path) -> bool:
         """Whether that file is the series that `finished` tells of."""
         with suppress(InputError), load_series(output) as series:
             misfits = [series.misfit(index)[-1] for index in series.done]
-            same = misfits == [marks.fit.misfit for marks in self.finished]
+            same = misfits == [marks.fit.misfit for marks in self.finished if marks]
             return bool(misfits) and same and np.array_equal(series.probe, self.probe)
         return False
 
@@ -104,11 +109,12 @@ class Parts:
             return _marks(json.loads(file.attrs["series_marks"]))
         return None
 
-    def unpack(self, output: Path, finished: list[Marks]) -> None:
+    def unpack(self, output: Path, finished: list[Marks | None]) -> None:
         """Make the parts again from a whole series file, so that some of its angles can be replaced."""
         with load_series(output) as series:
             for index, marks in enumerate(finished):
-                self.save(index, series.result(index), series.scan_positions(index), marks)
+                if marks:
+                    self.save(index, series.result(index), series.scan_positions(index), marks)
 
     def count(self) -> int:
         """How many angles are finished."""
@@ -121,6 +127,14 @@ class Parts:
     def verdict(self, index: int) -> Verdict | None:
         with reading(self.path(index), "result") as file:
             return verdict_in(file)
+
+    def other_warnings(self, index: int) -> list[str]:
+        """Those that are not its verdict's."""
+        with reading(self.path(index), "result") as file:
+            verdict = verdict_in(file)
+            return [
+                text for text in strings_in(file, "warnings") if not (verdict and text in verdict.warnings)
+            ]
 
     def files(self) -> list[Path]:
         """The parts, and the temporary files of writers that were killed."""

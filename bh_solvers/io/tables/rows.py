@@ -22,6 +22,14 @@ _PART_OF_A_FILE = re.compile(r"projection [0-9]+|.*\[[0-9]+\]|.*\.\w+:.+")
 """What radiographs, and the scans of a file that holds several, are called. No table has to list those."""
 
 
+class NoRow(InputError):
+    """A table lists its scans by name or number, and lacks these."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
+
+
 def row_order(path: Path, table: Table, values: Sequence[int], names: Sequence[str] = ()) -> np.ndarray:
     """The row of each of `names`; without those, all rows in the order of their frames.
 
@@ -102,7 +110,8 @@ def _one_each(path: Path, rows: list[list[int]], cells: list[str], names: Sequen
         if not found:
             spare = sorted(set(range(len(cells))).difference(*rows))
             instead = f", but one for {cells[spare[0]][:80]!r}, which is no input" if spare else ""
-            raise InputError(f"{path} has no row for {name}{instead}. {cure}")
+            lacking = [each for each, own in zip(names, rows, strict=True) if not own]
+            raise NoRow(f"{path} has no row for {name}{instead}. {cure}", lacking)
         if len(found) > 1:
             raise InputError(f"{path} has {len(found)} rows for {name}. {cure}")
         if owners.setdefault(found[0], name) != name:

@@ -17,8 +17,10 @@ from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
+from bh_solvers.tomo.geometry import Tilt
 from bh_solvers.tomo.joint.grid import Grid, grid_for
 
+_WANDERING = 1.25  # times the scan's extent, for an axis off the middle and a sample that moves
 _SHARE_OF_CARD = 0.8  # as for the 2D model
 _ALIVE, _ALIVE_WITH_NEWTON = (10, 8, 5), (15, 11, 6)
 """How many volumes, stacks of projections and mosaics a rank holds its share of at once."""
@@ -63,9 +65,13 @@ def room_on_card(grid: Grid, channels: int, settings: Settings, comm: Communicat
 
 
 def left_for_frames(
-    grid: Grid, channels: int, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator
-) -> Settings:
-    """The settings with the threads that fit, and with the budget that the volume leaves to the 2D model."""
+    grid: Grid, channels: int, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator,
+    ample: Grid | None = None,
+) -> Settings:  # fmt: skip
+    """The settings with the threads that fit, and with the budget that the volume leaves to the 2D model.
+
+    ample: what `grid` may yet grow to.
+    """
     assert settings.memory and settings.threads
     if comm.size > min(len(grid.angles), grid.rows, grid.size):
         raise InputError(
@@ -75,10 +81,12 @@ def left_for_frames(
     fixed, per_thread = volume_bytes(grid, channels, settings, comm.size)
     least = fixed + plan(scan, replace(settings, memory=2**62), probe=probe).least
     if least > settings.memory:
+        grid = ample or grid
+        least += volume_bytes(grid, channels, settings, comm.size)[0] - fixed
         raise InputError(
-            f"a volume of {grid.rows} × {grid.size} × {grid.size} voxels needs --memory "
-            f"{math.ceil(least / 1e6)}MB or more for each rank, and {settings.memory // 10**6}MB is allowed. "
-            "Raise it, add ranks on more machines, or use --bin or --fix-delta-beta"
+            f"a volume of {'up to ' * bool(ample)}{grid.rows} × {grid.size} × {grid.size} voxels needs "
+            f"--memory {math.ceil(least / 1e6)}MB for each rank, and {settings.memory // 10**6}MB is "
+            "allowed. Raise it, add ranks on more machines, or use --bin or --fix-delta-beta"
         )
     threads = min(settings.threads, 1 + (settings.memory - least) // (2 * per_thread))
     return replace(settings, threads=threads, memory=settings.memory - fixed - (threads - 1) * per_thread)
@@ -87,11 +95,25 @@ def left_for_frames(
 def require_room(
     scan: Scan, degrees: np.ndarray, channels: int, settings: Settings, comm: Communicator
 ) -> None:
-    """Refuse, before any long work, what cannot fit even the smallest volume that such scans may give."""
+    """Refuse, before any long work, what cannot fit even the smallest volume that such scans may give.
+
+    The start has yet to find the volume's size, so the advice is for a crooked one that fills the field.
+    """
     frame = np.array(scan.frames.shape[1:])
-    field = frame + np.ptp(scan.positions, axis=0)
-    rows, size = (np.maximum(field - frame, 8) if scan.far_field else frame).astype(int).tolist()
-    rim = (probe_shape(scan) - frame) // 2
-    windows = scan.positions - scan.positions.min(0) - field / 2 - rim
-    grid = grid_for(np.radians(degrees), size, rows, windows, np.pad(np.ones(frame), rim[:, None]))
-    left_for_frames(grid, channels, scan, settings, None, comm)
+    field, rim = frame + np.ptp(scan.positions, axis=0), (probe_shape(scan) - frame) // 2
+    windows, probe = (
+        scan.positions - scan.positions.min(0) - field / 2 - rim,
+        np.pad(np.ones(frame), rim[:, None]),
+    )
+    rows, size = smallest_volume(scan)
+    grid = grid_for(np.radians(degrees), size, rows, windows, probe)
+    rows, size = (np.ceil(field) + 2).astype(int).tolist()
+    ample = replace(grid_for(np.radians(degrees), size, rows, _WANDERING * windows, probe), tilt=Tilt(1, 1))
+    left_for_frames(grid, channels, scan, settings, None, comm, ample)
+
+
+def smallest_volume(scan: Scan) -> tuple[int, int]:
+    """(rows, size) that scans like this one give at the least."""
+    frame = np.array(scan.frames.shape[1:])
+    rows, size = np.maximum(np.ptp(scan.positions, axis=0), 8) if scan.far_field else frame
+    return int(rows), int(size)

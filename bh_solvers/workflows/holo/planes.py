@@ -10,7 +10,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.holo.beamline import Beamline
-from bh_solvers.holo.displacements import better_axes
+from bh_solvers.holo.displacements import better_axes, unstated_moves
 from bh_solvers.holo.paganin import plane_offsets
 from bh_solvers.holo.ratio import best_ratio
 from bh_solvers.holo.views import Views
@@ -36,7 +36,8 @@ class PlaneSeries:
     windows: (angles, planes, 2), the frames' middles in voxels.
     """
 
-    def __init__(self, holograms: Holograms, windows: np.ndarray) -> None:
+    def __init__(self, holograms: Holograms, windows: np.ndarray, excluded: Collection[int] = ()) -> None:
+        self.excluded = excluded
         self.holograms, self.windows, self._darks = holograms, windows, holograms.darks()
         self.angles, self.inputs = holograms.angles, holograms.inputs
         self.names = tuple(f"frame {index}" for index in range(len(self.angles)))
@@ -56,7 +57,7 @@ class PlaneSeries:
         """So many angles from all over the range. An unreadable or blank one gives way to a neighbour."""
         found, errors = {}, []
         for run in spread_angles(self.angles, min(count, len(self))):
-            for index in (index for index in run if index not in without):
+            for index in (index for index in run if index not in {*without, *self.excluded}):
                 try:
                     scan = self.scan(index)
                 except InputError as error:
@@ -79,14 +80,16 @@ class Opened(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def open_planes(holograms: Holograms, request: Request, *, strict: bool) -> Opened:
+def open_planes(
+    holograms: Holograms, request: Request, *, strict: bool, excluded: Collection[int] = ()
+) -> Opened:
     """Find the planes' offsets, and a δ/β for the start. strict: as in `Job`."""
     settings = replace(
         Settings(**request.options), threads=1
     )  # What is found must not depend on the threads.
     _refuse_what_does_not_apply(request, settings)
     beamline = Beamline.of(holograms, settings.remove_zingers)
-    series, notes = PlaneSeries(holograms, holograms.windows), list(holograms.notes)
+    series, notes = PlaneSeries(holograms, holograms.windows, excluded), list(holograms.notes)
     warnings = _wrong_axes(series, beamline, request) if request.check_geometry else ()
     if warnings and strict:
         raise InputError(f"{warnings[0]}. To go on as it is, add --no-check-geometry.")
@@ -97,7 +100,7 @@ def open_planes(holograms: Holograms, request: Request, *, strict: bool) -> Open
     if settings.coarse_positions and len(holograms.planes) > 1:
         views = [(scan.frames[:], scan.positions) for scan in series.spread(_REGISTERED).values()]
         offsets = plane_offsets(beamline, views).round(1)
-        series = PlaneSeries(holograms, holograms.windows + offsets)
+        series = PlaneSeries(holograms, holograms.windows + offsets, excluded)
         listed = ", ".join(f"({down:.1f}, {across:.1f})" for down, across in offsets[1:])
         notes.append(f"The planes are offset from the first by {listed} voxels, as (row, column).")
     samples = list(series.spread(_RATIO_ANGLES).values())
@@ -116,10 +119,14 @@ def _wrong_axes(series: PlaneSeries, beamline: Beamline, request: Request) -> tu
         with suppress(InputError):
             following = series.scan(index + 1)
             pairs.append((scan.frames[:], following.frames[:], following.positions - scan.positions))
-    axes = better_axes(beamline, pairs, parse_options(request.geometry).position_axes)
-    return (f"the sample does not move as the displacements say, but as with --position-axes {axes}",) * bool(
-        axes
-    )
+    if axes := better_axes(beamline, pairs, parse_options(request.geometry).position_axes):
+        return (f"the sample does not move as the displacements say, but as with --position-axes {axes}",)
+    step = float(np.median(abs(np.diff(series.angles))))
+    return tuple(
+        f"in {series.holograms.names[plane]}, {fault}. Put the beamline's table NAME_000j.txt beside each "
+        "plane's file, or give a table for each with --positions"
+        for plane, fault in unstated_moves(beamline, pairs, step).items()
+    )[:1]
 
 
 def _refuse_what_does_not_apply(request: Request, settings: Settings) -> None:
@@ -129,6 +136,8 @@ def _refuse_what_does_not_apply(request: Request, settings: Settings) -> None:
         for name in changed
         if name not in _APPLY
     ]
+    if request.geometry.get("exclude_frames") is not None:
+        raise InputError("each frame of a holotomography is an angle: leave it out with --exclude")
     refused += ["--no-fit-flux"] * (request.options.get("fit_flux") is False)
     refused += [f"--device {settings.device}"] * (settings.device != "cpu")
     refused += [f"--method {settings.method}"] * (not settings.method.startswith("bh-"))
@@ -142,9 +151,14 @@ def _refuse_what_does_not_apply(request: Request, settings: Settings) -> None:
 
 
 def solve_planes(
-    beamline: Beamline, scan: Scan, settings: Settings, probes: np.ndarray, halted: Callable[[], bool]
-) -> Result | None:
-    """The object, positions and fluxes of one angle, with the probes held. None if it was `halted`."""
+    beamline: Beamline, scan: Scan, settings: Settings, probes: np.ndarray, halted: Callable[[], bool],
+    patient: bool = False,
+) -> Result | None:  # fmt: skip
+    """The object, positions and fluxes of one angle, with the probes held. None if it was `halted`.
+
+    patient: go on until it settles, whatever the `iterations`.
+    """
+    settings = replace(settings, iterations=None) if patient else settings
     if len(probes) == 1:  # One frame gives no more than Paganin's filter does.
         settings = replace(settings, iterations=0)
     run = Views(beamline, [scan], replace(settings, refine_probe=False), probes)

@@ -50,13 +50,15 @@ def placed_by_series(
             f"{path} holds {len(series.done)} solved angles, and there are {len(scans.series)} scans"
         )
     _check_geometry(path, series.pixel_size_m, series.probe, scans)
-    for index in series.done if request.start_file else ():
+    for index in set(series.done).difference(scans.excluded) if request.start_file else ():
         solved, own = series.scan_positions(index), scans[index].positions
         if solved.shape != own.shape or abs(solved - own).max() > 0.5:
             raise InputError(f"{path} was solved from other positions than {scans.series.names[index]} has")
     with scratch_errors(request.output):
         given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
-        asked = Tomogram.of(from_series(series, scans.series.angles, space), space, **given)
+        asked = Tomogram.of(
+            from_series(series, scans.series.angles, space, None, scans.excluded), space, **given
+        )
     if scans.beamline and len(scans.beamline.pitches) == 1:  # Its projections are only Paganin's.
         asked = replace(asked, alignment=steadied(asked.alignment, asked.projections.angles_deg))
     elif request.roll is None and _may_be_shear(asked, scans):
@@ -107,14 +109,18 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
         )
     elif _reaches_the_rim(volume.delta[rows // 2]):
         warnings.append(f"the sample reaches the edge of {path.name}, so values are not quantitative")
-    nominal, refined = [scans[index].positions for index in indices.tolist()], volume.positions
+    everything = replace(scans, excluded=()) if volume.positions is not None else scans
+    wanted = ~np.isin(indices, scans.excluded)
+    chosen = indices if volume.positions is not None else indices[wanted]
+    nominal, refined = [everything[index].positions for index in chosen.tolist()], volume.positions
     positions, frames = np.concatenate(nominal), np.array([len(each) for each in nominal])
     if refined is not None and refined.shape != positions.shape:
         raise InputError(f"{path} was made from {len(refined)} frames, and these scans have {len(positions)}")
-    centres = (found["centre"] + found["shifts"])[found["trusted"]]
+    if refined is not None:
+        positions, frames = refined[np.repeat(wanted, frames)], frames[wanted]
+    indices, centres = indices[wanted], (found["centre"] + found["shifts"])[found["trusted"]][wanted]
     stated = zip((request.roll, request.pitch), found.get("tilt_deg", (0, 0)), strict=True)
     tilt = Tilt(*(float(own if given is None else given) for given, own in stated))
-    positions = positions if refined is None else refined
     placement = Placement(
         indices, scans.series.angles[indices], frames, centres, positions, (rows, size), size, tilt
     )
@@ -136,7 +142,9 @@ def _check_geometry(path: Path, pixel_m: float | None, probe: np.ndarray | None,
 
 
 def left_out(indices: np.ndarray, scans: Scans) -> tuple[str, ...]:
-    lost = [scans.series.names[index] for index in np.setdiff1d(range(len(scans.series)), indices)]
+    lost = [
+        scans.series.names[i] for i in np.setdiff1d(range(len(scans.series)), [*indices, *scans.excluded])
+    ]
     return (f"left out, as the start could not solve or place them: {listed(lost)}",) if lost else ()
 
 

@@ -99,7 +99,7 @@ def _binned_run(
     typical = binned_scan(scans.typical, Repairs(), settings)
     small = _BinnedScans(
         scans.series, typical, given_angles=scans.given_angles, distance_scale=scans.distance_scale,
-        full=scans, settings=settings,
+        excluded=scans.excluded, full=scans, settings=settings,
     )  # fmt: skip
     request, settings = request.binned(), replace(settings, **CLEANED, method="bh-cg", iterations=None)
     checkpoints = JointCheckpoints(checkpoint_path(request.output), identity, request.checkpoint_every, job)

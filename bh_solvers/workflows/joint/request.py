@@ -13,7 +13,7 @@ from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.optimize.directions import RULES
 from bh_solvers.quantities import check_count
 from bh_solvers.settings import Settings
-from bh_solvers.workflows.request import Request, as_path
+from bh_solvers.workflows.request import RotationRequest, as_path
 from bh_solvers.workflows.series.run import SeriesRequest
 from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, check_tilts, volume_outputs
 
@@ -22,10 +22,9 @@ CLEANED: dict[str, Any] = {"remove_zingers": False, "repair": False, "saturation
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointRequest(Request):
+class JointRequest(RotationRequest):
     """start: a `Series` or a `Volume` of these scans, or its file."""
 
-    output: Path
     start: Any = None
     smoothing: float = 1.0
     fix_delta_beta: float | None = None
@@ -96,5 +95,6 @@ class JointRequest(Request):
             picture=False,
             resume=self.resume,
             probe=self.probe,
+            exclude=self.exclude,
             options=self.options | {"method": "bh-cg", "iterations": iterations, "delta_beta": ratio},
         )

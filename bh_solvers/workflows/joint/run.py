@@ -13,12 +13,13 @@ from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.parallel.communicator import share
 from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.quantities import format_duration, listed
+from bh_solvers.quantities import format_duration, listed, typed_indices
 from bh_solvers.report import summary
+from bh_solvers.scan.scan import Scan
 from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
-from bh_solvers.tomo.joint.memory import require_room
+from bh_solvers.tomo.joint.memory import require_room, smallest_volume
 from bh_solvers.tomo.joint.run import JointRun, Prior, Saved
 from bh_solvers.tomo.joint.setup import JointSetup
 from bh_solvers.tomo.joint.solution import Solution
@@ -34,11 +35,12 @@ from bh_solvers.workflows.joint.start import load_start, opened_start, remove_sc
 from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.series.scans import DISTANCE_SCALE, Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
-from bh_solvers.workflows.tomo.outputs import axis_line
+from bh_solvers.workflows.tomo.outputs import axis_line, require_disk
 
 _NOT_CHOSEN = ("smoothing", "fly_scan", "fly_points")
 """By --auto: the volume has a penalty of its own, and a fly scan is for a 2D object."""
 
+_CHECKPOINT_VOLUMES = 4  # a point and a direction, in the last checkpoint and in the one that replaces it
 _UNDERRATED = 3  # On simulated pillars the level was off by about so many times `level_doubt`.
 _LOOSE_LEVEL = 0.03 / _UNDERRATED
 
@@ -97,6 +99,7 @@ def _begin(
     settings, notes = with_node_share(asked, comm), [*scans.notes, *notes]
     prior, count = Prior(request.smoothing, request.fix_delta_beta), len(scans.series)
     require_room(scans.typical, scans.series.angles, prior.channels, settings, comm)
+    job.on_first_rank(_require_disk, scans.typical, request, prior)
     own = range(count)[share(count, comm.rank, comm.size)]
     hashes = sum(comm.gather([_fingerprint(scans, index) for index in own]), [])
     identity = _identity(scans, hashes, asked, digest(probe, _sample_of(given)), request)
@@ -114,7 +117,13 @@ def _begin(
         with opened_start(given, scans, request, settings, job) as start:
             start = replace(start, notes=(NOT_TRUSTED,) * binning)
             run = JointRun(scans.__getitem__, settings, prior, start, comm, set_up)
-    return run, checkpoints, notes, hashes.count("")
+    return run, checkpoints, notes, hashes.count("") - len(scans.excluded)
+
+
+def _require_disk(scan: Scan, request: JointRequest, prior: Prior) -> None:
+    rows, size = smallest_volume(scan)
+    shape = request.rows or rows, request.size or size
+    require_disk(request, 2, shape, 4 * _CHECKPOINT_VOLUMES * prior.channels * shape[0] * shape[1] ** 2)
 
 
 def _identity(
@@ -151,9 +160,12 @@ def _sample_of(start: Series | Volume | None) -> str:
 
 def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
     found = [*scans.warnings, *run.warnings]
-    if odd := [scans.series.names[index] for index in outliers(Solution(run).fits())]:
-        found.append(f"these fit far worse than the others, and spoil the volume: {listed(odd)}")
-    if scans.beamline and not signal:
+    if odd := list(outliers(Solution(run).fits())):
+        names, cure = listed([scans.series.names[i] for i in odd]), typed_indices([*scans.excluded, *odd])
+        found.append(
+            f"these fit far worse than the others, and spoil the volume: {names} (try --exclude {cure})"
+        )
+    if not signal:
         found += poor_fit(run.history[-1][0], run.noise)
     if signal:
         after = f"after iteration {len(run.history) - 1}"

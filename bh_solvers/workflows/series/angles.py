@@ -12,8 +12,9 @@ from bh_solvers.io.outputs.series_parts import Marks, Parts
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
 from bh_solvers.ptycho.resources import angles_at_once, one_of
+from bh_solvers.quantities import listed
 from bh_solvers.report.progress import Display
-from bh_solvers.series.angle import Fit, mean_counts, solve_angle
+from bh_solvers.series.angle import Diverged, Fit, mean_counts, outliers, solve_angle
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.planes import solve_planes
 from bh_solvers.workflows.live import LivePicture
@@ -24,12 +25,13 @@ from bh_solvers.workflows.signals import Stop
 class Outcome(NamedTuple):
     """An angle has `marks`, or a `reason` why it failed, or neither if a signal stopped it.
 
-    kept: an earlier run computed it.
+    kept: an earlier run computed it. diverged: that is the reason.
     """
 
     marks: Marks | None = None
     kept: bool = False
     reason: str = ""
+    diverged: bool = False
 
 
 @dataclass(eq=False)
@@ -54,7 +56,8 @@ class Angles:
 
     def run(self, display: Display, live: LivePicture) -> dict[int, Outcome]:
         names, seen, misfits = self.scans.series.names, [], {}
-        with display.task("angle", len(names), stage="series") as update:
+        wanted = sorted(set(range(len(names))).difference(self.scans.excluded))
+        with display.task("angle", len(wanted), stage="series") as update:
 
             def report(index: int, outcome: Outcome) -> None:
                 if outcome.reason:
@@ -71,9 +74,21 @@ class Angles:
                     names[index] + (f"  misfit {outcome.marks.fit.misfit:.4g}" if outcome.marks else ""),
                 )
 
-            return hand_out(range(len(names)), self._solve, self.comm, self._workers, report, self._halted)
+            return hand_out(wanted, self._solve, self.comm, self._workers, report, self._halted)
 
-    def would_keep(self, finished: list[Marks]) -> bool:
+    def retry(self, outcomes: dict[int, Outcome], display: Display) -> dict[int, Outcome]:
+        """A second, longer attempt at the angles that diverged or fit far worse than the others."""
+        done = {index: outcome.marks for index, outcome in outcomes.items() if outcome.marks}
+        poor = [i for i in outliers({i: marks.fit for i, marks in done.items()}) if not done[i].retried]
+        again = sorted([*poor, *(index for index, outcome in outcomes.items() if outcome.diverged)])
+        if not again or self.settings.iterations == 0:
+            return {}
+        display.say(f"Trying again, with more effort: {listed([self.scans.series.names[i] for i in again])}.")
+        return hand_out(
+            again, lambda i: self._attempt(i, outcomes[i]), self.comm, self._workers, halted=self._halted
+        )
+
+    def would_keep(self, finished: list[Marks | None]) -> bool:
         """Whether `run` would solve nothing if it found these angles. It reads the frames."""
         kept = hand_out(range(len(finished)), lambda i: self._keeps(i, finished[i]), self.comm, self._workers)
         return all(kept.values())
@@ -91,27 +106,36 @@ class Angles:
         curve = degrees[list(misfits)], np.array(list(misfits.values()))
         return live_figure(title, phase, f"Phase at {degrees[latest]:g}°, rad", pixel, curve, "degrees")
 
-    def _keeps(self, index: int, marks: Marks) -> bool:
+    def _keeps(self, index: int, marks: Marks | None) -> bool:
+        if marks is None or index in self.scans.excluded:
+            return marks is None and index in self.scans.excluded
         return marks.recipe == self._recipe and self.scans.is_unchanged(index, marks.scan)
 
     def _solve(self, index: int) -> Outcome:
         marks = self.parts.marks(index)
         if marks and self._keeps(index, marks):
             return Outcome(marks, kept=True)
+        return self._attempt(index)
+
+    def _attempt(self, index: int, first: Outcome | None = None) -> Outcome:
+        """first: what the first attempt gave, if this is the second. The better of the two is kept."""
+        again = first is not None
         try:
             scan = self.scans[index]
             if self.scans.beamline:
-                result = solve_planes(self.scans.beamline, scan, self._each, self.probe, self._halted)
+                result = solve_planes(self.scans.beamline, scan, self._each, self.probe, self._halted, again)
             else:
                 result = solve_angle(
-                    scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted
+                    scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted, patient=again
                 )
             if result is None:
                 return Outcome()
+            if first and first.marks and first.marks.fit.misfit < result.misfit[-1]:
+                result = self.parts.load(index)[0]
             fit = Fit(float(result.misfit[-1]), mean_counts(scan), len(result.misfit) - 1)
-            marks = Marks(self._recipe, fingerprint(scan), fit)
+            marks = Marks(self._recipe, fingerprint(scan), fit, again)
         except Exception as error:  # Whatever one angle holds, the others go on.
-            return Outcome(reason=reason_of(error))
+            return first or Outcome(reason=reason_of(error), diverged=isinstance(error, Diverged))
         # A disk that is full ends the job: it would fail every later angle after its work.
         self.parts.save(index, replace(result, settings=self.settings), scan.positions, marks)
         return Outcome(marks)

@@ -1,5 +1,6 @@
 """What an earlier run has left of a series: which of today's scans it knows, and what must not be lost."""
 
+import itertools
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
@@ -29,13 +30,22 @@ def with_listing(identity: Identity, listing: Listing) -> Identity:
 
 
 def slots_for(before: Listing, now: Listing) -> list[int] | None:
-    """Each scan keeps its number among the parts, and new ones follow. None if an earlier one is missing."""
-    known = defaultdict(list)
-    for slot, scan in enumerate(before):
-        known[scan].append(slot)
-    fresh = iter(range(len(before), len(before) + len(now)))
-    slots = [known[scan].pop(0) if known[scan] else next(fresh) for scan in now]
-    return None if any(known.values()) else slots
+    """Each scan keeps its number among the parts, and new ones follow. None if an earlier one is missing.
+
+    A scan is known by its name, so its angle may be corrected. The angle only tells namesakes apart.
+    """
+    slots: dict[int, int] = {}
+    for key in (lambda scan: scan, lambda scan: scan[0]):
+        known: dict[object, list[int]] = defaultdict(list)
+        taken = set(slots.values())
+        for slot, scan in enumerate(before):
+            known[key(scan)] += [slot] * (slot not in taken)
+        for index, scan in enumerate(now):
+            if index not in slots and known[key(scan)]:
+                slots[index] = known[key(scan)].pop(0)
+    fresh = itertools.count(len(before))
+    found = [slots[index] if index in slots else next(fresh) for index in range(len(now))]
+    return found if len(slots) == len(before) else None
 
 
 def earlier_checkpoint(output: Path, identity: Identity, scans: Scans, job: Job) -> SeriesCheckpoint | None:

@@ -1,6 +1,7 @@
 """From scans to a series file: check, fit the probe, hand out the angles, and gather them."""
 
 import time
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from bh_solvers.kernels.device import device_kernels
 from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.memory import plan
 from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.quantities import check_count, format_duration, parse_duration
+from bh_solvers.quantities import check_count, format_duration, listed, parse_duration
 from bh_solvers.report import summary
 from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
@@ -32,7 +33,7 @@ from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checked_scan import flags
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.live import LivePicture
-from bh_solvers.workflows.request import Request
+from bh_solvers.workflows.request import RotationRequest
 from bh_solvers.workflows.series.angles import Angles, Outcome
 from bh_solvers.workflows.series.earlier import (
     earlier_checkpoint,
@@ -50,8 +51,7 @@ _NARROW = 1 / 3  # of the series' span. Two angles spread as they should be cove
 
 
 @dataclass(frozen=True, kw_only=True)
-class SeriesRequest(Request):
-    output: Path
+class SeriesRequest(RotationRequest):
     probe_angles: int = 8
     probe_iterations: int | None = None
     probe_per_angle: bool = False
@@ -192,16 +192,18 @@ def solve_angles(scans: Scans, request: SeriesRequest, job: Job, live: LivePictu
         saved = replace(saved, finished=[], scans=[listing[index] for index in np.argsort(slots)])
         job.on_first_rank(saved.save, checkpoint, with_listing(identity, saved.scans))
         outcomes = work.run(display, live)
+        if not max(job.comm.gather(stop.signal)):
+            outcomes |= work.retry(outcomes, display)
         signal = max(job.comm.gather(stop.signal))
 
     done, failed = _sorted_out(outcomes)
-    if len(done) + len(failed) < len(series):
+    if len(done) + len(failed) < len(set(range(len(series))).difference(scans.excluded)):
         # Gathering a large series takes longer than a scheduler waits after its SIGTERM.
         display.say(f"{stopped_by(signal)} with {len(done)} of {len(series)} angles.")
         display.say(f"They are in {parts.folder}. Repeat the command with --resume to go on.")
         raise Stopped(signal)
     if not done:
-        raise InputError(f"every angle failed. {named(series.names[0], failed[0])}")
+        raise InputError(f"every angle failed. {named(series.names[min(failed)], failed[min(failed)])}")
     kept = sum(outcome.kept for outcome in outcomes.values())
     return Solved(scans, saved, identity, parts, done, failed, kept, [*notes, saved.note])
 
@@ -217,9 +219,8 @@ def tidy_up(solved: Solved, request: SeriesRequest, job: Job) -> None:
         return
     saved, slots = solved.saved, solved.parts.slots
     basis = [(slots.index(slot), marks) for slot, marks in saved.basis]
-    saved = replace(
-        saved, basis=basis, finished=list(solved.done.values()), scans=[saved.scans[s] for s in slots]
-    )
+    finished = [solved.done.get(index) for index in range(len(slots))]
+    saved = replace(saved, basis=basis, finished=finished, scans=[saved.scans[s] for s in slots])
     job.on_first_rank(saved.save, checkpoint_path(request.output), with_listing(solved.identity, saved.scans))
     job.on_first_rank(solved.parts.remove)
 
@@ -272,10 +273,18 @@ def _narrow_basis(solved: Solved) -> list[str]:
     ]
 
 
+def _other_doubts(solved: Solved) -> list[str]:
+    """The angles' warnings that are not their verdicts', each once."""
+    counts = Counter(text for index in solved.done for text in solved.parts.other_warnings(index))
+    return [f"at {count} of {len(solved.done)} angles, {text}" for text, count in counts.most_common(3)]
+
+
 def _write(solved: Solved, request: SeriesRequest, provenance: Provenance) -> None:
     series, parts, done, failed = solved.scans.series, solved.parts, solved.done, solved.failed
     repairs, doubts = by_angle({i: v for i in done if (v := parts.verdict(i))}, series.angles)
-    warnings = [*solved.scans.warnings, *_narrow_basis(solved), *doubts]
+    warnings = [*solved.scans.warnings, *_narrow_basis(solved), *doubts, *_other_doubts(solved)]
+    if retried := [series.names[index] for index, marks in done.items() if marks.retried]:
+        repairs.append(f"Solved at a second, longer attempt: {listed(retried)}.")
     warnings += [f"failed: {named(series.names[i], failed[i])}" for i in sorted(failed)]
     remove_leftovers(request.output)
     try:

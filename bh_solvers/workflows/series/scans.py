@@ -16,6 +16,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.holo.beamline import Beamline
+from bh_solvers.io.exclusion import without_frames
 from bh_solvers.io.holograms import are_holograms, read_holograms
 from bh_solvers.io.outputs.atomic import check_outputs, make_folder
 from bh_solvers.io.outputs.checkpoint import fingerprint
@@ -25,13 +26,15 @@ from bh_solvers.io.series_input import SeriesInput, find_scans
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.start.earlier import effects_of
+from bh_solvers.quantities import kept_indices, listed, parse_indices
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.shared_probe import spread_angles
 from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings, with_right_axes
 from bh_solvers.workflows.holo.planes import Opened, PlaneSeries, open_planes
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.provenance import provenance_of
-from bh_solvers.workflows.request import Request, as_path
+from bh_solvers.workflows.request import Request, RotationRequest, as_path
+from bh_solvers.workflows.series.pairing import in_natural_order
 
 DISTANCE_SCALE = "fitted distance"
 """The key of `Scans.distance_scale` in a checkpoint's identity."""
@@ -65,13 +68,17 @@ class ScanList:
 def claimed_scans(
     inputs: Any,
     angles: Any,
-    request: Request,
+    request: RotationRequest,
     outputs: Outputs,
     parts: Parts,
     job: Job,
     also_read: Sequence[Any] = (),
 ) -> Iterator["Scans"]:
-    """Claim the outputs, and check the scans. inputs: paths, or `Scan`s. Every rank must call it."""
+    """Claim the outputs, and check the scans. Every rank must call it.
+
+    inputs: paths, `Scan`s, or a `SeriesInput`, which has its angles.
+    """
+    ready, inputs = (inputs, inputs.inputs) if isinstance(inputs, SeriesInput) else (None, inputs)
     if not isinstance(inputs, Iterable | os.PathLike):
         raise InputError(f"the inputs must be paths or Scans, not a {type(inputs).__name__}")
     items: list[Any] = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
@@ -85,40 +92,51 @@ def claimed_scans(
 
     def look_for_planes() -> Opened | None:
         paths = [as_path(item, "each input") for item in items]
-        if not are_holograms(paths, angles, **request.geometry):
+        if ready or not are_holograms(paths, angles, **request.geometry):
             return None
         holograms = read_holograms(paths, angles, **request.geometry)
         spare(lambda: holograms.files)
-        return open_planes(holograms, request, strict=job.strict)
+        return open_planes(holograms, request, strict=job.strict, excluded=request.exclude)
 
     def look() -> tuple:
         """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
-        series = find_scans([as_path(item, "each input") for item in items], angles, **request.geometry)
+        paths = [as_path(item, "each input") for item in items]
+        degrees, notes = in_natural_order(paths, angles)
+        series = ready or find_scans(paths, degrees, **request.geometry)
         spare(series.files)
         index, checked = _typical_scan(series, request, job)
         found = {name: x for name, x in checked.geometry.items() if x is not request.geometry.get(name)}
-        return series.with_options(**checked.geometry), index, checked.scan.notes, checked.warnings, found
+        notes += checked.scan.notes
+        return series.with_options(**checked.geometry), index, notes, checked.warnings, found
 
     with job.claiming(outputs, named, overwrite=request.overwrite):
         if items and all(isinstance(item, Scan) for item in items):
-            if request.geometry or request.auto_geometry:
+            frames = parse_indices(request.geometry.get("exclude_frames"), "exclude_frames")
+            if request.geometry.keys() - {"exclude_frames"} or request.auto_geometry:
                 raise InputError("options on how to read a scan go to load(), when the inputs are Scans")
+            items = [without_frames(item, frames) for item in items]
             items = with_right_axes(items) if request.corrects_geometry else items
-            first = items[0]
+            first = items[kept_indices(len(items), request.exclude, "angles")[0]]
             warnings = geometry_warnings(first) if request.check_geometry else ()
-            yield Scans(ScanList(items, angles), first, first.notes, warnings, angles)
+            scans = Scans(ScanList(items, angles), first, first.notes, warnings, angles)
         elif planes := job.on_first_rank(look_for_planes):
-            yield Scans(
+            scans = Scans(
                 planes.series, planes.typical, planes.notes, planes.warnings, angles, beamline=planes.beamline
             )
         else:
             series, index, notes, warnings, found = job.on_first_rank(look)
-            yield Scans(series, series.scan(index), notes, warnings, angles, found)
+            scans = Scans(series, series.scan(index), notes, warnings, angles, found)
+        if not ready:  # More may come.
+            kept_indices(len(scans.series), request.exclude, "angles")
+        yield scans.without(request.exclude)
 
 
-def _typical_scan(series: SeriesInput, request: Request, job: Job) -> tuple[int, Checked]:
+def _typical_scan(series: SeriesInput, request: RotationRequest, job: Job) -> tuple[int, Checked]:
     """A fault of a few scans does not stop the job; one of all that are tried is the user's to cure."""
-    order = [i for i in chain(*zip_longest(*spread_angles(series.angles, _VOTERS))) if i is not None]
+    wanted = set(range(len(series))).difference(request.exclude)
+    order = [i for i in chain(*zip_longest(*spread_angles(series.angles, _VOTERS))) if i in wanted]
+    if not order:
+        raise InputError(f"all {len(series)} angles are excluded")
     shapes, errors = {}, []
     for index in order[:_TRIES]:
         try:
@@ -149,6 +167,7 @@ class Scans:
     distance_scale: the fitted distance over the stated one. `typical` has it already.
     verified: (name, fingerprint) of scans that need not be read again to know it.
     beamline: of a holotomography, whose scans have a frame for each plane.
+    excluded: the angles that the user left out. They keep their places, and cannot be read.
     """
 
     series: SeriesInput | ScanList | PlaneSeries
@@ -160,9 +179,17 @@ class Scans:
     verified: set[tuple[str, str]] = field(default_factory=set)
     distance_scale: float = 1.0
     beamline: Beamline | None = None
+    excluded: tuple[int, ...] = ()
     _opening: threading.Lock = field(default_factory=threading.Lock)
 
+    def without(self, excluded: tuple[int, ...]) -> "Scans":
+        names = [self.series.names[index] for index in excluded if index < len(self.series)]
+        note = (f"Left out, as asked: {listed(names)}.",) if names else ()
+        return replace(self, excluded=excluded, notes=(*self.notes, *note))
+
     def __getitem__(self, index: int) -> Scan:
+        if index in self.excluded:
+            raise InputError("it was excluded")
         with self._opening:
             scan = self.at_fitted_distance(self.series.scan(index))
         found, usual = scan.frames.shape[1:], self.typical.frames.shape[1:]

@@ -3,7 +3,8 @@
 import os
 import time
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.series_file import Series, load_series
@@ -13,13 +14,22 @@ from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.request import as_path
 from bh_solvers.workflows.series import arrivals, run
 from bh_solvers.workflows.series.earlier import keep_finished_angles
-from bh_solvers.workflows.series.scans import claimed_scans
+from bh_solvers.workflows.series.pairing import in_natural_order
+from bh_solvers.workflows.series.scans import Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 
+_SILENT_S = 10.0  # before the user is told what holds the series up; a scan may take so long to write
 _WRITING_SHARE = 0.2  # of the time, at most: each write of the series file copies every angle so far
 
 
-def watch_series(inputs: Any, angles: Any, request: run.SeriesRequest, job: Job) -> Series:
+class Watched(NamedTuple):
+    """gaps: what was left out or is in doubt, and why."""
+
+    series: Series
+    gaps: tuple[str, ...]
+
+
+def watch_series(inputs: Any, angles: Any, request: run.SeriesRequest, job: Job) -> Watched:
     """Until every angle of the table is solved, or until the timeout or a signal. Every rank must call it."""
     given = [
         as_path(x, "each input of --watch")
@@ -28,56 +38,80 @@ def watch_series(inputs: Any, angles: Any, request: run.SeriesRequest, job: Job)
     patterns, began = arrivals.pattern_for(given), time.monotonic()
     with job.claiming(request.outputs, request.inputs(*given, angles), overwrite=request.overwrite):
         job.on_first_rank(keep_finished_angles, request.output, request, job)
+        ours, growing = (
+            [*request.outputs, Parts.beside(request.output).folder],
+            request.watch_timeout is not None,
+        )
+        watcher = arrivals.Watcher(
+            patterns, in_natural_order(given, angles)[0], request.geometry, ours, growing
+        )
         job.display.say(f"Watching {' '.join(patterns)}. Ctrl-C ends it.")
-        ours = [*request.outputs, Parts.beside(request.output).folder]
-        watcher = arrivals.Watcher(patterns, angles, request.geometry, ours)
-        rounds, ended, signal = _Rounds(angles, request, job), False, 0
+        rounds, ended, signal = _Rounds(watcher, angles, request, job), False, 0
         while not (ended or signal):
             ready, ended, signal = _awaited(watcher, rounds, request, job)
             if ready.paths and ready.state != rounds.state and not signal:
                 rounds.solve(ready)
         if signal:
             job.display.say(f"{stopped_by(signal)} while watching.")
-        if rounds.solved:
-            rounds.gather(now=True)
-            run.tidy_up(rounds.solved, request, job)
+        gaps = [f"the series is not whole: {gap}" for gap in ready.gaps]
+        rounds.finish(gaps)
     if rounds.state:
         series = load_series(request.output)
         outcome = f"{request.output} holds every angle already."
         outcome = run.outcome_of(rounds.solved, time.monotonic() - began) if rounds.solved else outcome
-        job.report(outcome, series.warnings, request.written)
+        job.report(outcome, dict.fromkeys([*series.warnings, *gaps]), request.written)
     if signal:
         raise Stopped(signal)
     if not rounds.state:
-        raise InputError(f"no complete scan with an angle has come to {' '.join(patterns)}")
-    return series
+        raise InputError(
+            "; ".join([f"no complete scan with an angle has come to {' '.join(patterns)}", *ready.gaps])
+        )
+    return Watched(series, ready.gaps)
 
 
 class _Rounds:
     """Each round is a resumed series with more scans. state: that of the scans in the last one."""
 
-    def __init__(self, angles: Any, request: run.SeriesRequest, job: Job) -> None:
+    def __init__(self, watcher: arrivals.Watcher, angles: Any, request: run.SeriesRequest, job: Job) -> None:
         self.state: tuple = ()
         self.solved: run.Solved | None = None
-        self._angles, self._asked, self._request, self._job = angles, request, request, job
+        self._watcher, self._angles, self._asked, self._request, self._job = (
+            watcher,
+            angles,
+            request,
+            request,
+            job,
+        )
+        self._first: Scans | None = None
+        self._stamps: dict[Path, tuple] = {}
         self._gathered, self._next_write = True, 0.0
 
     def solve(self, ready: arrivals.Ready) -> None:
         request, job, before = self._request, self._job, self.solved
-        parts = Parts.beside(request.output)
-        with claimed_scans(ready.paths, ready.angles, run.corrected(request), {}, parts, job) as scans:
-            scans = replace(run.with_corrections(scans, request), given_angles=self._angles)
-        if before and set(self.state) <= set(ready.state):
+        series = job.on_first_rank(self._watcher.series, ready)
+        if self._first is None:  # The geometry is checked once, on scans that may since have been moved.
+            request, parts = run.corrected(request), Parts.beside(request.output)
+            with claimed_scans(
+                series.with_options(**request.geometry), None, request, {}, parts, job
+            ) as first:
+                self._first = replace(run.with_corrections(first, self._request), given_angles=self._angles)
+        scans = replace(self._first, series=series.with_options(**self._first.corrections), verified=set())
+        stamps = dict(zip(ready.paths, ready.stamps, strict=True))
+        if before and self._stamps.items() <= stamps.items():
             names = before.scans.series.names
             scans.verified.update((names[index], marks.scan) for index, marks in before.done.items())
-        self.solved = run.solve_angles(
-            scans, request, job, LivePicture(None) if before else run.live_picture(request)
-        )
-        self.state, self._gathered, self._request = (
-            ready.state,
-            not self.solved,
-            replace(request, resume=True),
-        )
+        live = LivePicture(None) if before else run.live_picture(request)
+        self.solved = run.solve_angles(scans, self._request, job, live)
+        self.state, self._stamps, self._gathered = ready.state, stamps, not self.solved
+        self._request = replace(self._request, resume=True)
+
+    def finish(self, warnings: list[str]) -> None:
+        if self.solved and warnings:
+            scans = replace(self.solved.scans, warnings=(*self.solved.scans.warnings, *warnings))
+            self.solved, self._gathered = replace(self.solved, scans=scans), False
+        if self.solved:
+            self.gather(now=True)
+            run.tidy_up(self.solved, self._asked, self._job)
 
     def gather(self, *, now: bool = False) -> None:
         if (
@@ -95,19 +129,25 @@ def _awaited(
 ) -> tuple[arrivals.Ready, bool, int]:
     """The next scans, whether they are the last, and any signal. The probe waits for enough of them."""
     latest, since, timeout = rounds.state, time.monotonic(), request.watch_timeout
+    said: tuple[str, ...] = ()
     with stop_signals() as stop:
         while True:
             rounds.gather()
             ready = job.on_first_rank(watcher.look)
-            if ready.state != latest:
-                latest, since = ready.state, time.monotonic()
+            if (ready.state, ready.gaps) != latest:
+                latest, since = (ready.state, ready.gaps), time.monotonic()
             idle = time.monotonic() - since
+            if ready.gaps != said and idle > _SILENT_S:
+                said = ready.gaps
+                for gap in said:
+                    job.display.say(f"Waiting: {gap}.")
             views = job.comm.gather(
                 (stop.signal, ready.all_there if timeout is None else idle > timeout + arrivals.QUIET_S)
             )
             signal, ended = map(max, zip(*views, strict=True))
-            # A scan that is being written again is not among the ready ones, and a series cannot shrink.
-            keeps_all = {path for path, _ in rounds.state} <= set(ready.paths)
+            ready = job.on_first_rank(watcher.look, True) if ended else ready
+            # A scan whose row has gone from the table is no longer ready, and a series cannot shrink.
+            keeps_all = not rounds.state or set(rounds.state[0]) <= set(ready.paths)
             enough = bool(rounds.state) or len(ready.paths) >= request.probe_angles
             if signal or ended or (keeps_all and enough and ready.state != rounds.state):
                 return (ready if keeps_all else ready._replace(paths=[])), ended, signal
