@@ -17,7 +17,9 @@ _AXES = {
 """The values of --position-axes, and what they do to (row, column)."""
 _CLEARLY = 4.0  # standard errors
 _FEWEST_PAIRS = 8
-_JITTER = 2.0  # pixels, which the fit's own refinement of the positions reaches
+_ABOVE_NOISE = 4.5  # standard deviations; the highest of 10⁴ lags reaches about 3.9 by chance
+_MOSTLY = 0.75  # of the moves; the frames of few angles match only roughly
+_JITTER = 1.5  # pixels, which the fit's own refinement of the positions reaches
 
 Pairs = Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]
 """The counts of two neighbouring angles, and (planes, 2), each window's move between them in voxels."""
@@ -51,14 +53,16 @@ def unstated_moves(beamline: Beamline, pairs: Pairs, step_deg: float) -> dict[in
     for plane, match, move in _matches(beamline, pairs):
         lag = (np.array(np.unravel_index(match.argmax(), match.shape)) + shape // 2) % shape - shape // 2
         stated = ndimage.map_coordinates(match, move[:, None], order=1, mode="grid-wrap")[0]
-        # Along a sample without features, any lag matches as well.
-        is_better = match.max() - stated > 0.05 * match.max()
+        # Noise has peaks too, and along a sample without features any lag matches about as well.
+        is_better = match.max() > max(_ABOVE_NOISE * match.std(), stated + match.std())
         seen.setdefault(plane, []).append(abs(np.array([(lag - move) * is_better, lag, move])))
     # Between the two angles, the rotation itself moves the field's edge across by so much.
     limits = np.maximum(_JITTER, [0, np.radians(step_deg) * shape[1] / 4])
     for plane, rows in seen.items():
-        unstated, moved, stated = np.percentile(rows, 75, axis=0)
-        wrong = (unstated > np.maximum(limits, moved / 2)) & (len(rows) >= _FEWEST_PAIRS)
+        unstated, moved, stated = np.median(rows, axis=0)
+        wrong = (unstated > np.maximum(limits, np.maximum(moved, stated) * _MOSTLY)) & (
+            len(rows) >= _FEWEST_PAIRS
+        )
         ways = [
             f"{way} by about {moved[axis]:.0f} pixels from one frame to the next, where the displacements "
             + ("say that it stands still" if stated[axis] < 0.5 else "say otherwise")
@@ -75,9 +79,11 @@ def _matches(beamline: Beamline, pairs: Pairs) -> Iterator[tuple[int, np.ndarray
     shape = beamline.detector
     squared = fft.fftfreq(shape[0])[:, None] ** 2 + fft.rfftfreq(shape[1]) ** 2
     blur = np.exp(-2 * np.pi**2 * squared)  # by a pixel, for the stage's jitter
+    # What stays put on the detector would match at no lag, whatever the sample does.
+    usual = sum((contrasts(beamline, one) for one, _, _ in pairs), np.zeros(())) / max(len(pairs), 1)
     for one, other, moves in pairs:
-        for plane, (a, b) in enumerate(
-            zip(contrasts(beamline, one), contrasts(beamline, other), strict=True)
-        ):
-            match = fft.irfft2(fft.rfft2(a - a.mean()) * fft.rfft2(b - b.mean()).conj() * blur, shape)
-            yield plane, match, moves[plane] / beamline.pitches[plane]
+        spectra = (fft.rfft2(contrasts(beamline, counts) - usual) for counts in (one, other))
+        for plane, (a, b) in enumerate(zip(*spectra, strict=True)):
+            cross = a * b.conj() * (squared > 0)
+            sharpened = cross / np.sqrt(abs(cross) + 1e-30)  # or a fringe's neighbour would match as well
+            yield plane, fft.irfft2(sharpened * blur, shape), moves[plane] / beamline.pitches[plane]

@@ -89,19 +89,15 @@ class Amplitudes:
         if not (self._scan.far_field and len(spots)):
             return spots
         # The direct beam and Bragg peaks can be one pixel wide too. But they recur in the next frame, however
-        # long its exposure, or else have a mate on the other side of the beam.
-        others = [np.roll(amplitude[::-1, ::-1], [1 - n % 2 for n in amplitude.shape], (0, 1))]
-        others += [
-            at_hand[i] if i in at_hand else self._with_zingers(i)
-            for i in (k - 1, k + 1)
-            if 0 <= i < self.shape[0]
-        ]
-        light = _light(amplitude, spots)
-        for other in others:
-            dimmer = max(1.0, light / (_light(other, spots) or np.inf))
-            ratio = np.float32(_ZINGER_RATIO**2 * dimmer)
-            spots = spots[zingers.lone_spots(amplitude, spots, other, ratio)]
-        return spots
+        # long its exposure, or else they come with a mate on the other side of the beam.
+        light, ratio, fresh = _light(amplitude, spots), np.square(_ZINGER_RATIO), amplitude
+        for i in (i for i in (k - 1, k + 1) if 0 <= i < self.shape[0]):
+            other = at_hand[i] if i in at_hand else self._with_zingers(i)
+            dimmer = np.float32(max(1.0, light / (_light(other, spots) or np.inf)))
+            spots = spots[zingers.lone_spots(amplitude, spots, other, ratio * dimmer)]
+            fresh = np.where(amplitude > ratio * other, fresh, np.float32(0))
+        mirrored = np.roll(fresh[::-1, ::-1], [1 - n % 2 for n in amplitude.shape], (0, 1))
+        return spots[zingers.lone_spots(amplitude, spots, mirrored, ratio)]
 
     def _with_zingers(self, k: int) -> np.ndarray:
         out = np.empty(self.shape[1:], np.float32)

@@ -1,4 +1,4 @@
-"""The light that a far-field image loses where its phase is steep, and that would pass for absorption.
+"""What passes for absorption at the edges in a far-field image: light that is lost there, and fringes.
 
 The detector's edge limits the image's detail. Averaged over a blur of variance σ², a wave exp(-iφ) keeps
 the amplitude exp(-σ² |∇φ|² / 2). A pillar's outline is steep in every view, so its volume would get a rim of
@@ -9,7 +9,15 @@ import numpy as np
 from scipy import ndimage
 
 _BAND = 2.0, 8.0  # σ in pixels; finer detail has the fringes of a defocus, and coarser the sample's bulk
+_FAINT = 0.03  # of the largest lag: above the ripples in air, and within a pixel of a round sample's outline
+_FRINGES = 4  # pixels, over which the fringes of a focus that is off by its own depth die down
 _MOST = 1 / 12  # σ² / 2 of a blur that reaches one pixel to either side. Any more is the sample's own.
+
+
+def beside_outline(lag: np.ndarray) -> np.ndarray:
+    """The air into which the outline's fringes reach. It holds no β. lag: zero in air."""
+    sample = abs(lag) > _FAINT * abs(lag).max()
+    return ndimage.binary_dilation(sample, iterations=_FRINGES) & ~sample
 
 
 def edge_loss(absorption: np.ndarray, lag: np.ndarray, lit: np.ndarray) -> np.ndarray:

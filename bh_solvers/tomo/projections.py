@@ -13,7 +13,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.scan.illumination import brightest_frame, illumination
 from bh_solvers.tomo.air import Air, find_air, margins_only
 from bh_solvers.tomo.angles import check_angles, opposite_views
-from bh_solvers.tomo.edge_loss import edge_loss
+from bh_solvers.tomo.edge_loss import beside_outline, edge_loss
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.half_acquisition import Halves, air_of
 from bh_solvers.tomo.workspace import Stack, Workspace
@@ -118,6 +118,8 @@ def from_series(
         if series.far_field:
             absorption -= edge_loss(absorption - air.plane(absorption), lag, lit)
         channels[0][slot] = lag * kept
+        if series.far_field and air.extent:
+            kept &= ~beside_outline(lag)
         channels[1][slot] = (absorption - air.plane(absorption))[nearest] * kept
         return series.origin(index) + on_object - corner, air
 

@@ -87,9 +87,9 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
         if version := writer_of(path, kind):
             item = load(path)
             _print(f"{path}: a {kind} of bh-solvers {version}", rows(item))
-            Display().say("\n".join(["", *provenance_lines(item.provenance)]))
             if kind == "volume" and (earlier := provenance_in(item.file.get("series", {}))):
                 Display().say(f"\nIts series was made by\n  {earlier.command_line()}")
+            Display().say("\n".join(["", *provenance_lines(item.provenance)]))
             return
     if picture is not None:
         _check_picture(picture, inputs, request.overwrite)

@@ -98,3 +98,30 @@ def test_flat_is_the_mean_of_its_good_values():
 )
 def test_blank_frames_lie_below_a_gap(totals, blank):
     assert list(np.flatnonzero(blank_frames(np.array(totals)))) == blank
+
+
+@pytest.mark.parametrize("case", ["gain", "exposures", "crystals"])
+def test_true_far_field_spots_are_no_zingers(case, reference):
+    def crystals(rng, size, n, strength):
+        y, x = np.mgrid[:size, :size]
+        turn = rng.uniform(0, 3, (size, size))[y // 48, x // 48]
+        u, v = x * np.cos(turn) + y * np.sin(turn), y * np.cos(turn) - x * np.sin(turn)
+        return np.exp(1.5j * (np.sin(0.7 * u) > 0) * (np.sin(0.7 * v) > 0))
+
+    def wide(rng, n):
+        return (np.hypot(*(np.mgrid[:n, :n] - n / 2)) < n / 2) + 0j
+
+    options = {
+        "gain": {"photons": 1e5},
+        "exposures": {"probe": wide},
+        "crystals": {"probe": wide, "sample": crystals},
+    }
+    made, rng = reference("far_gallery").make(count=60, step=0.2, **options[case]), np.random.default_rng(0)
+    frames = made["frames"].astype(np.float32)
+    if case == "gain":
+        frames = 30 * frames + rng.normal(0, 1, frames.shape)
+    elif case == "exposures":
+        frames[::2] = rng.binomial(made["frames"][::2], 0.01)
+    frames[7, 3, 5] = 1e7
+    stack = Amplitudes(replace(SCAN, frames=frames, positions=made["positions"], far_field=True, flat=None))
+    assert stack[:][7, 3, 5] < 0 and stack.zingers.sum() <= 3

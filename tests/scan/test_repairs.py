@@ -117,11 +117,11 @@ def test_an_absorbing_sample_needs_no_repair(far_field, seed, photons, transmiss
     )
     made = measure(sample, rng, None if far_field else scan.fresnel, 0, noisy=True, flat=False)
     if made.frames.any():
-        assert not store_of(made).repairs.notes
+        assert not store_of(made).repairs.kinds
 
 
 def test_a_dark_surround_needs_no_repair(reference):
-    assert not store_of(p25(reference)).repairs.notes
+    assert not store_of(p25(reference)).repairs.kinds
 
 
 def test_a_stuck_pixel_is_masked_and_is_no_plateau():

@@ -5,11 +5,16 @@ import fcntl
 import os
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pytest
+import tifffile
 
 import bh_solvers
 from bh_solvers.cli.main import run
@@ -183,3 +188,54 @@ def killed(job):
         with suppress(ProcessLookupError):
             os.kill(int(file.stem), signal.SIGKILL)
     job.communicate()
+
+
+TOMO = "tomo series.h5 -o v.h5 --no-picture --tiff --projections p.h5"
+
+
+@pytest.mark.parametrize("case", ["tiff", "labels", "projections"])
+def test_a_side_file_that_is_not_this_runs_is_kept(case, capsys):
+    line = TOMO + " --zarr" * (case == "labels")
+    assert status(line) == status(line) == 0
+    if case == "tiff":
+        tifffile.imwrite("v_delta.tif", np.ones((2, 8, 8), "f"), imagej=True)
+    elif case == "labels":
+        Path("v_beta.ome.zarr/labels").mkdir()
+    else:
+        line = line.replace("v.h5", "w.h5")
+    before = files()
+    assert status(line) == 2 and files() == before and "--overwrite" in capsys.readouterr().err
+    assert status(f"{line} --overwrite") == 0
+
+
+def test_a_side_file_of_a_running_job_is_locked(capsys):
+    with claimed({Path("w.h5"): "volume", Path("p.h5"): "projections"}, (), overwrite=False):
+        assert status(TOMO) == 2
+    assert "p.h5 is in use" in capsys.readouterr().err
+
+
+def test_sigterm_leaves_no_partial_file():
+    code = (
+        "import signal, sys; from bh_solvers.tomo.pipeline import Tomogram;"
+        "from bh_solvers.cli.main import run;"
+        "Tomogram.slabs = lambda *a: signal.raise_signal(signal.SIGTERM); run(sys.argv[1:])"
+    )
+    before = files()
+    assert subprocess.run([sys.executable, "-c", code, *TOMO.split()], capture_output=True).returncode == 143
+    assert files() == before
+
+
+def test_a_file_system_without_locks_serves_a_series_and_its_volume(monkeypatch):
+    class Lockless(h5py.File):
+        def __init__(self, name, mode="r", **options):
+            if isinstance(name, str | Path) and options.get("locking") is not False:
+                raise OSError(errno.ENOLCK, "Unable to open file (unable to lock file, errno = 37)")
+            super().__init__(name, mode, **options)
+
+    def flock(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(h5py, "File", Lockless)
+    monkeypatch.setattr(fcntl, "flock", flock)
+    assert status(f"{SERIES} -o new.h5") == status(f"{SERIES} -o new.h5 --resume") == 0
+    assert status("tomo new.h5 -o v.h5 --tiff --no-picture") == 0

@@ -6,10 +6,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import tifffile
 
 import bh_solvers
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs import zarr_export
+from bh_solvers.io.outputs import tiff_export, zarr_export
 from bh_solvers.io.outputs.claims import claimed
 from bh_solvers.io.outputs.ptychodus_export import save_product
 from bh_solvers.io.outputs.series_file import write_series
@@ -95,3 +96,19 @@ def test_ptychodus_puts_each_frames_probe_where_we_do():
 def test_a_tiff_on_a_full_disk_says_so():
     with disk_full_after(3000), pytest.raises(InputError, match="no space is left|too large"):
         save_tiff(np.ones((64, 64)), 1e-8, "a.tif")
+
+
+@pytest.mark.parametrize("values", [DELTA, DELTA[0]])
+def test_a_tiff_beyond_imagejs_limit_is_ome_tiff_with_its_scale(monkeypatch, values):
+    monkeypatch.setattr(tiff_export, "_LARGEST_PLAIN_TIFF", 100)
+    tiff_export.save_tiff(values, 25e-9, "a.tif")
+    with tifffile.TiffFile("a.tif") as tiff:
+        pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert (pixels["PhysicalSizeX"], pixels["PhysicalSizeXUnit"]) == (pytest.approx(0.025), "µm")
+        assert tiff.pages.first.get_resolution("micrometer") == pytest.approx((40, 40))
+        np.testing.assert_array_equal(tiff.asarray(), values)
+
+
+def test_only_the_group_names_the_axes():
+    with h5py.File("volume.h5") as file:
+        assert "axes" not in file["delta"].attrs and list(file["entry/data"].attrs["axes"]) == list("zyx")
