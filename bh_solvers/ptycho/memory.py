@@ -130,8 +130,8 @@ def _refusal(
     scan: Scan, least: int, budget: int, shape: tuple[int, int], window: tuple[int, int], given: bool
 ) -> str:
     message = (
-        f"this scan needs at least {least / 1e9:.3g} GB, for an object of {shape[0]} × {shape[1]} pixels, "
-        f"but {'the budget is' if given else 'the share of free memory is'} {budget / 1e9:.3g} GB. "
+        f"this scan needs at least {math.ceil(least / 1e6)}MB, for an object of {shape[0]} × {shape[1]} "
+        f"pixels, but {'the budget is' if given else 'the share of free memory is'} {budget // 10**6}MB. "
     )
     if math.prod(shape) > scan.frames.shape[0] * math.prod(window) * 2:
         return (

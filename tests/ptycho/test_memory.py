@@ -52,7 +52,7 @@ def test_the_least_budget_also_holds_the_runs_inside_the_start(case, settings):
 
 def test_a_job_that_cannot_fit_is_refused_with_what_it_needs():
     least = plan(SCAN, Settings()).least
-    with pytest.raises(InputError, match=f"needs at least {least / 1e9:.3g} GB.*Raise --memory"):
+    with pytest.raises(InputError, match=f"needs at least {-(-least // 10**6)}MB.*Raise --memory"):
         reconstruct(SCAN, memory=PROGRAM + 1000)
 
 

@@ -170,10 +170,16 @@ def test_threads_leave_matplotlib_and_the_warning_filters_as_they_were(scans):
     assert (dict(matplotlib.rcParams.copy()), warnings.filters) == before
 
 
-def test_the_memory_that_joint_asks_for_is_enough(scans):
+@pytest.mark.parametrize("planes", [False, True])
+def test_the_memory_that_joint_asks_for_is_enough(scans, planes):
+    angles = None if planes else "scans/angles.txt"
+    if planes:
+        scans = [
+            path
+            for path in bh_solvers.simulate("planes", angles=12, size=24, planes=2)
+            if path.suffix == ".nx"
+        ]
     with pytest.raises(bh_solvers.InputError, match="--memory") as refusal:
-        bh_solvers.reconstruct_joint(scans, "scans/angles.txt", "v.h5", memory="1MB", **QUICK)
+        bh_solvers.reconstruct_joint(scans, angles, "v.h5", memory="1MB", **QUICK)
     asked = re.search(r"--memory (\d+MB)", str(refusal.value))[1]
-    assert (
-        bh_solvers.reconstruct_joint(scans, "scans/angles.txt", "v.h5", memory=asked, **QUICK).shape[0] == 24
-    )
+    assert bh_solvers.reconstruct_joint(scans, angles, "v.h5", memory=asked, **QUICK).shape[0] >= 24

@@ -67,6 +67,13 @@ def test_a_truncated_last_scan_is_named_and_ends_the_wait(capsys, monkeypatch):
     assert "not complete: scan_5.cxi" in capsys.readouterr().out and len(solved()[0]) == 5
 
 
+def test_a_table_with_names_goes_past_a_gap_and_names_it(capsys):
+    Path("angles.txt").write_text("".join(f"scan_{i}.cxi {DEGREES[i]}\n" for i in range(6)))
+    arrive(0, 1, 3, 4)
+    assert watch("--watch-timeout", "0.2s") == 1
+    assert "60° (scan_2.cxi)" in capsys.readouterr().out and solved()[0][4] == 120
+
+
 def test_a_beamtime_that_ends_early_is_no_fault():
     arrive(0, 1, 2)
     assert watch("--watch-timeout", "0.2s") == 0

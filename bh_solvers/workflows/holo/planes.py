@@ -11,6 +11,7 @@ import numpy as np
 from bh_solvers.errors import InputError
 from bh_solvers.holo.beamline import Beamline
 from bh_solvers.holo.displacements import better_axes, unstated_moves
+from bh_solvers.holo.memory import angles_that_fit
 from bh_solvers.holo.paganin import plane_offsets
 from bh_solvers.holo.ratio import best_ratio
 from bh_solvers.holo.views import Views
@@ -108,7 +109,8 @@ def open_planes(
     if getattr(request, "start", None) is not None:
         ratio = beamline.delta_beta  # The given start takes the place of Paganin's.
     elif ratio is None:
-        ratio = best_ratio(beamline, samples, settings)
+        held = angles_that_fit(beamline, samples[0], settings) if settings.memory else len(samples)
+        ratio = best_ratio(beamline, samples[:held], settings)
         notes.append(f"The start takes δ/β = {ratio:g}, which fits best (--delta-beta).")
     return Opened(series, replace(beamline, delta_beta=float(ratio)), samples[0], tuple(notes), warnings)
 

@@ -15,6 +15,7 @@ from bh_solvers.parallel.communicator import share
 from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.quantities import format_duration, listed, typed_indices
 from bh_solvers.report import summary
+from bh_solvers.scan.holograms import Holograms
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
@@ -55,7 +56,15 @@ class Outcome(NamedTuple):
 def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job) -> Outcome:
     """Every rank must call it. Raises `Stopped` on a signal."""
     parts = Parts.beside(request.short_series(None).output)
-    with claimed_scans(inputs, angles, request, request.outputs, parts, job, [request.start_file]) as scans:
+    budget = with_node_share(request.settings()[0], job.comm)
+    channels = Prior(request.smoothing, request.fix_delta_beta).channels
+
+    def check_planes(planes: Holograms) -> None:
+        require_room(planes.planes[0], planes.angles, channels, budget, job.comm)
+
+    with claimed_scans(
+        inputs, angles, request, request.outputs, parts, job, [request.start_file], check_planes
+    ) as scans:
         check_angles(scans.series.angles)
         if not (scans.typical.pixel_size_m and scans.typical.wavelength_m):
             raise InputError(

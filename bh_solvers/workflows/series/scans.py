@@ -27,6 +27,7 @@ from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.provenance import Provenance
 from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.quantities import kept_indices, listed, parse_indices
+from bh_solvers.scan.holograms import Holograms
 from bh_solvers.scan.scan import Scan
 from bh_solvers.series.shared_probe import spread_angles
 from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings, with_right_axes
@@ -73,10 +74,12 @@ def claimed_scans(
     parts: Parts,
     job: Job,
     also_read: Sequence[Any] = (),
+    check_planes: Callable[[Holograms], None] = lambda holograms: None,
 ) -> Iterator["Scans"]:
     """Claim the outputs, and check the scans. Every rank must call it.
 
     inputs: paths, `Scan`s, or a `SeriesInput`, which has its angles.
+    check_planes: may refuse a holotomography before any of it is fitted.
     """
     ready, inputs = (inputs, inputs.inputs) if isinstance(inputs, SeriesInput) else (None, inputs)
     if not isinstance(inputs, Iterable | os.PathLike):
@@ -96,6 +99,7 @@ def claimed_scans(
             return None
         holograms = read_holograms(paths, angles, **request.geometry)
         spare(lambda: holograms.files)
+        check_planes(holograms)
         return open_planes(holograms, request, strict=job.strict, excluded=request.exclude)
 
     def look() -> tuple:

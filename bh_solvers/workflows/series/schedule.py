@@ -38,13 +38,25 @@ def schedule(table: Any, paths: Sequence[Path], *, final: bool) -> Schedule:
         angles = read_angles(table, list(named))
         if len(angles) != len(paths) or len(paths) < 2:
             return _in_order(everything, paths, final)
-        return Schedule(dict(zip(paths, angles.tolist(), strict=True)), len(everything))
+        gaps = _passed_over(everything, angles, paths) if final else ()
+        return Schedule(dict(zip(paths, angles.tolist(), strict=True)), len(everything), gaps)
     except NoRow as error:
         lacking = error.names
     known = {name: path for name, path in named.items() if name not in set(lacking)}
     degrees = read_angles(table, list(known)).tolist() if len(known) > 1 else []
     gap = f"the table has no row for {listed(lacking)}"
     return Schedule(dict(zip(known.values(), degrees, strict=False)), len(everything), (gap,))
+
+
+def _passed_over(table: np.ndarray, taken: np.ndarray, paths: Sequence[Path]) -> tuple[str, ...]:
+    """The rows without a scan, as far as the scans have come."""
+    has_scan, numbers = np.isin(table, taken), _numbers(paths)
+    skipped = table[~has_scan & (np.arange(len(table)) < np.flatnonzero(has_scan)[-1])]
+    if not skipped.size:
+        return ()
+    lost = [_renumbered(paths[i], numbers[i], numbers[i] + 1) for i in np.flatnonzero(np.diff(numbers) > 1)]
+    names = f" ({listed(lost)})" if 0 < len(lost) <= len(skipped) else ""
+    return (f"no scan has come for {listed([f'{angle:g}°' for angle in skipped])}{names}",)
 
 
 def _in_order(degrees: np.ndarray, paths: Sequence[Path], final: bool) -> Schedule:
