@@ -54,7 +54,10 @@ def _passed_over(table: np.ndarray, taken: np.ndarray, paths: Sequence[Path]) ->
     skipped = table[~has_scan & (np.arange(len(table)) < np.flatnonzero(has_scan)[-1])]
     if not skipped.size:
         return ()
-    lost = [_renumbered(paths[i], numbers[i], numbers[i] + 1) for i in np.flatnonzero(np.diff(numbers) > 1)]
+    lost = [
+        _renumbered(paths[i], numbers[i], numbers[i] + 1)
+        for i in np.flatnonzero(np.diff(numbers) > 1).tolist()
+    ]
     names = f" ({listed(lost)})" if 0 < len(lost) <= len(skipped) else ""
     return (f"no scan has come for {listed([f'{angle:g}°' for angle in skipped])}{names}",)
 
