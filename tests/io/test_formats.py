@@ -133,9 +133,10 @@ def test_a_folders_darks_and_flats_are_not_frames(tmp_path):
 
 def test_many_darks_are_averaged_in_groups(tmp_path, on_disk):
     darks = np.arange(30.0)[:, None, None] * np.ones((12, 16))
-    darks[0, 0, 0] = np.nan
+    darks[1, 0, 0] = np.nan
     scan = load(forms.cxi(tmp_path, small(), data_dark=darks, data_white=0 * darks[0])[0], **CONE)
-    assert scan.dark[:, 0, :2].tolist() == [[5, 4.5], [14.5, 14.5], [24.5, 24.5]]
+    assert any(note.startswith("Left out darks") and note.endswith(": 0.") for note in scan.notes)  # blank
+    assert scan.dark[:, 0, :2].tolist() == [[6, 5.5], [15.5, 15.5], [25, 25]]
     assert scan.flat is None
 
 
