@@ -2,11 +2,9 @@
 
 The status is 1 if a target is missed. With one thread, a seed takes about 4 minutes at the low dose and 10 at
 the default one. --folder keeps the scans and volumes, and what it already holds is not computed again.
---pyramid compares runs with and without the start from binned frames instead, in 20 minutes.
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -24,7 +22,6 @@ import numpy as np  # noqa: E402
 from skimage.restoration import denoise_tv_chambolle  # noqa: E402
 
 from benchmarks.bench import Bench  # noqa: E402
-from benchmarks.projector import HERE, python  # noqa: E402
 from benchmarks.report import Table, against, targets  # noqa: E402
 from benchmarks.volume import MARGINS  # noqa: E402
 from bh_solvers.io.loading import find_scans  # noqa: E402
@@ -39,9 +36,6 @@ from tests.tomo.phantom import compare  # noqa: E402
 
 DOSES = {"low": {"positions": 4, "photons": 100}, "default": {"positions": 16, "photons": 10000}}
 UNPENALISED_ITERATIONS = 40
-PYRAMID = {"n": 256, "angles": 48, "positions": 4}  # the smallest frames that are binned, and few of them
-PYRAMID_CASES = (300, []), (100, ["--fix-delta-beta", 30])  # photons and options, with the seeds 0 and 1
-STOPS = 30, None  # iterations at full size; None is the run's own end
 
 
 def errors(folder: Path, threads: int, ablate: bool) -> dict[str, float]:
@@ -111,40 +105,6 @@ def costs(folder: Path) -> list[float]:
     ]
 
 
-def stopped_at(folder: Path, case: list, option: str, iterations: int | None) -> tuple[float, float, int]:
-    """The run goes on from its last stop: the CPU seconds for that, its error of δ, and its iterations."""
-    if not (kept := folder / f"{option[2:]}-{iterations}.json").exists():
-        truth, output = np.load(folder / "truth.npz")["delta"], folder / f"{option[2:]}.h5"
-        words = [*folder.glob("scan_*.cxi"), "--angles", folder / "angles.txt", "-o", output, option]
-        words += ["--size", len(truth), "--rows", len(truth), "--threads", 1, "--no-picture", "--resume"]
-        words += ["--iterations", iterations] if iterations else []
-        seconds = python(HERE, "-m", "bh_solvers", "joint", *words, *case)[1]
-        with h5py.File(output) as file:
-            error = compare(file["delta"][()], truth, np.rint(MARGINS * len(truth)).astype(int))[0]
-            kept.write_text(json.dumps([seconds, float(error), len(file["history/misfit"]) - 1]))
-    return tuple(json.loads(kept.read_text()))
-
-
-def pyramid(args: argparse.Namespace, root: Path) -> list[Table]:
-    rows, verdicts = [], []
-    for seed, (photons, case) in enumerate(PYRAMID_CASES):
-        folder, name, ends = root.resolve() / f"pyramid-{seed}", f"{photons} photons", []
-        if not (folder / "truth.npz").exists():
-            Bench().reference("rotation").write(folder, seed=seed, photons=photons, **PYRAMID)
-        for option in ("--coarse-to-fine", "--no-coarse-to-fine"):
-            seconds, error, iterations = np.transpose(
-                [stopped_at(folder, case, option, stop) for stop in STOPS]
-            )
-            course = np.column_stack([iterations, np.cumsum(seconds), error])
-            rows += [[name, option, *row] for row in course.tolist()]
-            ends.append(course[-1, 1:])
-        took, error = ends[0] / ends[1]
-        verdicts.append([f"{name}: time over that without binning", *against(took, most=1)])
-        verdicts.append([f"{name}: error over that without binning", *against(error, most=1.05)])
-    columns = ["", "", "iterations", "CPU seconds", "error of δ"]
-    return [Table("From coarse to fine, one thread", columns, rows), *targets(verdicts)]
-
-
 def measure(args: argparse.Namespace, root: Path) -> list[Table]:
     accuracy, cost, verdicts = {}, [], []
     for dose in args.doses:
@@ -176,11 +136,10 @@ def main() -> int:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0], help="the first gets every method")
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--threads", type=int, default=2, help="for the errors (default: 2)")
-    parser.add_argument("--pyramid", action="store_true")
     parser.add_argument("--folder", type=Path)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        tables = (pyramid if args.pyramid else measure)(args, args.folder or Path(scratch))
+        tables = measure(args, args.folder or Path(scratch))
     print(*(table.markdown() for table in tables), sep="\n\n")
     return int(any("MISSED" in row for row in tables[-1].rows))
 

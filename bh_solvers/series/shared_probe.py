@@ -32,9 +32,6 @@ _MOST_ITERATIONS = 200
 _MOST_IN_PLANE = 100  # Each of these costs half as much again, and goes over twice as far.
 _STILL = 0.04  # radians in ten iterations; with few positions, fitting the noise keeps up half of that
 
-Begin = Callable[[int, Setup, Communicator], Blocks]
-"""From an angle's index, its setup and all the angles to its first point, with the probe that they share."""
-
 
 @dataclass(frozen=True, eq=False)
 class SharedProbe:
@@ -61,7 +58,6 @@ def fit_shared_probe(
     comm: Communicator,
     threads: int,
     progress: Callable[[int, float], None] = lambda iteration, misfit: None,
-    begin: Begin | None = None,
 ) -> SharedProbe:
     """Every rank must call it, with the angles that it holds, if any, each set up for one process.
 
@@ -72,7 +68,7 @@ def fit_shared_probe(
         if isinstance(items[0], Progress):
             progress(items[0].iteration, items[0].misfit)
 
-    jobs = {i: functools.partial(_fit, i, setup, iterations, begin) for i, setup in setups.items()}
+    jobs = {i: functools.partial(_fit, i, setup, iterations) for i, setup in setups.items()}
     ends = in_lockstep(jobs, comm, threads, between)
     return SharedProbe(
         ends[0].probe, {i: misfit for end in ends for i, misfit in end.misfits.items()}, ends[0].iterations
@@ -127,14 +123,12 @@ def _alike(problem: InDetectorPlane) -> InDetectorPlane:
     return replace(problem, noise=noise, flat=flat)
 
 
-def _fit(
-    index: int, setup: Setup, iterations: int | None, begin: Begin | None, angles: Communicator
-) -> SharedProbe:
+def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator) -> SharedProbe:
     """Only the first angle returns the probe, which all hold."""
-    in_plane = begin is None and all(angles.gather(steps_in_detector_plane(setup)))
-    if begin is None and not setup.scan.far_field:
+    in_plane = all(angles.gather(steps_in_detector_plane(setup)))
+    if not setup.scan.far_field:
         setup = replace(setup, shared_flat=_mean_flat(setup, angles))
-    point = begin(index, setup, angles) if begin else _common_start(setup, angles)
+    point = _common_start(setup, angles)
     run = _AngleRun(setup, point, iterations, angles, in_plane)
     del point
     for progress in run:

@@ -9,13 +9,11 @@ import bh_solvers
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.projector import backproject, project
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.ptycho.setup import set_up
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.joint.run import JointRun, Prior
 from tests.cuda.test_run import card_of
 from tests.released.test_format_1 import unpacked  # noqa: F401
 from tests.tomo.joint.test_problem import SCANS, true_start
-from tests.tomo.joint.test_pyramid import enlarged
 
 
 def joint_run(device, **options):
@@ -81,14 +79,3 @@ def test_the_whole_workflow_resumes_to_the_bit(cupy, tilts):
     delta("parts.h5", 1, device="cuda")
     np.testing.assert_array_equal(delta("parts.h5", 2, device="cuda", resume=True), whole)
     np.testing.assert_allclose(whole, delta("cpu.h5", 2), atol=5e-3 * whole.max())
-
-
-def test_a_binned_fit_is_enlarged_as_on_the_cpu(cupy):
-    def start(device):
-        found, scan = enlarged((41, 40), device=device)
-        settings = Settings(threads=1, memory=10**9, refine_positions=False, device=device)
-        point = found.point_at(1, set_up(scan, settings, found.probe, Alone()), Alone())
-        return np.array(list(found.slices(range(found.rows)))), point["object"], point["probe"]
-
-    for found, wanted in zip(start("cuda"), start("cpu"), strict=True):
-        assert np.linalg.norm(found - wanted) < 0.01 * np.linalg.norm(wanted)

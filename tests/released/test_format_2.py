@@ -99,3 +99,15 @@ def test_a_volume_of_radiographs_opens_and_its_command_replaces_its_exports():
 def test_a_ring_correlation_tells_how_it_was_made(capsys):
     assert run(["inspect", "frc.h5"]) == 0
     assert "bh-ptycho frc " in capsys.readouterr().out
+
+
+def test_the_checkpoint_of_a_binned_joint_fit_becomes_a_start():
+    with tarfile.open(Path(__file__).with_name("format_2_binned.tar.xz")) as archive:
+        archive.extractall(filter="data")
+    scans = [f"dim/scan_{index}.cxi" for index in range(14)]
+    options = "--angles dim/angles.txt -o dim.h5 --rows 49 --size 49 --no-picture --iterations 0 --resume"
+    assert run(["joint", *scans, *options.split()]) == 0
+    assert b"Started from dim.h5.binned.checkpoint." in read("dim.h5", "notes")
+    wanted = np.load("dim_enlarged.npz")["delta"]  # every sixth slice of the release's own start at full size
+    assert np.linalg.norm(read("dim.h5", "delta")[::6] - wanted) < 0.05 * np.linalg.norm(wanted)
+    assert not list(Path().glob("*binned*"))

@@ -59,8 +59,11 @@ class SlabFiles:
 
     def holds(self, tag: str, rows: int) -> bool:
         """Whether all ranks have written theirs."""
+        return self.rows(tag) == rows
+
+    def rows(self, tag: str) -> int:
         matches = filter(None, (_WHOLE.fullmatch(file.name) for file in self.files()))
-        return sum(int(match[3]) - int(match[2]) for match in matches if match[1] == tag) == rows
+        return sum(int(match[3]) - int(match[2]) for match in matches if match[1] == tag)
 
     def files(self) -> list[Path]:
         """With the temporary files of writers that were killed."""

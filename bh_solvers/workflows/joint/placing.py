@@ -17,7 +17,6 @@ from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.geometry import Tilt, sample_radius
 from bh_solvers.tomo.joint.placement import Placement
-from bh_solvers.tomo.joint.pyramid import is_dim
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.projections import from_series
 from bh_solvers.tomo.volume import doubts, per_voxel_to_index
@@ -28,7 +27,6 @@ from bh_solvers.workflows.tomo.run import scratch_errors
 
 _WITHOUT_AIR = 1.5
 """Fields across a slice if the sample leaves the field: room for what is seen at some angles only."""
-_SHEARED = 0.2  # pixels at a frame's top; at 100 photons, upright pillars leant by up to 0.18
 _NO_AIR = "the start finds no air on both sides of the sample, so the level of δ is not quantitative"
 
 
@@ -61,9 +59,6 @@ def placed_by_series(
         )
     if scans.beamline and len(scans.beamline.pitches) == 1:  # Its projections are only Paganin's.
         asked = replace(asked, alignment=steadied(asked.alignment, asked.projections.angles_deg))
-    elif request.roll is None and _may_be_shear(asked, scans):
-        tilt = asked.alignment.tilt._replace(roll=0.0)
-        asked = replace(asked, alignment=replace(asked.alignment, tilt=tilt))
     projections, alignment, size = asked.projections, asked.alignment, asked.usual_shape[1]
     needed = (
         projections.channels[0].shape[1],
@@ -86,12 +81,6 @@ def placed_by_series(
         warnings = check_angles(degrees) + [_NO_AIR] * (sample_radius(projections, alignment) is None)
     warnings = [asked.fault] if asked.fault else warnings
     return Found(placement, rows, (*left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
-
-
-def _may_be_shear(tomogram: Tomogram, scans: Scans) -> bool:
-    """Whether the roll is so slight that a dim series' probe may have caused it, by shearing every image."""
-    lean = abs(math.radians(tomogram.alignment.tilt.roll)) * scans.typical.frames.shape[1] / 2
-    return 0 < lean < _SHEARED and not scans.beamline and is_dim(scans.typical)
 
 
 def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Found:

@@ -1,7 +1,7 @@
 """What a joint fit is asked to do, with the options that it cannot honour refused."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,6 @@ from bh_solvers.settings import Settings
 from bh_solvers.workflows.request import RotationRequest, as_path
 from bh_solvers.workflows.series.run import SeriesRequest
 from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, check_tilts, volume_outputs
-
-CLEANED: dict[str, Any] = {"remove_zingers": False, "repair": False, "saturation": None}
-"""The settings for frames that were cleaned before they were binned."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,17 +72,8 @@ class JointRequest(RotationRequest):
 
     @property
     def outputs(self) -> dict[Path, str]:
-        return self.written | self._on_the_way | self.binned()._on_the_way
-
-    @property
-    def _on_the_way(self) -> dict[Path, str]:
-        return {checkpoint_path(self.output): "joint checkpoint"} | self.short_series(None).outputs
-
-    def binned(self) -> "JointRequest":
-        """For the start from frames binned by two. It leaves checkpoints, and writes no volume."""
-        rows, size = (n and (n + 1) // 2 for n in (self.rows, self.size))
-        output = self.output.parent / f"{self.output.name}.binned"
-        return replace(self, output=output, rows=rows, size=size, options=self.options | CLEANED)
+        checkpoint = {checkpoint_path(self.output): "joint checkpoint"}
+        return self.written | checkpoint | self.short_series(None).outputs
 
     def short_series(self, iterations: int | None) -> SeriesRequest:
         """For the start. Its file is named so that no `*.h5` takes it."""

@@ -1,6 +1,5 @@
 """From scans straight to a volume file: check, find a start, iterate, and save whatever happens."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,11 +27,11 @@ from bh_solvers.tomo.joint.start import Start
 from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checkpoints import drive
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.joint.binned_checkpoint import binned_checkpoint, binned_request, start_from_binned
 from bh_solvers.workflows.joint.checkpoints import JointCheckpoints
 from bh_solvers.workflows.joint.outputs import running_figure, write_outputs
-from bh_solvers.workflows.joint.pyramid import NOT_TRUSTED, binned_start, starts_binned
 from bh_solvers.workflows.joint.request import JointRequest
-from bh_solvers.workflows.joint.start import load_start, opened_start, remove_scratch
+from bh_solvers.workflows.joint.start import fitted_probe, load_start, opened_start, remove_scratch
 from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.series.scans import DISTANCE_SCALE, Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
@@ -72,7 +71,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             )
         live = LivePicture(beside(request.output, ".png") if request.picture else None)
         provenance = scans.provenance("joint", request, job, request.start_file)
-        stages = request, request.short_series(None), request.binned(), request.binned().short_series(None)
+        stages = request, request.short_series(None), binned_request(request)
         earlier = [checkpoint_path(each.output) for each in stages]
         scans, request = settled_for_all(scans, request, job, earlier, _NOT_CHOSEN)
         run, checkpoints, notes, unread = _begin(scans, request, job)
@@ -118,13 +117,12 @@ def _begin(
         job.display.say(note)
     set_up = partial(HoloSetup, scans.beamline) if scans.beamline else JointSetup
     begin: Saved | Start | None = checkpoints.saved_run(request.resume, settings.iterations)
-    if binning := begin is None and starts_binned(scans, request, settings, job):
-        begin = binned_start(scans, request, settings, prior, identity, job)
+    if begin is None and request.resume and job.on_first_rank(binned_checkpoint(request).exists):
+        begin = start_from_binned(request, identity, fitted_probe(scans, request, settings, job))
     if begin is not None:
         run = JointRun(scans.__getitem__, settings, prior, begin, comm, set_up)
     else:
         with opened_start(given, scans, request, settings, job) as start:
-            start = replace(start, notes=(NOT_TRUSTED,) * binning)
             run = JointRun(scans.__getitem__, settings, prior, start, comm, set_up)
     return run, checkpoints, notes, hashes.count("") - len(scans.excluded)
 

@@ -8,11 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.checkpoint import checkpoint_path
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
-from bh_solvers.io.outputs.slab_files import SlabFiles
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.parallel.slabs import Scattered
 from bh_solvers.series.angle import for_size
@@ -21,6 +19,7 @@ from bh_solvers.tomo.joint.start import Start
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.joint.binned_checkpoint import binned_request, remove_binned_checkpoint
 from bh_solvers.workflows.joint.placing import Found, index_scale, placed_by_series, placed_by_volume
 from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.series.probe import shared_probe
@@ -43,28 +42,13 @@ def load_start(path: Path | None) -> Series | Volume | None:
 
 
 def remove_scratch(request: JointRequest) -> None:
-    _remove_series(request)
-    remove_binned(request)
-
-
-def remove_binned(request: JointRequest) -> None:
-    _remove_series(request.binned())
-    checkpoint = checkpoint_path(request.binned().output)
-    slabs = SlabFiles.beside(checkpoint)
-    for path in (checkpoint, *slabs.files()):
-        with suppress(OSError):
-            path.unlink()
-    with suppress(OSError):
-        slabs.folder.rmdir()
-
-
-def _remove_series(request: JointRequest) -> None:
-    """The first release kept a first volume in a file too."""
-    short = request.short_series(None)
-    Parts.beside(short.output).remove()
-    for path in (*short.outputs, short.output.with_suffix(".start-volume")):
-        with suppress(OSError):
-            path.unlink()
+    """The start's files, with those that earlier releases kept for it."""
+    remove_binned_checkpoint(request)
+    for short in (each.short_series(None) for each in (request, binned_request(request))):
+        Parts.beside(short.output).remove()
+        for path in (*short.outputs, short.output.with_suffix(".start-volume")):
+            with suppress(OSError):
+                path.unlink()
 
 
 @contextmanager
@@ -115,18 +99,18 @@ def _slices(tomogram: Tomogram) -> Iterator[np.ndarray]:
 
 def _from_volume(volume: Volume, scans: Scans, request: JointRequest, settings: Settings, job: Job) -> Start:
     found = job.on_first_rank(placed_by_volume, volume, scans, request)
-    probe = volume.probe if request.probe is None else None
-    if probe is None:
-        with stop_signals() as stop:
-            angles = SeriesRequest.probe_angles
-            probe = shared_probe(scans, settings, request.given_probe(), angles, None, job, stop).probe
-    return Start(
-        found.placement,
-        probe,
-        partial(_read, volume, index_scale(scans)),
-        found.rows,
-        warnings=found.warnings,
-    )
+    probe = volume.probe
+    if probe is None or request.probe is not None:
+        probe = fitted_probe(scans, request, settings, job)
+    slices = partial(_read, volume, index_scale(scans))
+    return Start(found.placement, probe, slices, found.rows, warnings=found.warnings)
+
+
+def fitted_probe(scans: Scans, request: JointRequest, settings: Settings, job: Job) -> np.ndarray:
+    """As `series` fits it. Every rank must call it."""
+    with stop_signals() as stop:
+        angles = SeriesRequest.probe_angles
+        return shared_probe(scans, settings, request.given_probe(), angles, None, job, stop).probe
 
 
 def _read(volume: Volume, scale: float, rows: Sequence[int]) -> Iterator[np.ndarray]:

@@ -15,7 +15,7 @@ from bh_solvers.ptycho.card import ranks_on_card
 from bh_solvers.ptycho.resources import angles_that_fit, one_of
 from bh_solvers.ptycho.setup import Setup, set_up
 from bh_solvers.series.angle import Fit, mean_counts, outliers
-from bh_solvers.series.shared_probe import Begin, fit_shared_probe, spread_angles
+from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.probes import plane_probes
 from bh_solvers.workflows.job import Job
@@ -33,7 +33,6 @@ def shared_probe(
     iterations: int | None,
     job: Job,
     stop: Stop,
-    begin: Begin | None = None,
 ) -> SeriesCheckpoint:
     """The probe, and where it came from. An angle that spoils the fit gives way to a neighbour."""
     if scans.beamline:
@@ -71,7 +70,7 @@ def shared_probe(
                     display.say(f"{stopped_by(number)} before the probe was fitted.")
                     raise Stopped(number)
 
-            found = fit_shared_probe(setups, iterations, comm, threads, progress, begin)
+            found = fit_shared_probe(setups, iterations, comm, threads, progress)
         basis = comm.gather([(index, fingerprint(setups[index].scan)) for index in setups])
         del setups
         bad = outliers({i: Fit(misfit, counts[i], found.iterations) for i, misfit in found.misfits.items()})
