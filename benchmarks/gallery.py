@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.cli.main import run as command
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.result_file import load_result
-from bh_solvers.ptycho.result import Result
 from bh_solvers.settings import EFFECTS, Settings
 from tests.reference import far_gallery, gallery
 

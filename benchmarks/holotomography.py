@@ -22,8 +22,8 @@ from skimage.transform import iradon
 
 from benchmarks.bench import ROOT
 from benchmarks.report import Table, against, targets
-from bh_solvers.holo.beamline import Beamline
-from bh_solvers.holo.memory import joint_bytes
+from bh_solvers.fit.beamline import Beamline
+from bh_solvers.fit.planes_memory import joint_bytes
 from bh_solvers.io.holograms import read_holograms
 from bh_solvers.tomo.volume import per_voxel_to_index
 from tests.reference import volumes

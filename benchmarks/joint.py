@@ -24,13 +24,13 @@ from skimage.restoration import denoise_tv_chambolle  # noqa: E402
 from benchmarks.bench import Bench  # noqa: E402
 from benchmarks.report import Table, against, targets  # noqa: E402
 from benchmarks.volume import MARGINS  # noqa: E402
+from bh_solvers.fit.run import Run  # noqa: E402
+from bh_solvers.fit.volume.placement import Placement  # noqa: E402
+from bh_solvers.fit.volume.run import JointRun, Prior  # noqa: E402
+from bh_solvers.fit.volume.start import Start  # noqa: E402
 from bh_solvers.io.loading import find_scans  # noqa: E402
 from bh_solvers.parallel.communicator import Alone  # noqa: E402
-from bh_solvers.ptycho.run import Run  # noqa: E402
 from bh_solvers.settings import Settings
-from bh_solvers.tomo.joint.placement import Placement  # noqa: E402
-from bh_solvers.tomo.joint.run import JointRun, Prior  # noqa: E402
-from bh_solvers.tomo.joint.start import Start  # noqa: E402
 from bh_solvers.tomo.volume import per_voxel_to_index  # noqa: E402
 from tests.tomo.phantom import compare  # noqa: E402
 

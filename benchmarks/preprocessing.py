@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from bh_solvers.acquisition.geometry_check import check_geometry
+from bh_solvers.acquisition.preprocess import Amplitudes, flat_counts
+from bh_solvers.acquisition.registration import coarse_positions
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.io.loading import load
-from bh_solvers.scan.geometry_check import check_geometry
-from bh_solvers.scan.preprocess import Amplitudes, flat_counts
-from bh_solvers.scan.registration import coarse_positions
-from bh_solvers.scan.scan import Scan
 from bh_solvers.simulation.accuracy import position_error
 from bh_solvers.simulation.scans import simulate
 

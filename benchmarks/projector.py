@@ -25,14 +25,14 @@ import numpy as np  # noqa: E402
 from scipy import fft, ndimage  # noqa: E402
 
 from benchmarks.report import Table, against, targets  # noqa: E402
+from bh_solvers.acquisition.scan import Scan  # noqa: E402
+from bh_solvers.fit.volume.placement import Placement  # noqa: E402
+from bh_solvers.fit.volume.run import JointRun, Prior  # noqa: E402
+from bh_solvers.fit.volume.start import Start  # noqa: E402
 from bh_solvers.kernels.projector import backproject, project  # noqa: E402
 from bh_solvers.parallel.communicator import Alone  # noqa: E402
-from bh_solvers.scan.scan import Scan  # noqa: E402
 from bh_solvers.settings import Settings  # noqa: E402
 from bh_solvers.tomo.fbp import disc, fbp  # noqa: E402
-from bh_solvers.tomo.joint.placement import Placement  # noqa: E402
-from bh_solvers.tomo.joint.run import JointRun, Prior  # noqa: E402
-from bh_solvers.tomo.joint.start import Start  # noqa: E402
 from tests.tomo.radiography import exposed, grainy_tube, write_exchange  # noqa: E402
 
 HERE, PARTS = Path(__file__).parents[1], ("projector", "finufft", "peers", "tomo", "joint")

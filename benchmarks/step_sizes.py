@@ -1,4 +1,4 @@
-"""Find the baselines' best step sizes, the constants of bh_solvers/ptycho/baselines.py.
+"""Find the baselines' best step sizes, the constants of bh_solvers/fit/baselines.py.
 
     python -m benchmarks.step_sizes [--iterations N] [--threads N] [lsqml] [adam]
 
@@ -17,7 +17,7 @@ import bh_solvers
 from benchmarks import scans
 from benchmarks.bench import Bench, Skip
 from benchmarks.report import Table
-from bh_solvers.ptycho import baselines
+from bh_solvers.fit import baselines
 
 GRIDS = {
     "lsqml": {

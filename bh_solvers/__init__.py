@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from bh_solvers.acquisition.scan import Scan
     from bh_solvers.api import (
         iterate,
         load,
@@ -16,13 +17,12 @@ if TYPE_CHECKING:
         simulate,
     )
     from bh_solvers.errors import InputError, ResultWarning
+    from bh_solvers.fit.result import Result
     from bh_solvers.io.outputs.result_file import load_result, save_result
     from bh_solvers.io.outputs.series_file import Series, load_series
     from bh_solvers.io.outputs.volume_file import Volume, load_volume
     from bh_solvers.model.checks import check_stage
     from bh_solvers.model.stage import Stage, Unknown
-    from bh_solvers.ptycho.result import Result
-    from bh_solvers.scan.scan import Scan
 
 __version__ = "0.2.0"
 __all__ = [
@@ -53,9 +53,9 @@ __all__ = [
 # Imported on first use, so that `bh-ptycho --help` does not wait for NumPy and Numba.
 _HOMES = {
     "InputError": "errors",
-    "Result": "ptycho.result",
+    "Result": "fit.result",
     "ResultWarning": "errors",
-    "Scan": "scan.scan",
+    "Scan": "acquisition.scan",
     "Series": "io.outputs.series_file",
     "Stage": "model.stage",
     "Unknown": "model.stage",

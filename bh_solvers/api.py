@@ -9,20 +9,20 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bh_solvers.acquisition.scan import Origin, Scan
 from bh_solvers.errors import InputError, ResultWarning
+from bh_solvers.fit.result import Result
+from bh_solvers.fit.run import Run
 from bh_solvers.io import loading
 from bh_solvers.io.exclusion import without_frames
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
-from bh_solvers.kernels.device import CardFrames
+from bh_solvers.kernels.device import GpuFrames
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.mpi import among, ranks_of
 from bh_solvers.provenance import as_typed
-from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.run import Run
 from bh_solvers.quantities import parse_indices
 from bh_solvers.report.progress import Display
-from bh_solvers.scan.scan import Origin, Scan
 from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.reconstruct import ScanRequest, begin_run, reconstruct_scan
@@ -176,7 +176,7 @@ def plot(item: Any, title: str | None = None) -> "Figure":
 def _request_for(scan: Any, options: dict[str, Any], *, writes: bool = True) -> tuple[Scan, ScanRequest]:
     if not isinstance(scan, Scan):
         raise InputError(f"expected a Scan, not a {type(scan).__name__}: use load(path) or Scan(...)")
-    if isinstance(scan.frames, CardFrames):
+    if isinstance(scan.frames, GpuFrames):
         options = {"device": "cuda"} | options
     request = ScanRequest.of(**options)
     scan = without_frames(scan, parse_indices(request.geometry.pop("exclude_frames", None), "exclude"))

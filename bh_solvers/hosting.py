@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Frames
 from bh_solvers.errors import InputError
+from bh_solvers.fit.gpu import plan_gpu, ranks_on_gpu, uploaded
+from bh_solvers.fit.memory import SHARE_OF_FREE, available_memory
 from bh_solvers.kernels import SMALLEST_SIDE, kernels_for
-from bh_solvers.kernels.device import device_kernels, is_on_card
+from bh_solvers.kernels.device import device_kernels, is_on_gpu
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.model.experiment import in_order
 from bh_solvers.model.noise import NOISE_MODELS
@@ -28,9 +31,6 @@ from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.threads import Team
-from bh_solvers.ptycho.card import plan_card, ranks_on_card, uploaded
-from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
-from bh_solvers.scan.scan import Frames
 
 __all__ = [
     "SMALLEST_SIDE",
@@ -106,17 +106,17 @@ def build_model(
     footprints = [stage.footprint(point["object"].shape, probe.shape[1:]) for stage in chain]
     modes = len(probe) * math.prod(each.mode_factor for each in footprints)
     vectors = _VECTORS * sum(block.nbytes for block in point.values())
-    if is_on_card(probe):
-        plan = plan_card(
+    if is_on_gpu(probe):
+        plan = plan_gpu(
             amplitudes.shape,
             (modes, *probe.shape[1:]),
             vectors=vectors,
             exit_waves=1 + sum(each.work_waves for each in footprints),
             transform=2 * math.prod(detector),
-            sharers=ranks_on_card(comm),
+            sharers=ranks_on_gpu(comm),
         )
         chunk, kept = min(plan.chunk, most_frames or count), plan.kept_frames
-        if plan.resident and not is_on_card(amplitudes):
+        if plan.resident and not is_on_gpu(amplitudes):
             amplitudes = uploaded(amplitudes, chunk)
     else:
         room, frame = int(SHARE_OF_FREE * available_memory() / comm.size) - vectors, math.prod(detector)

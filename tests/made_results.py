@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bh_solvers.ptycho.result import Result
+from bh_solvers.fit.result import Result
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import simulate
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 import bh_solvers
 from bh_solvers import InputError, ResultWarning
 from bh_solvers.cli.main import run
+from bh_solvers.fit.run import Run
 from bh_solvers.io.outputs.cxi_writer import save_cxi
 from bh_solvers.operators import FourierShifter, FresnelPropagator
-from bh_solvers.ptycho.run import Run
 from bh_solvers.simulation.scans import simulate
 from tests.ranks import run_ranks
 

@@ -14,12 +14,13 @@ LAYERS = [
     {"api", "cli", "hosting"},
     {"workflows"},
     {"report"},
-    {"holo"},
-    {"io", "tomo"},
-    {"series", "simulation"},
-    {"ptycho"},
-    {"analysis", "model"},
-    {"scan"},
+    {"io"},
+    {"simulation"},
+    {"fit"},
+    {"model"},
+    {"tomo"},
+    {"analysis"},
+    {"acquisition"},
     {"operators", "optimize", "parallel"},
     {"kernels"},
     {"provenance"},
@@ -92,7 +93,7 @@ def test_a_stages_unknown_is_named_in_its_own_file_alone():
     # The simulator has a background of its own, which shares no code with the model.
     files = {name for name in files if not re.match("kernels/|simulation/|.*simulate", name)}
     # The verdict has a cause of that name.
-    files -= {"analysis/verdict.py", "analysis/residual.py", "ptycho/judging.py", "workflows/auto/search.py"}
+    files -= {"analysis/verdict.py", "analysis/residual.py", "fit/judging.py", "workflows/auto/search.py"}
     assert files == {"model/stages/background.py", "settings.py", "report/result_picture.py"}
 
 

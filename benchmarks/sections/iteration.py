@@ -14,8 +14,8 @@ from benchmarks.curves import Curve, Limits
 from benchmarks.report import Plot, Table, against, targets
 from bh_solvers import Scan
 from bh_solvers.kernels import plain
+from bh_solvers.model.layout import probe_shape
 from bh_solvers.operators import FresnelPropagator
-from bh_solvers.ptycho.layout import probe_shape
 from bh_solvers.simulation.scans import simulate
 
 TARGET_SIZE = 512

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from bh_solvers.scan.tapering import taper
+from bh_solvers.acquisition.tapering import taper
 
 _PAD = 16
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from bh_solvers.scan.binning import block_sums
+from bh_solvers.acquisition.binning import block_sums
 
 _MODEL_ERROR = 2e-6
 """Of the counts. Interpolation and a frame's edges leave so much, also in frames without noise."""

@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.acquisition.binning import binned
+from bh_solvers.acquisition.illumination import illumination
 from bh_solvers.analysis.unwrapping import unwrapped
-from bh_solvers.scan.binning import binned
-from bh_solvers.scan.illumination import illumination
 
 SIDE = 800
 """The most pixels that a picture shows on a side."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
+from bh_solvers.acquisition.scan import Frames, Scan
 from bh_solvers.analysis.matching import match, phase_plane
 from bh_solvers.analysis.phase import ObjectView, Solution, view_of
 from bh_solvers.errors import InputError
-from bh_solvers.scan.scan import Frames, Scan
 
 FEWEST_FRAMES = 8
 _MOST_RINGS = 100

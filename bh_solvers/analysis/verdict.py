@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+from bh_solvers.acquisition.repairs import KINDS, listed
 from bh_solvers.quantities import typed_indices
-from bh_solvers.scan.repairs import KINDS, listed
 
 Grade = Literal["at noise", "near noise", "above noise", "far above noise"]
 

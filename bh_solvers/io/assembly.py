@@ -6,6 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from bh_solvers.acquisition import geometry
+from bh_solvers.acquisition.deflection import turn_matrix
+from bh_solvers.acquisition.references import OddReferences
+from bh_solvers.acquisition.scan import Scan, check_shape, counts_of, screened
 from bh_solvers.errors import InputError
 from bh_solvers.io import detector
 from bh_solvers.io.exclusion import exclusion_note
@@ -15,10 +19,6 @@ from bh_solvers.io.options import PIXELS, Options, Unit
 from bh_solvers.io.recording import Positions, Recording, select
 from bh_solvers.io.stacks import InMemory, Mapped, Masked, Selected, Stack
 from bh_solvers.quantities import kept_indices
-from bh_solvers.scan import geometry
-from bh_solvers.scan.deflection import turn_matrix
-from bh_solvers.scan.references import OddReferences
-from bh_solvers.scan.scan import Scan, check_shape, counts_of, screened
 
 SMALL_STACK_BYTES = 16 << 20
 """Frames up to this size are read at once; larger stacks stay on disk."""

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bh_solvers.acquisition.binning import block_sums
+from bh_solvers.acquisition.scan import SMALLEST_FRAME, counts_of
 from bh_solvers.errors import InputError
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Orientation
 from bh_solvers.io.stacks import Stack
-from bh_solvers.scan.binning import block_sums
-from bh_solvers.scan.scan import SMALLEST_FRAME, counts_of
 
 
 @dataclass(frozen=True)

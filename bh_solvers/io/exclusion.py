@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Frames, Scan, frame_numbers
 from bh_solvers.io.stacks import Selected, Stack
 from bh_solvers.quantities import kept_indices, typed_indices
-from bh_solvers.scan.scan import Frames, Scan, frame_numbers
 
 
 class _Sliced(Stack):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.geometry_check import check_geometry
+from bh_solvers.acquisition.scan import Scan, counts_of, sound_images
 from bh_solvers.io import detector
-from bh_solvers.scan.geometry_check import check_geometry
-from bh_solvers.scan.scan import Scan, counts_of, sound_images
 
 _SMALL_BEAM = 0.1
 """Nine tenths of the light fall on 1 to 7% of most diffraction patterns, on 18% of the frames of a measured

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bh_solvers.acquisition import geometry
+from bh_solvers.acquisition.scan import checked_probe
 from bh_solvers.errors import InputError
 from bh_solvers.io import detector
 from bh_solvers.io.options import Options
 from bh_solvers.io.recording import Recording
 from bh_solvers.quantities import HC_KEV_M, LONGEST_M, format_length
-from bh_solvers.scan import geometry
-from bh_solvers.scan.scan import checked_probe
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.geometry import doubt_about_propagation
+from bh_solvers.acquisition.holograms import Holograms
+from bh_solvers.acquisition.scan import odd_references_of
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined, assemble
 from bh_solvers.io.formats import id16a_planes
@@ -20,9 +23,6 @@ from bh_solvers.io.recognition import read_recording
 from bh_solvers.io.recording import Positions, Recording, select
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.quantities import format_length
-from bh_solvers.scan.geometry import doubt_about_propagation
-from bh_solvers.scan.holograms import Holograms
-from bh_solvers.scan.scan import odd_references_of
 
 _LATER = GivenArray(np.zeros((0, 2)))
 """As positions, it keeps a reader from the file's own, which may be broken."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan, checked_probe
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.file_kinds import kind_of
@@ -16,7 +17,6 @@ from bh_solvers.io.options import parse_options
 from bh_solvers.io.recognition import read_recording, split_location
 from bh_solvers.io.recording import stored_probe
 from bh_solvers.io.series_input import PathLike, SeriesInput, examine_one, find_scans
-from bh_solvers.scan.scan import Scan, checked_probe
 
 __all__ = ["Examined", "SeriesInput", "examine", "files_read", "load", "find_scans", "read_probe"]
 

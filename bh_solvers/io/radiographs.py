@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.acquisition import references
 from bh_solvers.errors import InputError
 from bh_solvers.io.recording import Recording
 from bh_solvers.io.stacks import Stack
 from bh_solvers.io.window import Window
-from bh_solvers.scan import references
 
 LINE_INTEGRAL = "line integral"
 _DEAD = 0.1  # of the flat field around it: such a pixel reads little but the dark's noise

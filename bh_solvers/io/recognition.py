@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import SMALLEST_FRAME, check_shape
 from bh_solvers.errors import InputError
 from bh_solvers.io.file_kinds import kind_of
 from bh_solvers.io.formats import (
@@ -30,7 +31,6 @@ from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recording import Positions, Recording
 from bh_solvers.io.stacks import InMemory, Stack
 from bh_solvers.io.tables.columns import pairs_of, read_positions
-from bh_solvers.scan.scan import SMALLEST_FRAME, check_shape
 
 _HDF5_READERS = (cxi, ptyd, ptylab, ptychodus, nxtomo, id16a, eiger, exchange)
 _NUMPY = ("npy", "zip", *COMPRESSIONS)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined, assemble
 from bh_solvers.io.options import Options, parse_options
@@ -17,7 +18,6 @@ from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recognition import read_recording
 from bh_solvers.io.recording import Recording, select
 from bh_solvers.io.tables.columns import checked_angles, read_angles
-from bh_solvers.scan.scan import Scan
 
 PathLike = str | os.PathLike[str]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import counts_of
 from bh_solvers.errors import InputError
-from bh_solvers.scan.scan import counts_of
 
 BLOCK_BYTES = 16 << 20
 """How much a view reads at a time, so that a small crop of large frames takes little memory."""

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bh_solvers.acquisition.binning import binned
 from bh_solvers.errors import InputError
 from bh_solvers.io.detector import upright
 from bh_solvers.io.recording import Orientation
 from bh_solvers.io.stacks import Stack
-from bh_solvers.scan.binning import binned
 
 _BAND_PIXELS = 1 << 22
 _MARKER = 2**32 - 1  # Eiger's, for a gap or a bad pixel. Shorter types reach their maximum by saturation.

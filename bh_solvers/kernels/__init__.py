@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.device import cuda_kernels, is_on_card
+from bh_solvers.kernels.device import cuda_kernels, is_on_gpu
 
 SMALLEST_SIDE = 8
 """The CPU kernels take eight pixels at a time."""
@@ -16,7 +16,7 @@ SMALLEST_SIDE = 8
 
 def kernels_for(*arrays: Any) -> Any:
     """The back end for these complex images: their device's fast one, or else the plain one."""
-    if is_on_card(arrays[0]):
+    if is_on_gpu(arrays[0]):
         single = all(a.dtype == np.complex64 for a in arrays)
         return cuda_kernels() if single else import_module("bh_solvers.kernels.cuda.unfused")
     fast = all(a.dtype == np.complex64 and min(a.shape[-2:]) >= SMALLEST_SIDE for a in arrays)

@@ -14,18 +14,18 @@ from bh_solvers.errors import InputError
 _ASSUMED_FREE = 2 << 30
 
 
-def is_on_card(array: Any) -> bool:
+def is_on_gpu(array: Any) -> bool:
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
 
 
 def namespace(array: Any) -> Any:
     """CuPy for its arrays, else NumPy."""
-    return sys.modules["cupy"] if is_on_card(array) else np
+    return sys.modules["cupy"] if is_on_gpu(array) else np
 
 
 def cuda_kernels() -> Any:
-    """The back end for the current card."""
+    """The back end for the current GPU."""
     try:
         cupy = import_module("cupy")
     except ImportError as error:
@@ -43,7 +43,7 @@ def _tried(cupy: Any) -> Any:
     # Drivers, NVRTC and cuFFT are loaded at their first use, and each fails with errors of its own.
     try:
         if cupy.cuda.runtime.getDeviceCount() < 1:
-            raise RuntimeError("no card is visible")
+            raise RuntimeError("no GPU is visible")
         unfused = import_module("bh_solvers.kernels.cuda.unfused")
         ones = cupy.ones((8, 8), np.complex64)
         unfused.fourier(ones, False, cupy.empty_like(ones))
@@ -69,8 +69,8 @@ def _gist(error: Exception) -> str:
     return " ".join(lines)[:200] or type(error).__name__
 
 
-def free_on_card() -> int:
-    """The bytes that CuPy can still take on the current card, within its pool's limit."""
+def free_on_gpu() -> int:
+    """The bytes that CuPy can still take on the current GPU, within its pool's limit."""
     cupy = cuda_kernels().xp
     if not hasattr(cupy.cuda.runtime, "memGetInfo"):
         return _ASSUMED_FREE
@@ -79,13 +79,13 @@ def free_on_card() -> int:
     return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
 
-def card_name() -> str:
-    """What tells the current card from every other one of a cluster."""
+def gpu_name() -> str:
+    """What tells the current GPU from every other one of a cluster."""
     device = cuda_kernels().xp.cuda.Device()
     return f"{platform.node()} {getattr(device, 'pci_bus_id', device.id)}"
 
 
-class CardFrames:
+class GpuFrames:
     """A CuPy stack that gives its slices on the host, where frames are checked and prepared."""
 
     def __init__(self, frames: Any) -> None:

@@ -14,7 +14,7 @@ from scipy import fft, special
 
 TAPS = 5
 STEPS = 256  # of the window's table within one cell, between which it is taken as linear
-CARD_SLICES = 32  # that a GPU transforms at a time: a warp's lanes
+GPU_SLICES = 32  # that a GPU transforms at a time: a warp's lanes
 _FINER = 1.5  # With five taps this leaves errors of about 1e-4.
 _SHAPE = np.pi * math.sqrt((TAPS * (1 - 0.5 / _FINER)) ** 2 - 0.8)  # Beatty, Nishimura and Pauly (2005)
 _GAP = 4  # columns between the detector and the next period's shadow
@@ -61,10 +61,10 @@ def fine_side(size: int) -> int:
     return _fast(_FINER * size)
 
 
-def card_bytes(size: int, angles: int) -> int:
-    """What a GPU needs for the taps both ways, and for the spectra of CARD_SLICES with cuFFT's work space."""
+def gpu_bytes(size: int, angles: int) -> int:
+    """What a GPU needs for the taps both ways, and for the spectra of GPU_SLICES with cuFFT's work space."""
     cells, points = fine_side(size) ** 2, angles * (_fast(1.21 * size + 2 * _GAP) + 2)
-    return (16 * TAPS**2 + 16) * points + 8 * cells + 4 * CARD_SLICES * (4 * cells + 5 * points)
+    return (16 * TAPS**2 + 16) * points + 8 * cells + 4 * GPU_SLICES * (4 * cells + 5 * points)
 
 
 def window(distances: np.ndarray) -> np.ndarray:

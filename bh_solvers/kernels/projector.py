@@ -10,7 +10,7 @@ be C-contiguous; a complex64 array goes in as `array.view(np.float32)`.
 The axis passes through the middle of the volume, ((Y - 1) / 2, (X - 1) / 2). A point at (y, x) from it
 lands on column `centre + x cos(angle) - y sin(angle)`. Angles are in radians and lengths in voxels.
 Projections hold every frequency up to half a cycle per column in full, and none beyond.
-Threads take whole slices, so results do not depend on the threads. CuPy's arrays stay on their card.
+Threads take whole slices, so results do not depend on the threads. CuPy's arrays stay on their GPU.
 """
 
 import math
@@ -21,7 +21,7 @@ import numpy as np
 
 from bh_solvers.kernels.cpu.gridding import SLICES, transfer
 from bh_solvers.kernels.cpu.scratch import empty
-from bh_solvers.kernels.device import is_on_card, namespace
+from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.kernels.polar import Polar, fine_side
 
 
@@ -86,7 +86,7 @@ def _geometry(
 
 def _output(source: np.ndarray, leading: tuple[int, int], out: np.ndarray | None) -> np.ndarray:
     shape = (*leading, *source.shape[2:])
-    allocate = namespace(source).empty if is_on_card(source) else empty
+    allocate = namespace(source).empty if is_on_gpu(source) else empty
     out = allocate(shape, np.float32) if out is None else out
     if out.shape != shape:
         raise ValueError(f"out must have the shape {shape}, not {out.shape}")
@@ -98,7 +98,7 @@ def _output(source: np.ndarray, leading: tuple[int, int], out: np.ndarray | None
 def _transfer(polar: Polar, volume: np.ndarray, rays: np.ndarray, threads: int, *, back: bool) -> None:
     run = math.prod(volume.shape[2:])
     volume, rays = (array.reshape(*array.shape[:2], run) for array in (volume, rays))
-    if is_on_card(volume):
+    if is_on_gpu(volume):
         import_module("bh_solvers.kernels.cuda.gridding").transfer(polar, volume, rays, back)
         return
     firsts = range(0, run, SLICES)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.device import is_on_card
+from bh_solvers.kernels.device import is_on_gpu
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.parallel.threads import Team
 
@@ -63,4 +63,4 @@ class Algebra:
 
 def _is_table(block: Any) -> bool:
     """Tables stay on the host, whatever the kernels' device."""
-    return block.dtype == np.float64 and not is_on_card(block)
+    return block.dtype == np.float64 and not is_on_gpu(block)

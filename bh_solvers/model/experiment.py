@@ -9,6 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import device_kernels
 from bh_solvers.model import stages
@@ -25,7 +26,6 @@ from bh_solvers.operators import (
     SincShifter,
 )
 from bh_solvers.optimize.lazy import lazy
-from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
 

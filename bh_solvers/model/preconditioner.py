@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.fft import next_fast_len
 
+from bh_solvers.acquisition.illumination import illumination
 from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.model.valleys import with_valleys
 from bh_solvers.optimize.lazy import lazy
-from bh_solvers.scan.illumination import illumination
 
 
 @dataclass(eq=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Frames
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.model.noise import Noise
 from bh_solvers.model.stage import Stage, unknowns_of
@@ -13,7 +14,6 @@ from bh_solvers.model.sweep import Chunk, Sweeper, Totals
 from bh_solvers.model.waves import Waves
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
-from bh_solvers.scan.scan import Frames
 
 Preconditioner = Callable[["ModelExpansion"], Callable[[Blocks], Blocks]]
 

@@ -27,7 +27,7 @@ def swap(comm: Communicator, parcels: Mapping[int, Any]) -> dict[int, Any]:
 
 def regroup(comm: Communicator, array: Any, *, split: int, join: int) -> Any:
     """From shares along the axis `join` to shares along `split`. Alone, that is `array` itself."""
-    if not isinstance(array, np.ndarray):  # Between cards it goes through the host.
+    if not isinstance(array, np.ndarray):  # Between GPUs it goes through the host.
         return (
             array if comm.size == 1 else beside(array, regroup(comm, on_host(array), split=split, join=join))
         )

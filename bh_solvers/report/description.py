@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.resolution_file import SavedResolution
 from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.provenance import NOT_TYPED, Provenance
-from bh_solvers.ptycho.result import Result
 from bh_solvers.quantities import format_length, listed
 from bh_solvers.report import summary
 from bh_solvers.settings import RESOURCES, Settings

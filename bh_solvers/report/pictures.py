@@ -4,19 +4,19 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bh_solvers.acquisition.geometry_check import check_geometry
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.analysis.phase import view_of
 from bh_solvers.analysis.resolution import RingCorrelation
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
-from bh_solvers.ptycho.result import Result
 from bh_solvers.report.resolution_picture import resolution_figure
 from bh_solvers.report.result_picture import result_figure
 from bh_solvers.report.scan_picture import scan_figure
 from bh_solvers.report.series_picture import series_figure
 from bh_solvers.report.volume_picture import volume_figure
-from bh_solvers.scan.geometry_check import check_geometry
-from bh_solvers.scan.scan import Scan
 
 
 def figure_of(item: Any, title: str | None = None) -> Figure:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from bh_solvers.acquisition.binning import binned
 from bh_solvers.analysis.phase import SIDE
 from bh_solvers.report import drawing
-from bh_solvers.scan.binning import binned
 
 
 def planes_figure(

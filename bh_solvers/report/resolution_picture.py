@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from bh_solvers.acquisition.binning import binned
 from bh_solvers.analysis.resolution import RingCorrelation
 from bh_solvers.report import drawing
 from bh_solvers.report.summary import resolution_line
-from bh_solvers.scan.binning import binned
 
 
 def resolution_figure(found: RingCorrelation, name: str) -> Figure:

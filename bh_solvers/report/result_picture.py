@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bh_solvers.acquisition.binning import binned
 from bh_solvers.analysis.phase import SIDE, ObjectView, seen_part
 from bh_solvers.analysis.verdict import Verdict
-from bh_solvers.ptycho.result import Result
+from bh_solvers.fit.result import Result
 from bh_solvers.report import drawing
 from bh_solvers.report.summary import outcome
-from bh_solvers.scan.binning import binned
 
 Panel = Callable[[Axes], object]
 

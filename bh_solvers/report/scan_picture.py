@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bh_solvers.acquisition.binning import binned
+from bh_solvers.acquisition.geometry_check import GeometryCheck
+from bh_solvers.acquisition.scan import Scan, counts_of
 from bh_solvers.analysis.phase import SIDE
 from bh_solvers.report import drawing, summary
-from bh_solvers.scan.binning import binned
-from bh_solvers.scan.geometry_check import GeometryCheck
-from bh_solvers.scan.scan import Scan, counts_of
 
 
 def scan_figure(scan: Scan, check: GeometryCheck | None, title: str) -> Figure:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from bh_solvers.ptycho.result import Result
+from bh_solvers.acquisition.scan import Scan
+from bh_solvers.fit.result import Result
 from bh_solvers.quantities import format_duration, format_length
-from bh_solvers.scan.scan import Scan
 
 
 def scan_line(scan: Scan) -> str:

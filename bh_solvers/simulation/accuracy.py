@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bh_solvers.analysis.matching import match
-from bh_solvers.ptycho.result import Result
+from bh_solvers.fit.result import Result
 from bh_solvers.simulation.scans import Truth
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bh_solvers.scan.scan import Scan
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.simulation import phantoms
 from bh_solvers.simulation import scans as simulate
 

@@ -9,8 +9,8 @@ from numbers import Integral
 import numpy as np
 from scipy import fft
 
+from bh_solvers.acquisition.scan import LARGEST_FRAME, Scan
 from bh_solvers.errors import InputError
-from bh_solvers.scan.scan import LARGEST_FRAME, Scan
 from bh_solvers.simulation import phantoms
 
 WAVELENGTH_M = 5e-11

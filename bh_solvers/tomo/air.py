@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage
 
-from bh_solvers.scan.binning import binned
+from bh_solvers.acquisition.binning import binned
 
 _MARGIN = 0.04  # of the width, on either side: where air is looked for first
 _INSETS = 3

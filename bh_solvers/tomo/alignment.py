@@ -73,7 +73,7 @@ def _split(projections: Projections, centres: np.ndarray, now: Alignment) -> Ali
     (rows, columns), trusted = (centres + projections.origins).T, now.trusted
     path = sinusoids(projections.angles_deg)
     axis, x, y = fit = np.linalg.lstsq(path[trusted], columns[trusted], rcond=None)[0]
-    # About a crooked axis, the point that becomes the volume's centre also rises and falls.
+    # About a tilted axis, the point that becomes the volume's centre also rises and falls.
     roll, pitch = np.radians(now.tilt)
     rows = rows + path @ [0, x * roll + y * pitch, y * roll - x * pitch]
     shifts = np.stack([rows - rows[trusted].mean(), columns - path @ fit], axis=1) * trusted[:, None]

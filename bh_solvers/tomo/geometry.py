@@ -11,7 +11,7 @@ from bh_solvers.tomo.projections import Projections
 
 
 class Tilt(NamedTuple):
-    """How crooked the axis is, in degrees.
+    """How tilted the axis is, in degrees.
 
     roll: about the beam. If it is positive, the axis runs to higher columns down the rows.
     pitch: towards the beam. If it is positive, a point at the depth x sin(angle) + y cos(angle) is seen that

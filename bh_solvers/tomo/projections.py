@@ -8,9 +8,9 @@ from typing import Protocol
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.acquisition.illumination import brightest_frame, illumination
 from bh_solvers.analysis.unwrapping import unwrapped
 from bh_solvers.errors import InputError
-from bh_solvers.scan.illumination import brightest_frame, illumination
 from bh_solvers.tomo.air import Air, find_air, margins_only
 from bh_solvers.tomo.angles import check_angles, opposite_views
 from bh_solvers.tomo.edge_loss import beside_outline, edge_loss

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.scan.binning import binned
+from bh_solvers.acquisition.binning import binned
 from bh_solvers.tomo.projections import Projections, checked_shape
 from bh_solvers.tomo.workspace import Workspace
 

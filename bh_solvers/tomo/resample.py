@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage
 
+from bh_solvers.acquisition import binning
 from bh_solvers.kernels.sinograms import LOBES, resample
-from bh_solvers.scan import binning
 from bh_solvers.tomo.workspace import Stack, Workspace
 
 _SLOW = 8  # pixels

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import ndimage, optimize
 
-from bh_solvers.scan.binning import binned
+from bh_solvers.acquisition.binning import binned
 from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import shifted

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bh_solvers.acquisition.geometry_check import GeometryCheck, check_geometry
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
+from bh_solvers.fit.far_geometry import check_far_geometry
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.options import parse_options
-from bh_solvers.ptycho.far_geometry import check_far_geometry
 from bh_solvers.quantities import typed_length
-from bh_solvers.scan.geometry_check import GeometryCheck, check_geometry
-from bh_solvers.scan.scan import Scan
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.request import Request
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.loop import Loop, Progress
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
-from bh_solvers.ptycho.loop import Loop, Progress
 from bh_solvers.report.progress import Display
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.live import LivePicture

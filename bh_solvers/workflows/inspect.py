@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.io.assembly import Examined
 from bh_solvers.io.holograms import are_holograms, read_holograms
@@ -36,7 +37,6 @@ from bh_solvers.report.description import (
     volume_rows,
 )
 from bh_solvers.report.progress import Display
-from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.checked_scan import Geometry, Verdict, flags, judge
 from bh_solvers.workflows.job import Job
@@ -203,7 +203,7 @@ def _motion_rows(examined: Examined, verdict: Verdict, geometry: Geometry) -> Ro
 
 
 def _cost_rows(scan: Scan, settings: Settings) -> Rows:
-    from bh_solvers.ptycho.memory import plan
+    from bh_solvers.fit.memory import plan
 
     cost = plan(scan, settings)
     (height, width), (rows, columns) = cost.object_shape, cost.probe_shape[-2:]

@@ -9,10 +9,10 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.provenance import NOT_TYPED, Provenance, as_typed
-from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 
 

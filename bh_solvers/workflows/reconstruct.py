@@ -10,7 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
+from bh_solvers.fit.memory import plan
+from bh_solvers.fit.own_parts import check_own_operators
+from bh_solvers.fit.resources import with_node_share
+from bh_solvers.fit.result import Result
+from bh_solvers.fit.run import Run, Snapshot
+from bh_solvers.fit.start.earlier import effects_of
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_outputs
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
@@ -21,14 +28,7 @@ from bh_solvers.io.outputs.result_file import fill_result, load_result, save_res
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.provenance import Provenance
-from bh_solvers.ptycho.memory import plan
-from bh_solvers.ptycho.own_parts import check_own_operators
-from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.run import Run, Snapshot
-from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.report import summary
-from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity
 from bh_solvers.workflows.auto.search import has_settled

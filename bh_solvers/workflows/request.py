@@ -8,16 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import checked_probe
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
+from bh_solvers.fit.start.earlier import carried_over
 from bh_solvers.io.loading import read_probe
 from bh_solvers.io.options import Options, frames_excluded
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, stored_identity
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
-from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.start.earlier import carried_over
 from bh_solvers.quantities import parse_duration, parse_indices
-from bh_solvers.scan.scan import checked_probe
 from bh_solvers.settings import Settings, flag
 
 

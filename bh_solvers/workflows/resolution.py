@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.analysis import resolution
 from bh_solvers.analysis.resolution import RingCorrelation
 from bh_solvers.errors import InputError
@@ -13,7 +14,6 @@ from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.resolution_file import save_ring_correlation
 from bh_solvers.provenance import Provenance
 from bh_solvers.report import summary
-from bh_solvers.scan.scan import Scan
 from bh_solvers.workflows.checked_scan import checked_scan, with_right_axes
 from bh_solvers.workflows.checkpoints import shown
 from bh_solvers.workflows.job import Job

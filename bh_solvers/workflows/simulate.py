@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.memory import available_memory
 from bh_solvers.io.outputs.atomic import check_output, make_folder, replacing
 from bh_solvers.io.outputs.claims import claimed
 from bh_solvers.io.outputs.cxi_writer import save_cxi
 from bh_solvers.io.outputs.nxtomo_writer import save_nxtomo
-from bh_solvers.ptycho.memory import available_memory
 from bh_solvers.quantities import format_bytes
 from bh_solvers.report.progress import Display
 from bh_solvers.settings import flag

@@ -9,12 +9,12 @@ import pytest
 
 import bh_solvers
 from bh_solvers.cli.main import run
-from bh_solvers.holo.views import Views
+from bh_solvers.fit.views import Views
+from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.io.holograms import read_holograms
 from bh_solvers.io.outputs.nxtomo_writer import save_nxtomo
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.holograms import simulate_holograms
-from bh_solvers.tomo.joint.run import JointRun
 from bh_solvers.workflows.holo.planes import open_planes
 from bh_solvers.workflows.request import Request
 from tests.ranks import BH_PTYCHO, run_ranks

@@ -12,10 +12,10 @@ import tifffile
 from matplotlib.image import imread
 
 from bh_solvers.cli.main import run
+from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.io.loading import load
 from bh_solvers.io.outputs.cxi_writer import save_cxi
 from bh_solvers.simulation.phantoms import DELTA_BETA
-from bh_solvers.tomo.joint.run import JointRun
 from tests.full_disk import disk_full_after
 from tests.ranks import BH_PTYCHO, run_ranks
 from tests.tomo.phantom import compare

@@ -7,13 +7,13 @@ import pytest
 
 import bh_solvers
 from bh_solvers.errors import InputError
+from bh_solvers.fit.volume.run import JointRun, Prior
 from bh_solvers.kernels.projector import backproject, project
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
-from bh_solvers.tomo.joint.run import JointRun, Prior
 from tests.cuda.test_run import card_of
+from tests.fit.volume.test_problem import SCANS, true_start
 from tests.released.test_format_1 import unpacked  # noqa: F401
-from tests.tomo.joint.test_problem import SCANS, true_start
 
 
 def joint_run(device, **options):

@@ -11,9 +11,9 @@ import bh_solvers
 from benchmarks.release_worker import scan_of
 from bh_solvers.cli import main
 from bh_solvers.errors import InputError
+from bh_solvers.fit.memory import plan
+from bh_solvers.fit.run import Run
 from bh_solvers.model.sweep import Sweeper
-from bh_solvers.ptycho.memory import plan
-from bh_solvers.ptycho.run import Run
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
@@ -106,11 +106,11 @@ def test_recovers_the_truth(cupy):
 
 def test_a_scan_of_cupy_arrays_runs_on_the_card(cupy, scan):
     arrays = {name: cupy.asarray(getattr(scan, name)) for name in ("frames", "positions", "flat")}
-    on_card = dataclasses.replace(scan, **arrays, mask=cupy.ones(scan.frames.shape[1:], bool))
+    on_gpu = dataclasses.replace(scan, **arrays, mask=cupy.ones(scan.frames.shape[1:], bool))
     probe = bh_solvers.reconstruct(scan, iterations=0).probe
-    found = bh_solvers.reconstruct(on_card, probe=cupy.asarray(probe), iterations=2)
+    found = bh_solvers.reconstruct(on_gpu, probe=cupy.asarray(probe), iterations=2)
     assert found.settings.device == "cuda"
-    assert_same(found, bh_solvers.reconstruct(on_card, probe=probe, iterations=2, device="cpu"))
+    assert_same(found, bh_solvers.reconstruct(on_gpu, probe=probe, iterations=2, device="cpu"))
     np.testing.assert_array_equal(arrays["frames"].get(), scan.frames)
 
 
@@ -176,7 +176,7 @@ def test_a_pass_downloads_once_however_many_chunks_it_has(traffic, scan, monkeyp
         return totals
 
     monkeypatch.setattr(Sweeper, "run", counted)
-    monkeypatch.setattr("bh_solvers.ptycho.card.chunk_frames", lambda *_: 2)
+    monkeypatch.setattr("bh_solvers.fit.gpu.chunk_frames", lambda *_: 2)
     run = iter(bh_solvers.iterate(scan, iterations=9, device="cuda", **options))
     for _ in range(5):
         next(run)

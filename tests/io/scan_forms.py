@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from bh_solvers.scan.scan import counts_of
+from bh_solvers.acquisition.scan import counts_of
 
 KEV, JOULES, WAVELENGTH = 12.658, 12.658 * 1.602176634e-16, 1.23984198e-9 / 12.658
 PITCH, DISTANCE, FOCUS = 55e-6, 1.12, 3.65e-3

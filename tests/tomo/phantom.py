@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.series_file import write_series
-from bh_solvers.ptycho.result import Result
 from bh_solvers.settings import Settings
 
 PIXEL, WAVELENGTH, DELTA_BETA = 3e-8, 7e-11, 25.0

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import bh_solvers
 from bh_solvers.cli.main import run
+from bh_solvers.fit.angle import solve_angle
 from bh_solvers.quantities import parse_indices, typed_indices
-from bh_solvers.series.angle import solve_angle
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.series import angles as series_angles
 from bh_solvers.workflows.series.pairing import in_natural_order

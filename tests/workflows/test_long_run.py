@@ -13,8 +13,8 @@ import pytest
 
 from bh_solvers import load_result
 from bh_solvers.cli.main import run
+from bh_solvers.fit.run import Run
 from bh_solvers.io.outputs.cxi_writer import save_cxi
-from bh_solvers.ptycho.run import Run
 from bh_solvers.simulation.scans import simulate
 
 LINE = ["reconstruct", "scan.cxi", "--threads", "1", "--no-picture", "-o", "out.h5"]

@@ -149,7 +149,7 @@ def test_a_start_keeps_all_that_it_has_fitted(capsys):
 STUCK = """
 import os, sys, time
 from bh_solvers.cli.main import run
-from bh_solvers.ptycho.loop import Loop
+from bh_solvers.fit.loop import Loop
 
 def step(self, step=Loop._step):
     if len(self.history) == 3:

@@ -5,11 +5,11 @@ import pytest
 
 import bh_solvers
 from bh_solvers.errors import ResultWarning
+from bh_solvers.fit.volume.placement import Placement
+from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.rotation import simulate_series
-from bh_solvers.tomo.joint.placement import Placement
-from bh_solvers.tomo.joint.setup import JointSetup
 
 SERIES = simulate_series(32, angles=5, frames=9, photons=1e4)
 

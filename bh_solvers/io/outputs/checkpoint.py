@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.parallel.communicator import Alone, Communicator, share
-from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import EFFECTS, RESOURCES, Settings, flag
 
 Identity = dict[str, Any]

@@ -4,9 +4,9 @@ import h5py
 import numpy as np
 from scipy import constants
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import writing
-from bh_solvers.scan.scan import Scan
 
 
 def save_cxi(scan: Scan, path: PathLike) -> None:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.hdf5 import as_strings, writing
-from bh_solvers.ptycho.result import Result
 from bh_solvers.quantities import HC_KEV_M
-from bh_solvers.scan.scan import Scan
 
 
 def require_geometry(item: Result | Scan) -> None:

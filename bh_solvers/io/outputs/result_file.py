@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from bh_solvers.analysis.verdict import Verdict
+from bh_solvers.fit.result import DATASETS, Result
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
@@ -19,7 +20,6 @@ from bh_solvers.io.outputs.hdf5 import (
     writing,
 )
 from bh_solvers.io.outputs.nexus import show_phase
-from bh_solvers.ptycho.result import DATASETS, Result
 from bh_solvers.settings import Settings
 
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")

@@ -29,6 +29,7 @@ import numpy as np
 
 from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
     held_open,
@@ -40,7 +41,6 @@ from bh_solvers.io.outputs.hdf5 import (
 from bh_solvers.io.outputs.nexus import show_phase
 from bh_solvers.io.outputs.result_file import settings_in, verdict_in, write_verdict
 from bh_solvers.provenance import Provenance
-from bh_solvers.ptycho.result import Result
 from bh_solvers.quantities import summary_of
 from bh_solvers.settings import Settings
 

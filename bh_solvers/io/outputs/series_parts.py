@@ -15,13 +15,13 @@ import numpy as np
 
 from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
+from bh_solvers.fit.angle import Fit
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from bh_solvers.io.outputs.hdf5 import reading, strings_in, writing
 from bh_solvers.io.outputs.result_file import fill_result, load_result, verdict_in
 from bh_solvers.io.outputs.series_file import load_series
-from bh_solvers.ptycho.result import Result
-from bh_solvers.series.angle import Fit
 
 _OURS = re.compile(r"\d+\.h5|\.\d+\.h5\.partial-\w+\.h5")
 

@@ -1,4 +1,4 @@
-"""CUDA kernels for complex64, on CuPy's current card and stream. Only `to_host` waits for the card."""
+"""CUDA kernels for complex64, on CuPy's current GPU and stream. Only `to_host` waits for the GPU."""
 
 from bh_solvers.kernels.cuda.coarse import add_windows, prolong, restrict
 from bh_solvers.kernels.cuda.detector import detector_gradient, detector_hessian, detector_operator

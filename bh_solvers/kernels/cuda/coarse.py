@@ -5,7 +5,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from bh_solvers.kernels.cuda.launch import box, launch, on_card, require
+from bh_solvers.kernels.cuda.launch import box, launch, on_gpu, require
 from bh_solvers.kernels.plain import coarse_shape
 
 _WINDOWS_AT_ONCE = 1024  # Each pixel in the box around them tries them all.
@@ -35,5 +35,5 @@ def add_windows(window: Any, corners: np.ndarray, out: Any) -> None:
     for first in range(0, len(corners), _WINDOWS_AT_ONCE):
         some = corners[first : first + _WINDOWS_AT_ONCE]
         around = box(some, window.shape)
-        windows = (window, *window.shape, on_card(some), len(some))
+        windows = (window, *window.shape, on_gpu(some), len(some))
         launch("add_windows", 1, around[2] * around[3], *windows, *around, out.shape[1], out)

@@ -1,4 +1,4 @@
-"""The non-uniform FFT of `polar` and its adjoint on the card: cuFFT, and the taps as a sparse matrix.
+"""The non-uniform FFT of `polar` and its adjoint on the GPU: cuFFT, and the taps as a sparse matrix.
 
 The matrix is kept with its transpose, so that the adjoint too has one owner for each sum. As on the CPU, two
 slices share one complex transform.
@@ -12,9 +12,9 @@ from cupyx.scipy import fft
 from scipy import sparse
 
 from bh_solvers.kernels.cuda.launch import launch
-from bh_solvers.kernels.polar import CARD_SLICES, TAPS, Polar, window
+from bh_solvers.kernels.polar import GPU_SLICES, TAPS, Polar, window
 
-_latest: dict[int, tuple[Any, "_Tables"]] = {}  # for each card
+_latest: dict[int, tuple[Any, "_Tables"]] = {}  # for each GPU
 
 
 class _Tables:
@@ -44,12 +44,12 @@ class _Tables:
 
 
 def _tables(polar: Polar) -> _Tables:
-    card = cupy.cuda.runtime.getDevice()
+    gpu = cupy.cuda.runtime.getDevice()
     key = polar.shape, polar.length, polar.lines.tobytes(), polar.response.tobytes()
-    if card not in _latest or _latest[card][0] != key:
-        _latest.pop(card, None)
-        _latest[card] = key, _Tables(polar)
-    return _latest[card][1]
+    if gpu not in _latest or _latest[gpu][0] != key:
+        _latest.pop(gpu, None)
+        _latest[gpu] = key, _Tables(polar)
+    return _latest[gpu][1]
 
 
 def _product(matrix: tuple[Any, Any, Any], dense: Any) -> Any:
@@ -63,8 +63,8 @@ def transfer(polar: Polar, volume: Any, rays: Any, back: bool) -> None:
     """From (Y, X, run) to (angles, columns, run), or `back`."""
     tables, (source, target) = _tables(polar), (rays, volume) if back else (volume, rays)
     side, length, half = polar.side, polar.length, len(polar.response)
-    for first in range(0, source.shape[2], CARD_SLICES):
-        count = min(CARD_SLICES, source.shape[2] - first)
+    for first in range(0, source.shape[2], GPU_SLICES):
+        count = min(GPU_SLICES, source.shape[2] - first)
         lanes = (count + 1) // 2
         pairs = cupy.zeros((*source.shape[:2], 2 * lanes), np.float32)
         pairs[..., :count] = source[..., first : first + count]

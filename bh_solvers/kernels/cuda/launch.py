@@ -34,7 +34,7 @@ def _module() -> Any:
 
 @cache
 def kernel(name: str) -> Any:
-    """CuPy compiles it for each kind of card at its first use there, and keeps the result on disk."""
+    """CuPy compiles it for each kind of GPU at its first use there, and keeps the result on disk."""
     return _module().get_function(name)
 
 
@@ -71,7 +71,7 @@ def require(dtype: Any, shape: tuple[int, ...], *arrays: Any) -> None:
             raise ValueError(f"expected {np.dtype(dtype)} {shape}, not {array.dtype} {array.shape}")
 
 
-def on_card(corners: np.ndarray) -> Any:
+def on_gpu(corners: np.ndarray) -> Any:
     return cupy.asarray(np.ascontiguousarray(corners, np.int32))
 
 

@@ -54,7 +54,7 @@ class LineFilter:
         self._products: dict[Any, Any] = {}
 
     def times(self, across: "LineFilter", dtype: Any) -> Any:
-        """Both axes' transfer function on the current card, with the factor of the inverse FFT."""
+        """Both axes' transfer function on the current GPU, with the factor of the inverse FFT."""
         key = (across, dtype, xp.cuda.runtime.getDevice())
         if key not in self._products:
             product = np.outer(self.transfer, across.transfer)

@@ -6,7 +6,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from bh_solvers.kernels.cuda.launch import RUN, box, launch, on_card, require
+from bh_solvers.kernels.cuda.launch import RUN, box, launch, on_gpu, require
 from bh_solvers.kernels.plain import TAPS, check_windows
 
 
@@ -20,7 +20,7 @@ def _windows(obj: Any, corners: np.ndarray, weights: Any, waves: Any) -> tuple[A
     require(np.complex64, obj.shape, obj)
     require(np.complex64, (len(corners), *waves.shape[1:]), waves)
     require(np.float32, (len(corners), 2, 2, TAPS), weights)
-    return obj, obj.shape[1], on_card(corners), weights, *waves.shape[1:]
+    return obj, obj.shape[1], on_gpu(corners), weights, *waves.shape[1:]
 
 
 def _stepped(probes: Any, waves: Any) -> tuple[Any, np.int64]:

@@ -16,13 +16,13 @@ _AGREES, _DISAGREES = 0.25, 4.0
 class Flat:
     """amplitudes: (rows, columns) √counts at the frames' exposure, on the device; negative where bad.
     noise: the squared residual that its noise alone leaves.
-    deserved: a frame's noise over that, as variances.
+    noise_weight: a frame's noise over that, as variances.
     lasting: the weight that it may keep while it fits far better than the frames.
     """
 
     amplitudes: Any
     noise: float
-    deserved: float
+    noise_weight: float
     lasting: float = 0.0
 
     def weight(self, before: float | None, frame_residual: float, own_residual: float) -> float:
@@ -36,9 +36,9 @@ class Flat:
         weight = min(most, _TRUST * ratio)
         if before and own_residual < _AGREES * frame_residual:
             weight = max(weight, min(before, _TRUST / 2 * ratio, self.lasting))
-        if weight > self.deserved:
+        if weight > self.noise_weight:
             return weight
-        return self.deserved if self.deserved * own_residual < _DISAGREES * frame_residual else 0.0
+        return self.noise_weight if self.noise_weight * own_residual < _DISAGREES * frame_residual else 0.0
 
 
 def without_edge(amplitudes: np.ndarray, window: tuple[int, ...]) -> np.ndarray:

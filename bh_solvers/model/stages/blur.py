@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.device import is_on_card, namespace
+from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.kernels.plain import TINY
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.preconditioner import Lighting
@@ -45,7 +45,7 @@ class _Spread:
 
     def along(self, axis: int, images: Any, weights: Any) -> Any:
         """With the sum of the derivatives of order 0, 1, … times these weights."""
-        ndimage = import_module("cupyx.scipy.ndimage" if is_on_card(images) else "scipy.ndimage")
+        ndimage = import_module("cupyx.scipy.ndimage" if is_on_gpu(images) else "scipy.ndimage")
         taps = sum(float(w) * t for w, t in zip(weights, self._taps[axis], strict=False))
         return ndimage.correlate1d(images, taps, axis - 2, mode=self._edges)
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.geometry import focus_distance_for
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.preconditioner import Lighting
@@ -14,8 +16,6 @@ from bh_solvers.model.sweep import Chunk
 from bh_solvers.model.valleys import times_quadratic
 from bh_solvers.operators.propagation import fast_length
 from bh_solvers.quantities import format_length, typed_length
-from bh_solvers.scan.geometry import focus_distance_for
-from bh_solvers.scan.scan import Scan
 
 _NAME = "distance_scale"
 _REACH = 1.25  # No light wraps round the FFT up to this multiple of the stated distance.

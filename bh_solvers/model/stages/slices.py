@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.deflection import mean_frequency
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.preconditioner import Lighting
@@ -14,8 +16,6 @@ from bh_solvers.model.stages.sample import Sample
 from bh_solvers.model.valleys import Scale
 from bh_solvers.operators import Shifter, fast_length
 from bh_solvers.quantities import SHORTEST_M, format_length
-from bh_solvers.scan.deflection import mean_frequency
-from bh_solvers.scan.scan import Scan
 
 _LIGHT_FLOOR, _BOOST = 0.1, (2.0, 4.0)  # as for the first slice
 _TRADE_WEIGHT, _TRADE_FLOOR = 3.0, 0.1  # They save a third of the iterations. Half or twice as much does too.

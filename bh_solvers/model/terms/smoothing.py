@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.device import is_on_card, namespace
+from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
 
@@ -115,7 +115,7 @@ class Roughness(Expansion):
 
 def _less_local_mean(slopes: Any) -> Any:
     """It is its own adjoint."""
-    ndimage = import_module("cupyx.scipy.ndimage" if is_on_card(slopes) else "scipy.ndimage")
+    ndimage = import_module("cupyx.scipy.ndimage" if is_on_gpu(slopes) else "scipy.ndimage")
     return slopes - _SPARED * ndimage.uniform_filter(
         slopes, (1, 1, _NEIGHBOURHOOD, _NEIGHBOURHOOD), mode="reflect"
     )

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.checkpoint import Identity, stored_identity
 from bh_solvers.model.experiment import OwnParts
-from bh_solvers.ptycho.result import Result
-from bh_solvers.scan.scan import Scan
 from bh_solvers.settings import Settings, flag, flags_of
 from bh_solvers.workflows.auto.held_out import HeldOut
 from bh_solvers.workflows.auto.search import EFFECTS, Search

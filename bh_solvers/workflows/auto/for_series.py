@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from bh_solvers.fit.resources import with_node_share
+from bh_solvers.fit.run import Run
+from bh_solvers.fit.start.earlier import effects_of
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.model.stages.distance import Distance
-from bh_solvers.ptycho.resources import with_node_share
-from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.quantities import format_length
 from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity
 from bh_solvers.workflows.checkpoints import shown

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Frames, Scan, counts_of
+from bh_solvers.fit.result import Result
+from bh_solvers.fit.run import Run
+from bh_solvers.fit.setup import set_up
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.ptycho.result import Result
-from bh_solvers.ptycho.run import Run
-from bh_solvers.ptycho.setup import set_up
-from bh_solvers.scan.scan import Frames, Scan, counts_of
 from bh_solvers.settings import Settings
 
 _SHARE = 0.05  # of the pixels: enough to tell a gain of 1%, and too few to change the fit

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bh_solvers.holo.memory import joint_bytes, run_bytes
-from bh_solvers.holo.paganin import contrasts
-from bh_solvers.ptycho.memory import PROGRAM
+from bh_solvers.fit.memory import PROGRAM
+from bh_solvers.fit.planes_memory import joint_bytes, run_bytes
+from bh_solvers.fit.start.planes_paganin import contrasts
 from bh_solvers.quantities import HC_KEV_M, format_bytes, format_length
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.planes import Opened

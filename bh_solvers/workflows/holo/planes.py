@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bh_solvers.acquisition.holograms import Holograms
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
-from bh_solvers.holo.beamline import Beamline
-from bh_solvers.holo.displacements import better_axes, unstated_moves
-from bh_solvers.holo.memory import angles_that_fit
-from bh_solvers.holo.paganin import plane_offsets
-from bh_solvers.holo.ratio import best_ratio
-from bh_solvers.holo.views import Views
+from bh_solvers.fit.beamline import Beamline
+from bh_solvers.fit.planes_memory import angles_that_fit
+from bh_solvers.fit.result import Result
+from bh_solvers.fit.shared_probe import spread_angles
+from bh_solvers.fit.start.delta_beta import best_ratio
+from bh_solvers.fit.start.displacements import better_axes, unstated_moves
+from bh_solvers.fit.start.planes_paganin import plane_offsets
+from bh_solvers.fit.views import Views
 from bh_solvers.io.options import parse_options
-from bh_solvers.ptycho.result import Result
-from bh_solvers.scan.holograms import Holograms
-from bh_solvers.scan.scan import Scan
-from bh_solvers.series.shared_probe import spread_angles
 from bh_solvers.settings import RESOURCES, Settings, flag
 from bh_solvers.workflows.request import Request
 

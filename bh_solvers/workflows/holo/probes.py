@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.holo.memory import angles_that_fit
-from bh_solvers.holo.views import Views
+from bh_solvers.fit.angle import outliers
+from bh_solvers.fit.planes_memory import angles_that_fit
+from bh_solvers.fit.views import Views
 from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.io.outputs.series_parts import SeriesCheckpoint
-from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.planes import PlaneSeries
 from bh_solvers.workflows.job import Job

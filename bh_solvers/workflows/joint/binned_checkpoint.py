@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from bh_solvers.acquisition.binning import doubled
+from bh_solvers.fit.volume.placement import Placement
+from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, load_checkpoint
 from bh_solvers.io.outputs.slab_files import SlabFiles
-from bh_solvers.scan.binning import doubled
-from bh_solvers.tomo.joint.placement import Placement
-from bh_solvers.tomo.joint.start import Start
 from bh_solvers.workflows.joint.request import JointRequest
 
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.volume.run import JointSnapshot, Saved
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, save_checkpoint
 from bh_solvers.io.outputs.slab_files import SlabFiles
 from bh_solvers.parallel.devices import on_host
-from bh_solvers.tomo.joint.run import JointSnapshot, Saved
 from bh_solvers.workflows.checkpoints import Checkpoints
 from bh_solvers.workflows.job import Job
 

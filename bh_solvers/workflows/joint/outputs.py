@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.fit.volume.run import JointRun
+from bh_solvers.fit.volume.solution import Solution
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.volume_file import load_volume, write_volume
 from bh_solvers.parallel.slabs import one_by_one
 from bh_solvers.provenance import Provenance
-from bh_solvers.tomo.joint.run import JointRun
-from bh_solvers.tomo.joint.solution import Solution
 from bh_solvers.tomo.volume import per_voxel_to_index
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.request import JointRequest

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.holo.steadying import steadied
+from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
-from bh_solvers.ptycho.layout import probe_shape
+from bh_solvers.model.layout import probe_shape
 from bh_solvers.quantities import listed
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.geometry import Tilt, sample_radius
-from bh_solvers.tomo.joint.placement import Placement
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.projections import from_series
+from bh_solvers.tomo.steadying import steadied
 from bh_solvers.tomo.volume import doubts, per_voxel_to_index
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.joint.request import JointRequest

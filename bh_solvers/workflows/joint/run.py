@@ -3,27 +3,27 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+from bh_solvers.acquisition.holograms import Holograms
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
-from bh_solvers.holo.joint import HoloSetup, poor_fit
+from bh_solvers.fit.angle import outliers
+from bh_solvers.fit.resources import with_node_share
+from bh_solvers.fit.volume.memory import require_room, smallest_volume
+from bh_solvers.fit.volume.planes import HoloSetup, poor_fit
+from bh_solvers.fit.volume.run import JointRun, Prior, Saved
+from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.fit.volume.solution import Solution
+from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, fingerprint, settings_identity
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.parallel.communicator import share
-from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.quantities import format_duration, listed, typed_indices
 from bh_solvers.report import summary
-from bh_solvers.scan.holograms import Holograms
-from bh_solvers.scan.scan import Scan
-from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
-from bh_solvers.tomo.joint.memory import require_room, smallest_volume
-from bh_solvers.tomo.joint.run import JointRun, Prior, Saved
-from bh_solvers.tomo.joint.setup import JointSetup
-from bh_solvers.tomo.joint.solution import Solution
-from bh_solvers.tomo.joint.start import Start
 from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checkpoints import drive
 from bh_solvers.workflows.job import Job

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.angle import for_size
+from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.parallel.slabs import Scattered
-from bh_solvers.series.angle import for_size
 from bh_solvers.settings import Settings
-from bh_solvers.tomo.joint.start import Start
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bh_solvers.holo.memory import angles_that_fit
+from bh_solvers.fit.angle import Diverged, Fit, mean_counts, outliers, solve_angle
+from bh_solvers.fit.planes_memory import angles_that_fit
+from bh_solvers.fit.resources import angles_at_once, one_of
 from bh_solvers.io.outputs.checkpoint import digest, fingerprint
 from bh_solvers.io.outputs.series_parts import Marks, Parts
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
-from bh_solvers.ptycho.resources import angles_at_once, one_of
 from bh_solvers.quantities import listed
 from bh_solvers.report.progress import Display
-from bh_solvers.series.angle import Diverged, Fit, mean_counts, outliers, solve_angle
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.planes import solve_planes
 from bh_solvers.workflows.live import LivePicture

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import counts_of
 from bh_solvers.errors import InputError
 from bh_solvers.io.options import parse_options
 from bh_solvers.io.ordering import natural_key
 from bh_solvers.io.recognition import split_location
 from bh_solvers.io.series_input import SeriesInput, find_scans, unread
 from bh_solvers.quantities import listed
-from bh_solvers.scan.scan import counts_of
 from bh_solvers.workflows.series.schedule import Schedule, schedule
 
 POLL_S = 0.5

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.angle import Fit, mean_counts, outliers
+from bh_solvers.fit.gpu import ranks_on_gpu
+from bh_solvers.fit.resources import angles_that_fit, one_of
+from bh_solvers.fit.setup import Setup, set_up
+from bh_solvers.fit.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.io.outputs.series_parts import SeriesCheckpoint
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import workers
-from bh_solvers.ptycho.card import ranks_on_card
-from bh_solvers.ptycho.resources import angles_that_fit, one_of
-from bh_solvers.ptycho.setup import Setup, set_up
-from bh_solvers.series.angle import Fit, mean_counts, outliers
-from bh_solvers.series.shared_probe import fit_shared_probe, spread_angles
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.probes import plane_probes
 from bh_solvers.workflows.job import Job
@@ -44,7 +44,7 @@ def shared_probe(
     count = min(wanted, comm.size * min(comm.gather(angles_that_fit(scans.typical, settings, guess))))
     runs = spread_angles(scans.series.angles, count)
     held = math.ceil(count / comm.size)
-    on_card = held * ranks_on_card(comm) if settings.device == "cuda" else 1
+    on_gpu = held * ranks_on_gpu(comm) if settings.device == "cuda" else 1
     each = one_of(held, replace(settings, threads=1, method="bh-cg"))
     threads = 1 if settings.device == "cuda" else settings.threads or 1
     if count < wanted:
@@ -53,7 +53,7 @@ def shared_probe(
         )
 
     def angle_setup(index: int) -> Setup:
-        return set_up(scans[index], each, guess, Alone(), on_card=on_card)
+        return set_up(scans[index], each, guess, Alone(), on_gpu=on_gpu)
 
     for _ in range(_ATTEMPTS):
         setups = _one_of_each(runs, angle_setup, scans, comm, threads)

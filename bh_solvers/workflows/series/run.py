@@ -10,6 +10,9 @@ import numpy as np
 
 from bh_solvers.analysis.verdict import by_angle, series_summary
 from bh_solvers.errors import InputError
+from bh_solvers.fit.angle import outliers
+from bh_solvers.fit.memory import plan
+from bh_solvers.fit.resources import with_node_share
 from bh_solvers.io.outputs.atomic import make_folder, remove_leftovers
 from bh_solvers.io.outputs.checkpoint import (
     Identity,
@@ -23,11 +26,8 @@ from bh_solvers.io.outputs.series_file import Series, load_series, write_series
 from bh_solvers.io.outputs.series_parts import Marks, Parts, SeriesCheckpoint
 from bh_solvers.kernels.device import device_kernels
 from bh_solvers.provenance import Provenance
-from bh_solvers.ptycho.memory import plan
-from bh_solvers.ptycho.resources import with_node_share
 from bh_solvers.quantities import check_count, format_duration, listed, parse_duration
 from bh_solvers.report import summary
-from bh_solvers.series.angle import outliers
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checked_scan import flags

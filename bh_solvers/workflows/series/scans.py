@@ -14,8 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.holograms import Holograms
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
-from bh_solvers.holo.beamline import Beamline
+from bh_solvers.fit.beamline import Beamline
+from bh_solvers.fit.shared_probe import spread_angles
+from bh_solvers.fit.start.earlier import effects_of
 from bh_solvers.io.exclusion import without_frames
 from bh_solvers.io.holograms import are_holograms, read_holograms
 from bh_solvers.io.outputs.atomic import check_outputs, make_folder
@@ -25,11 +29,7 @@ from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.series_input import SeriesInput, find_scans
 from bh_solvers.io.tables.columns import checked_angles, read_angles
 from bh_solvers.provenance import Provenance
-from bh_solvers.ptycho.start.earlier import effects_of
 from bh_solvers.quantities import kept_indices, listed, parse_indices
-from bh_solvers.scan.holograms import Holograms
-from bh_solvers.scan.scan import Scan
-from bh_solvers.series.shared_probe import spread_angles
 from bh_solvers.workflows.checked_scan import Checked, checked_scan, geometry_warnings, with_right_axes
 from bh_solvers.workflows.holo.planes import Opened, PlaneSeries, open_planes
 from bh_solvers.workflows.job import Job

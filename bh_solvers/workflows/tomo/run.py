@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.memory import SHARE_OF_FREE, available_memory
 from bh_solvers.io.exchange_file import Export, write_exchange
 from bh_solvers.io.outputs.series_file import settings_of
 from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_origin, write_volume
 from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.provenance import Provenance
-from bh_solvers.ptycho.memory import SHARE_OF_FREE, available_memory
 from bh_solvers.quantities import (
     format_duration,
     format_length,

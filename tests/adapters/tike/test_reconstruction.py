@@ -185,8 +185,8 @@ def test_batches_and_a_small_card_change_nothing(ptycho, bh_tike, far, monkeypat
     wanted = ptycho.reconstruct(data, parameters)
     parameters.algorithm_options.num_batch = 3
     assert_same(ptycho.reconstruct(data, parameters), wanted)
-    streaming = bh_solvers.ptycho.card.CardPlan(chunk=4, kept_frames=8, resident=False, peak=0)
-    monkeypatch.setattr("bh_solvers.hosting.plan_card", lambda *args, **kwargs: streaming)
+    streaming = bh_solvers.fit.gpu.GpuPlan(chunk=4, kept_frames=8, resident=False, peak=0)
+    monkeypatch.setattr("bh_solvers.hosting.plan_gpu", lambda *args, **kwargs: streaming)
     assert_same(ptycho.reconstruct(data, parameters), wanted)
 
 
@@ -216,7 +216,7 @@ def same_steps(monkeypatch):
 @pytest.mark.parametrize("size", [48, 45])
 def test_near_field_on_whole_pixels_is_our_own_run(ptycho, bh_tike, monkeypatch, size):
     # The boost of slow phase grows with the frame's side, which is padded under Tike. Leave it out of both.
-    for module in ("bh_solvers.hosting", "bh_solvers.ptycho.setup"):
+    for module in ("bh_solvers.hosting", "bh_solvers.fit.setup"):
         monkeypatch.setattr(f"{module}.Scaling", lambda *args, **kwargs: Scaling())
     scan, _ = simulate(size)
     scan = dataclasses.replace(scan, positions=np.rint(scan.positions))  # There both shifts are exact.

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.series_file import load_series, write_series
-from bh_solvers.ptycho.result import Result
 from bh_solvers.settings import Settings
 
 POSITIONS = np.array([[3.0, 4.5], [6.0, 2.0]])

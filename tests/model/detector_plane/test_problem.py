@@ -103,7 +103,7 @@ def test_the_fused_kernels_scale_and_step_as_the_plain_operations_do(rows, colum
 
 
 def test_the_flats_weight_falls_to_what_it_deserves_and_to_nothing_if_it_disagrees():
-    flat, weights = Flat(None, noise=1.0, deserved=2.0), [None]
+    flat, weights = Flat(None, noise=1.0, noise_weight=2.0), [None]
     for _ in range(40):
         weights.append(flat.weight(weights[-1], frame_residual=1000.0, own_residual=100.0))
     assert weights[1] > 16 and (np.diff(weights[1:]) <= 0).all() and weights[-1] == 2.0
@@ -112,7 +112,7 @@ def test_the_flats_weight_falls_to_what_it_deserves_and_to_nothing_if_it_disagre
 
 
 def test_a_flat_keeps_a_large_weight_while_it_fits_far_better_than_the_frames():
-    flat = Flat(None, noise=1.0, deserved=1.0, lasting=12)
+    flat = Flat(None, noise=1.0, noise_weight=1.0, lasting=12)
     assert flat.weight(12.0, frame_residual=20.0, own_residual=2.0) == 12
     assert flat.weight(12.0, frame_residual=20.0, own_residual=15.0) < 11
     assert flat.weight(4.0, frame_residual=1.0, own_residual=0.1) <= 3

@@ -9,7 +9,7 @@ from bh_solvers.model.blocks import Algebra
 from bh_solvers.model.terms.position_prior import PositionPrior, noise_variance
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
-from tests.ptycho.far_scans import far_scan
+from tests.fit.far_scans import far_scan
 
 
 @given(st.integers(0, 999), st.sampled_from([0.0, 0.1, 3.0]))

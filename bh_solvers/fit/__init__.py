@@ -1,0 +1,1 @@
+"""From frames to a fitted model: the set-up, the start, the loop, the memory plan and the verdict."""

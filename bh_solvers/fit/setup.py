@@ -1,0 +1,198 @@
+"""From a scan and settings to a model."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.acquisition.flat import UsableFlat, usable_flat
+from bh_solvers.acquisition.preprocess import flat_counts
+from bh_solvers.acquisition.scan import Frames, Scan, checked_probe, sound_images
+from bh_solvers.acquisition.store import Store, prepare
+from bh_solvers.fit.fft_order import held_in_fft_order, in_fft_order
+from bh_solvers.fit.gpu import ranks_on_gpu, uploaded
+from bh_solvers.fit.memory import Plan, plan
+from bh_solvers.kernels.device import device_kernels
+from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.experiment import Experiment, OwnParts
+from bh_solvers.model.layout import position_bounds
+from bh_solvers.model.noise import NOISE_MODELS, Noise
+from bh_solvers.model.preconditioner import Scaling
+from bh_solvers.model.problem import Model
+from bh_solvers.model.stage import Stage, Unknown, unknowns_of
+from bh_solvers.optimize.lazy import lazy
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.threads import Team
+from bh_solvers.settings import Settings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Setup:
+    """What a model is built from. The host's points hold all frames, the model's this rank's.
+
+    probe: the guess that was given, if any. shared_flat: one to use in place of the scan's own.
+    """
+
+    scan: Scan
+    settings: Settings
+    probe: np.ndarray | None
+    comm: Communicator
+    plan: Plan
+    algebra: Algebra
+    store: Store
+    experiment: Experiment
+    stages: Sequence[Stage]
+    shared_flat: UsableFlat | None = None
+
+    def plain(self) -> "Setup":
+        """For probe, object and positions alone."""
+        return replace(self, stages=self.experiment.plain_stages())
+
+    def among(self, members: Communicator, own: Collection[str]) -> "Setup":
+        """As one of several that share all unknowns but their frames' and their `own`."""
+        return replace(self, algebra=Algebra(self.algebra.kernels, self.algebra.team, members, own))
+
+    def model(self, bounds: tuple[Any, Any]) -> Model:
+        """bounds: the lowest and the highest (row, column) of a position."""
+        settings, held = self.settings, self.store.amplitudes
+        amplitudes: Frames = in_fft_order(held) if self.scan.far_field else held
+        if self.plan.gpu and self.plan.gpu.resident:
+            amplitudes = uploaded(amplitudes, self.plan.chunk)
+        fixed = {"positions": not settings.refine_positions, "probe": not settings.refine_probe}
+        return Model(
+            amplitudes=amplitudes,
+            stages=self.stages,
+            algebra=self.algebra,
+            noise=self._noise(),
+            fixed=[name for name, stays in fixed.items() if stays],
+            exact=settings.paper,
+            bounds={"positions": bounds},
+            preconditioner=self._preconditioner(),
+            chunk=self.plan.chunk,
+            kept_frames=self.plan.kept_frames,
+        )
+
+    def model_for(self, point: Blocks) -> Model:
+        """With the positions free to move all over the point's object."""
+        return self.model(position_bounds(point["object"].shape, point["probe"].shape))
+
+    def _noise(self) -> Noise:
+        noise, ceiling = NOISE_MODELS[self.settings.noise], self.store.ceiling
+        if ceiling is None:
+            return noise
+        return replace(
+            noise, ceiling=self.algebra.kernels.xp.asarray(self._turned(ceiling, np.fft.ifftshift))
+        )
+
+    def _preconditioner(self) -> Scaling:
+        settings, mean = self.settings, None
+        if any(unknown.layout == "detector" for unknown in self.unknowns.values()):
+            mean = self.algebra.kernels.xp.asarray(self._turned(self.store.filled_mean, np.fft.ifftshift))
+        if settings.method == "lsqml":
+            return Scaling(None, mean)
+        published_for = float(np.nanmean(self.store.mean)) if settings.paper else None
+        return Scaling(None if self.scan.far_field else self.scan.fresnel, mean, published_for)
+
+    @lazy
+    def flat(self) -> UsableFlat:
+        if self.shared_flat is not None:
+            return self.shared_flat
+        scan, settings = self.scan, self.settings
+        counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
+        register = settings.tuned and not scan.far_field
+        shots = len(sound_images(scan, "flat"))
+        return usable_flat(counts, self.store.mean, register=register)._replace(shots=shots)
+
+    @property
+    def unknowns(self) -> dict[str, Unknown]:
+        return unknowns_of(self.stages)
+
+    def add_missing_unknowns(self, point: Blocks) -> Blocks:
+        """From object, probe and positions to every stage's blocks. Those that the point has are kept."""
+        found: Blocks = {}
+        for stage in self.stages:
+            found |= stage.start(point | found, self.store.filled_mean)
+        return found
+
+    def from_results(self, datasets: Mapping[str, np.ndarray]) -> Blocks:
+        return {name: block for stage in self.stages for name, block in stage.from_results(datasets).items()}
+
+    def results(self, point: Blocks) -> dict[str, np.ndarray]:
+        """A later stage may put an earlier one's dataset into another gauge."""
+        used = self.store.counts > 0
+        return {name: array for stage in self.stages for name, array in stage.results(point, used).items()}
+
+    def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
+        return [text for stage in self.stages for text in stage.findings(datasets)]
+
+    def layout(self, name: str) -> str:
+        """Of a block, or of one like it that a solver has named "prefix/name"."""
+        return self.unknowns[name.rpartition("/")[2]].layout
+
+    def renamed(self, blocks: Blocks) -> Blocks:
+        """With today's names for those of an earlier release."""
+        names = {unknown.former_name: name for name, unknown in self.unknowns.items()}
+        parts = ((*name.rpartition("/"), block) for name, block in blocks.items())
+        return {prefix + slash + names.get(name, name): block for prefix, slash, name, block in parts}
+
+    def to_model(self, blocks: Blocks) -> Blocks:
+        """From the host to this rank's share on the device."""
+        found = {}
+        for name, block in blocks.items():
+            layout = self.layout(name)
+            block = np.ascontiguousarray(
+                self._turned(block, np.fft.ifftshift) if layout == "detector" else block
+            )
+            if layout in ("image", "detector"):
+                block = self.algebra.kernels.xp.asarray(block)
+            found[name] = block[self.store.own] if layout == "per_frame" else block
+        return found
+
+    def gathered(self, blocks: Blocks) -> Blocks:
+        """With the rows of all ranks' frames. Every rank must call it."""
+        tables = [name for name in blocks if self.layout(name) == "per_frame"]
+        parts = self.comm.gather([blocks[name] for name in tables])
+        return blocks | {name: np.concatenate(rows) for name, *rows in zip(tables, *parts, strict=True)}
+
+    def on_host(self, blocks: Blocks) -> Blocks:
+        """After `gathered`, the inverse of `to_model`."""
+        found = {
+            n: x if isinstance(x, np.ndarray) else self.algebra.kernels.to_host(x) for n, x in blocks.items()
+        }
+        return {
+            n: self._turned(x, np.fft.fftshift) if self.layout(n) == "detector" else x
+            for n, x in found.items()
+        }
+
+    def _turned(self, image: np.ndarray, shift: Any) -> np.ndarray:
+        return shift(image, (-2, -1)) if self.scan.far_field else image
+
+
+def set_up(
+    scan: Scan,
+    settings: Settings,
+    probe: np.ndarray | None,
+    comm: Communicator,
+    own: OwnParts | None = None,
+    *,
+    on_gpu: int | None = None,
+) -> Setup:
+    """Plan the memory and read the frames. on_gpu: the runs that share the GPU, if not just these ranks."""
+    probe, own = scan.probe if probe is None else checked_probe(probe), own or OwnParts()
+    kernels = device_kernels(settings.device)
+    sharers = on_gpu or (ranks_on_gpu(comm) if settings.device == "cuda" else 1)
+    planned = plan(scan, settings, comm.size, probe, sharers, own)
+    planned = replace(planned, plane_fits=all(comm.gather(planned.plane_fits)))
+    algebra = Algebra(kernels, Team(planned.threads), comm)
+    store = prepare(scan, settings, planned.frames_in_memory, algebra.team, comm)
+    store = held_in_fft_order(store) if scan.far_field else store
+    if store.repairs.dead is not None:  # They are dead in the flat too.
+        good = np.ones(store.mean.shape, bool) if scan.mask is None else scan.mask.copy()
+        good.flat[store.repairs.dead] = False
+        scan = replace(scan, mask=good)
+    experiment = Experiment(scan, settings, planned.probe_shape, own, store.filled_mean)
+    return Setup(
+        scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,
+        experiment=experiment, stages=experiment.stages(),
+    )  # fmt: skip

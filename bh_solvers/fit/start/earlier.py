@@ -1,0 +1,51 @@
+"""Going on from an earlier result or probe."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bh_solvers.acquisition.scan import Scan
+from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
+from bh_solvers.settings import EFFECTS, Settings, flags_of
+
+
+def effects_of(probe: np.ndarray | None, result: Result | None = None) -> dict[str, Any]:
+    """The settings that a start needs in order to lose nothing that it holds."""
+    found = {} if result is None else {name: getattr(result.settings, name) for name in EFFECTS}
+    modes = probe if result is None else result.probe
+    found["probe_modes"] = len(modes) if modes is not None and modes.ndim == 3 else 1
+    return {name: value for name, value in found.items() if value != getattr(Settings, name)}
+
+
+def carried_over(options: Mapping[str, Any], effects: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The options with the start's effects, unless they say otherwise, and notes on both."""
+
+    def words(names: list[str]) -> str:
+        return flags_of({name: effects[name] for name in names})
+
+    if "slice_spacing" in options or options.get("slices", effects.get("slices")) != effects.get("slices"):
+        effects = {name: value for name, value in effects.items() if name != "slice_spacing"}
+    kept = [name for name in effects if name not in options]
+    lost = [name for name in effects if name in options and (options[name] or 0) < effects[name]]
+    notes = [f"Kept from the start: {words(kept)}."] * bool(kept)
+    notes += [f"As the options ask, the start loses some of what it was fitted with: {words(lost)}."] * bool(
+        lost
+    )
+    return {**effects, **options}, notes
+
+
+def continues(result: Result, scan: Scan) -> bool:
+    """Whether the result has this scan's positions, so that its object can go on. Its probe must fit."""
+    sizes = (result.pixel_size_m, scan.pixel_size_m)
+    if result.detector_shape != tuple(scan.frames.shape[1:]) or result.far_field != scan.far_field:
+        raise InputError("the result to start from has frames of another shape, or of the other field")
+    if sizes[0] and sizes[1] and abs(sizes[0] / sizes[1] - 1) > 1e-3:
+        raise InputError(
+            f"the result to start from has pixels of {sizes[0]:.4g} m, but this scan of {sizes[1]:.4g} m"
+        )
+    return (
+        len(result.positions) == len(scan.positions)
+        and np.ptp(result.nominal_positions - scan.positions, axis=0).max() < 0.5
+    )

@@ -1,0 +1,108 @@
+"""Where a run starts: the best of a few guesses, improved on binned frames or on a batch of them."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from bh_solvers.acquisition.flat import is_speckled
+from bh_solvers.acquisition.preprocess import filled
+from bh_solvers.acquisition.registration import coarse_positions
+from bh_solvers.fit.near_field import steps_in_detector_plane
+from bh_solvers.fit.result import Result
+from bh_solvers.fit.setup import Setup
+from bh_solvers.fit.start.batches import batch_of, from_batch
+from bh_solvers.fit.start.depth import with_slices
+from bh_solvers.fit.start.far_field import far_field_probe, from_pass
+from bh_solvers.fit.start.modes import source_tilts, with_modes
+from bh_solvers.fit.start.paganin import best_paganin
+from bh_solvers.fit.start.probe import back_propagated, exposure_for, faded, on_grid
+from bh_solvers.fit.start.pyramid import can_be_binned, from_binned
+from bh_solvers.fit.start.trials import sampled_amplitudes, solved
+from bh_solvers.fit.start.vortices import with_vortices
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.layout import object_grid
+from bh_solvers.settings import Settings
+
+_ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
+_ITERATIONS_WITH_FLAT = 20  # about as long as its weight is large
+
+
+def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
+    """The start on the host, the scan's own positions on its object, and notes for the user."""
+    scan, settings, notes = setup.scan, setup.settings, []
+    if earlier is not None:
+        point, nominal = setup.from_results(earlier.datasets()), earlier.nominal_positions
+    else:
+        flat, positions, notes = setup.flat.counts, scan.positions, [*setup.flat.notes]
+        if settings.refine_positions and settings.coarse_positions and not scan.far_field:
+            positions = coarse_positions(setup.store, positions, flat)
+            if positions is not scan.positions:
+                furthest = np.abs(positions - scan.positions).max()
+                notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
+        point, stages = _guess(setup, positions, flat, fade=steps_in_detector_plane(setup))
+        if setup.probe is None and _tuned(settings) and not scan.far_field and is_speckled(flat):
+            point = with_vortices(setup, point)
+            stages.append("a search for the speckled beam's vortices")
+        if stages:
+            notes.append(f"Started from {', then '.join(stages)}.")
+        nominal = scan.positions + (point["positions"] - scan.positions).mean(0)
+    tilts = np.zeros((0, 2))
+    if len(point["probe"]) < settings.probe_modes and _tuned(settings) and not scan.far_field:
+        if earlier is None:
+            one_mode = replace(setup.plain(), settings=replace(settings, probe_modes=len(point["probe"])))
+            point, _ = solved(one_mode, point, _ITERATIONS_BEFORE_MODES)
+            notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
+        tilts = source_tilts(sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), scan.fresnel)
+    elif earlier is None and _needs_the_flat_first(setup, point):
+        point, _ = solved(setup.plain(), point, _ITERATIONS_WITH_FLAT)
+        notes.append(f"The plain model ran first, for {_ITERATIONS_WITH_FLAT} iterations with the flat.")
+    point = point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}
+    point, split = with_slices(setup, point, earlier)
+    return setup.add_missing_unknowns(point), nominal, notes + split
+
+
+def _needs_the_flat_first(setup: Setup, point: Blocks) -> bool:
+    """Only the plain model counts the flat as data, and a changing beam or a background hides slow phase."""
+    beam = any(stage.place == "beam" and not stage.only_scales for stage in setup.stages)
+    on_detector = any(unknown.layout == "detector" for unknown in setup.unknowns.values())
+    near = not setup.scan.far_field and len(point["probe"]) == 1
+    return (beam or on_detector) and near and _tuned(setup.settings) and setup.flat.counts is not None
+
+
+def _tuned(settings: Settings) -> bool:
+    """Whether the start may spend iterations on the probe."""
+    return settings.refine_probe and settings.tuned
+
+
+def _guess(
+    setup: Setup, positions: np.ndarray, flat: np.ndarray | None, fade: bool
+) -> tuple[Blocks, list[str]]:
+    """Object, probe and positions, and in words the iterations that were spent on them."""
+    scan, settings = setup.scan, setup.settings
+    beam = filled(setup.store.mean if flat is None else flat)
+    binning = _tuned(settings) and settings.coarse_to_fine and setup.probe is None and can_be_binned(setup)
+    if binning and (found := from_binned(setup, positions, flat, beam, partial(_guess, fade=fade))):
+        return found
+    window = setup.plan.probe_shape
+    shape, offset = object_grid(positions, window)
+    point = {"object": np.ones(shape, np.complex64), "positions": positions + offset}
+    if setup.probe is not None:
+        probe = on_grid(setup.probe, window)[: settings.probe_modes]
+    elif scan.far_field:
+        probe = far_field_probe(setup, beam)
+    else:
+        probe = back_propagated(beam, window, scan.fresnel)
+        probe = faded(probe, beam.shape) if fade and settings.refine_probe else probe
+    # A flat may have another exposure, and a given probe any scale.
+    exposure = exposure_for(setup, probe)
+    point["probe"] = probe * exposure
+    if not scan.far_field:
+        point["object"] = best_paganin(setup, point, beam)
+    if setup.probe is not None and not settings.refine_probe:
+        point["object"], point["probe"] = point["object"] * exposure, probe
+    if _tuned(settings) and settings.batches and scan.far_field:
+        return from_pass(setup, point, beam)
+    if _tuned(settings) and settings.batches and (batch := batch_of(setup, point)) is not None:
+        return from_batch(setup, point, batch)
+    return point, []

@@ -1,0 +1,179 @@
+"""A joint reconstruction from its first point to its volume, one iteration at a time."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from bh_solvers.acquisition.scan import Scan
+from bh_solvers.errors import InputError
+from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
+from bh_solvers.fit.volume.level import level_doubt
+from bh_solvers.fit.volume.placement import Placement
+from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.fit.volume.start import Start, first_point
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.objects.volume.map import IN_SLABS
+from bh_solvers.optimize import Sum
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.devices import on_host
+from bh_solvers.settings import Settings
+
+MOST_ITERATIONS = 300
+_WINDOW = 10
+_PROJECTOR = 2  # The first release's was Joseph's, and its checkpoints name none.
+_REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
+
+
+@dataclass(frozen=True)
+class Prior:
+    """smoothing: the penalty's weight relative to what suits the noise. delta_beta: a ratio to hold."""
+
+    smoothing: float = 1.0
+    delta_beta: float | None = None
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.delta_beta else 2
+
+
+class Saved(NamedTuple):
+    """A snapshot's `arrays`, and a function that gives its `slabs` for any rows."""
+
+    state: dict[str, np.ndarray]
+    slabs: Callable[[range], dict[str, np.ndarray]]
+
+
+class JointSnapshot(NamedTuple):
+    """A run after one of its iterations. Each rank can save its part alone, also during the next iteration.
+
+    arrays: what all ranks share. slabs: this rank's arrays, whose last axis is these `rows`.
+    Either may be on a GPU.
+    """
+
+    iteration: int
+    arrays: dict[str, np.ndarray]
+    slabs: dict[str, np.ndarray]
+    rows: range
+    all_rows: int
+
+
+class JointRun(Loop):
+    """Every rank makes the same calls.
+
+    open_scan(index) gives one of the inputs. `settings` must name this rank's threads and memory.
+    most: as for a `Loop`.
+    history: its rows end with the step's share of δ.
+    """
+
+    def __init__(
+        self, open_scan: Callable[[int], Scan], settings: Settings, prior: Prior,
+        begin: Start | Saved, comm: Communicator, set_up: Callable[..., JointSetup] = JointSetup,
+        most: int = MOST_ITERATIONS,
+    ) -> None:  # fmt: skip
+        began = time.perf_counter()
+        self._prior, self._comm = prior, comm
+        if isinstance(begin, Saved):
+            placement, self._first_probe = Placement.from_arrays(begin.state), begin.state["first_probe"]
+        else:
+            placement, self._first_probe = begin.placement, begin.probe
+        self.setup = set_up(open_scan, placement, self._first_probe, prior.channels, settings, comm)
+        super().__init__(settings, float(self.setup.counts.sum()), most)
+        if isinstance(begin, Saved):
+            self._restore(begin)
+            return
+        self._joint, point = first_point(self.setup, begin, prior.delta_beta)
+        residual = self._joint.model.expand(self._joint.at(point).image).squared_residual
+        if not math.isfinite(residual):
+            raise InputError("the frames or the start hold values too large to compute with")
+        self.begin(self._weighted_for(self._noise_of(residual / self._counts)), point, began)
+        self.notes, self.warnings = (*begin.notes, *self.setup.notes), begin.warnings
+
+    @property
+    def mix(self) -> np.ndarray:
+        return self._joint.mix
+
+    def level_doubt(self) -> float:
+        """Every rank must call it."""
+        return level_doubt(self.setup, cast(Sum, self.problem), self._state.here, self.noise)
+
+    @property
+    def noise(self) -> float:
+        """The residual of a pixel's amplitude (rms). Counted photons leave ½."""
+        return self._noise_of(self.history[-1][0])
+
+    def snapshot(self) -> JointSnapshot:
+        vectors, numbers = self.vectors(), (self._weighed_for, self._state.length, self._state.stalled)
+        shared = {
+            kind: self.setup.gathered(v, is_point=kind != "direction") for kind, v in vectors.items() if v
+        }
+        arrays = flattened(shared) | self.setup.placement.arrays() | {
+            "first_probe": self._first_probe,
+            "mix": self.mix,
+            "projector": np.array(_PROJECTOR),
+            "plain": np.array(self.setup.plain),
+            "history": np.array(self.history),
+            "numbers": np.array(numbers),
+            "notes": packed_texts(self.notes),
+            "warnings": packed_texts(self.warnings),
+        }  # fmt: skip
+        slabs = flattened({kind: {n: v[n] for n in IN_SLABS if n in v} for kind, v in vectors.items()})
+        return JointSnapshot(
+            len(self.history) - 1, arrays, slabs, self.setup.grid.slab(self._comm), self.setup.grid.rows
+        )
+
+    def _restore(self, saved: Saved) -> None:
+        state, slabs, vectors = saved.state, saved.slabs(self.setup.grid.slab(self._comm)), {}
+        for kind in VECTORS:
+            shared = self.setup.flat.renamed(vector_in(state, kind))
+            vectors[kind] = self.setup.own_part(shared, is_point=kind != "direction") | vector_in(slabs, kind)
+        vectors = {kind: self.setup.on_device(vector) for kind, vector in vectors.items()}
+        if state.get("projector", 1) != _PROJECTOR:
+            # Its projections, and so its last step, are not those of this model.
+            del vectors["point"]["projections"]
+            vectors |= {"direction": {}, "origin": {}}
+        noise, length, stalled = state["numbers"].tolist()
+        # Format 1 kept the warnings as its notes.
+        self.notes = unpacked_texts(state["notes"]) if "warnings" in state else ()
+        self.warnings = unpacked_texts(state.get("warnings", state["notes"]))
+        self.setup.plain = bool(state.get("plain", True))  # A run goes on with the problem that it began.
+        self._joint = self.setup.joint(state["mix"])
+        self.resume(self._weighted_for(noise), vectors, state["history"], length, bool(stalled))
+
+    def _noise_of(self, misfit: float) -> float:
+        pixels = len(self.setup.placement.positions) * math.prod(self.setup.scan.frames.shape[1:])
+        return math.sqrt(misfit * self._counts / pixels)
+
+    def _weighted_for(self, noise: float) -> Sum:
+        """What the model cannot explain counts as noise too, so a poor start is smoothed more at first."""
+        self._weighed_for = noise
+        return self.setup.weighted(self._joint, noise, self._prior.smoothing)
+
+    def _step(self) -> None:
+        if self._prior.smoothing and self.noise < _REWEIGH * self._weighed_for:
+            self.change_problem(self._weighted_for(self.noise))
+        super()._step()
+
+    def _worth_keeping(self, origin: Blocks) -> Blocks:
+        """The waves there follow from the projections."""
+        return {name: block for name, block in origin.items() if name != "volume"}
+
+    def _has_settled(self) -> bool:
+        moved = sum(step for _, _, step in self.history[-_WINDOW:])
+        return moved < self.setup.settled(self.noise) and len(self.history) > self.setup.least_iterations
+
+    def _row(self, seconds: float) -> tuple[float, ...]:
+        return *super()._row(seconds), self._step_share() if self.history else np.inf
+
+    def _step_share(self) -> float:
+        if self._state.direction is None:
+            return 0.0
+        light = self.setup.light[self.setup.grid.slab(self._comm)]
+        lags = (vector["volume"][:, :, 0] for vector in (self._state.direction, self.point))
+        einsum = self.setup.flat.algebra.kernels.xp.einsum
+        sums = [on_host(einsum("yxz,yxz->yz", lag, lag).sum(0, dtype=float)) @ light**2 for lag in lags]
+        step, whole = self._comm.sum(np.array(sums))
+        return abs(self._state.length) * math.sqrt(step / whole) if whole else 0.0

@@ -1,1 +1,0 @@
-"""Holotomography: several distances as stages of the one model. See docs/holotomography.md."""

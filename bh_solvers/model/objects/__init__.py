@@ -1,0 +1,1 @@
+"""How unknowns become the transmission that each view sees."""

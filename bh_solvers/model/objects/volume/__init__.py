@@ -1,0 +1,1 @@
+"""A volume, projected at each angle."""

@@ -1,1 +1,0 @@
-"""The volume, the probe and the positions from all angles' frames at once. See docs/joint.md."""
