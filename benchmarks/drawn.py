@@ -1,8 +1,8 @@
 """Scenes that nobody could tune to, beside the near-field gallery: the error of each, and their summary.
 
-python -m benchmarks.drawn [--seeds 100 120] [--groups drawn gallery ...] [--without MECHANISM ...] [-- FLAG ...]
+python -m benchmarks.drawn [--seeds 100 120] [--groups GROUP ...] [--without MECHANISM ...] [-- FLAG ...]
 
-`--without` runs every scene again with one special mechanism switched off, and shows what that mechanism gains.
+`--without` runs every scene again with one special mechanism switched off, and shows what that one gains.
 Judge a change on seeds that you have not used for it. FLAGs go to each command.
 """
 
@@ -42,7 +42,7 @@ MECHANISMS: dict[str, dict[str, Any]] = {
 """For each, what to put in place of which name of `bh_solvers`."""
 
 Scene = Callable[[Path], tuple[list[list[Any]], Callable[[Path], tuple[float, int]]]]
-"""Writes its files into a folder. Gives the commands, and what finds the error and warnings of their output."""
+"""Writes its files into a folder. Gives the commands, and what finds their output's error and warnings."""
 
 
 class Score(NamedTuple):

@@ -21,11 +21,11 @@ from bh_solvers.model.noise import NOISE_MODELS
 from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage
-from bh_solvers.model.stages.gap import Gap
 from bh_solvers.model.stages.probe import Probe
 from bh_solvers.model.stages.propagation import Propagation
 from bh_solvers.model.stages.sample import Sample
-from bh_solvers.model.stages.slices import Slice, slice_name
+from bh_solvers.model.stages.slices.gap import Gap
+from bh_solvers.model.stages.slices.stages import Slice, slice_name
 from bh_solvers.model.stages.varying_probe import VaryingProbe
 from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.operators import Propagator, Shifter

@@ -10,12 +10,12 @@ from typing import Any
 
 from bh_solvers import __version__
 from bh_solvers.quantities import parse_indices, typed_indices
-from bh_solvers.settings import flag
+from bh_solvers.settings import LENGTHS, flag
 
 NOT_TYPED = "<given in Python>"
 """Stands for a value that no command line can hold, such as an array."""
 
-_UNITS = dict.fromkeys(("focus_distance", "distance", "pixel_size", "slice_spacing"), "m")
+_UNITS = dict.fromkeys(("focus_distance", "distance", "pixel_size", *LENGTHS), "m")
 _UNITS |= {"energy": "keV", "memory": "B", "checkpoint_every": "s"}
 _FILES = ("output", "angles", "probe", "start", "positions", "dark", "flat", "mask", "projections")
 _OF_ONE_RUN = ("resume", "overwrite", "watch", "watch_timeout")

@@ -1,6 +1,6 @@
 """What a reconstruction is asked to do. Free of heavy imports: the command line reads it at start-up."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -99,6 +99,14 @@ class Settings:
         """Whether the solver is one of ours with its defaults: neither a baseline nor as published."""
         return self.method.startswith("bh-") and not self.paper
 
+    @property
+    def keeps_odd_exposures(self) -> bool:
+        """Whether each frame has a flux of its own. KEEPS_ODD_EXPOSURES is the flag to recommend for that."""
+        return self.fit_flux or self.varying_probe > 0
+
+    def without_effects(self) -> "Settings":
+        return replace(self, **{name: getattr(Settings, name) for name in EFFECTS})
+
     def __post_init__(self) -> None:
         if isinstance(self.memory, str):
             object.__setattr__(self, "memory", parse_bytes(self.memory, "--memory"))
@@ -142,3 +150,7 @@ class Settings:
 
 
 EFFECTS = tuple(each.name for each in fields(Settings) if each.metadata["effect"])
+LENGTHS = tuple(each.name for each in fields(Settings) if each.metadata["metavar"] == "LENGTH")
+VALID_FOR = {"slice_spacing": "slices"}
+"""A setting that a start hands on only while another stays as it was."""
+KEEPS_ODD_EXPOSURES = flag("fit_flux")

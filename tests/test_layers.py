@@ -7,7 +7,11 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import pytest
+
 import bh_solvers
+from bh_solvers.model.effects import stage_modules
+from bh_solvers.settings import EFFECTS, flag
 
 LAYERS = [
     {"__main__"},
@@ -83,18 +87,37 @@ def test_the_adapters_use_public_names_only():
     assert seen > 10
 
 
-def test_a_stages_unknown_is_named_in_its_own_file_alone():
-    names = re.compile(r"fit_background|\.background\b(?!\()|background_amplitude|\"background\"|\bstray\"")
-    files = {
-        path.relative_to(PACKAGE).as_posix()
-        for path in PACKAGE.rglob("*.py")
-        if names.search(path.read_text())
+def settings_of(module):
+    """Those that its code reads, or its records turn on."""
+    text = "".join(path.read_text("utf-8") for path in files_of(module))
+    named = {
+        *re.findall(r"settings\.(\w+)", text),
+        *(name for each in module.EFFECTS for name in each.options),
     }
-    # The simulator has a background of its own, which shares no code with the model.
-    files = {name for name in files if not re.match("kernels/|simulation/|.*simulate", name)}
-    # The verdict has a cause of that name.
-    files -= {"analysis/verdict.py", "analysis/residual.py", "fit/judging.py", "workflows/auto/search.py"}
-    assert files == {"model/stages/background.py", "settings.py", "report/result_picture.py"}
+    return named & set(EFFECTS)
+
+
+def files_of(module):
+    path = Path(module.__file__)
+    return set(path.parent.glob("*.py")) if path.stem == "__init__" else {path}
+
+
+WITH_RECORDS = [module for module in stage_modules() if hasattr(module, "EFFECTS")]
+
+
+def test_every_setting_of_the_model_has_a_record():
+    assert set().union(*map(settings_of, WITH_RECORDS)) == set(EFFECTS) - {"smoothing"}  # That is a penalty.
+
+
+@pytest.mark.parametrize("module", WITH_RECORDS, ids=lambda module: module.__name__.rpartition(".")[2])
+def test_an_effects_settings_are_named_in_its_own_file_alone(module):
+    """As a keyword or as a flag. A single word, such as "slices", counts where it is used as a setting."""
+    names = settings_of(module)
+    ways = [name if "_" in name else rf"(settings\.|options\W+(get\W+)?){name}" for name in names]
+    pattern = re.compile(rf"({'|'.join([*ways, *map(flag, names)])})\b")
+    files = {path for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text("utf-8"))}
+    others = {path.relative_to(PACKAGE).as_posix() for path in files - files_of(module)}
+    assert {name for name in others if "simulat" not in name} == {"settings.py"}
 
 
 def test_the_public_names_need_no_host_card_or_mpi():

@@ -8,7 +8,7 @@ from scipy import ndimage
 from bh_solvers.acquisition.binning import block_sums
 from bh_solvers.acquisition.scan import Frames
 
-_LEAST_JUMP = 0.05  # Smaller changes of the light are a source's own, and are for --fit-flux.
+_LEAST_JUMP = 0.05  # Smaller changes of the light are a source's own, which the model can fit.
 _NEIGHBOURS, _COMPARED = 8, 4  # nearest frames whose light is compared, and whose pixels are
 _RARE = 8.0  # times the median jump: over 5 standard deviations of a flux that jitters
 _ALIKE = 0.25  # of a frame's jump; most of its neighbours must agree so well

@@ -7,6 +7,7 @@ import numpy as np
 
 from bh_solvers.acquisition.odd_frames import OddFrames
 from bh_solvers.acquisition.references import OddReferences
+from bh_solvers.settings import KEEPS_ODD_EXPOSURES
 
 KINDS = {
     "exposure": "Dropped frames of another exposure",
@@ -47,7 +48,7 @@ class Repairs:
         if exposures:
             found.append(
                 f"Dropped {_frames(exposures)} of another exposure (counted from 0): {listed(exposures)}. "
-                "--fit-flux keeps such frames."
+                f"{KEEPS_ODD_EXPOSURES} keeps such frames."
             )
         if garbled:
             found.append(f"Dropped {_frames(garbled, 'garbled ')} (counted from 0): {listed(garbled)}.")

@@ -127,7 +127,7 @@ def prepare(scan: Scan, settings: Settings, in_memory: bool, team: Team, comm: C
     repairs = Repairs(saturation=settings.saturation, references=odd_references_of(scan))
     if settings.repair:
         odd = odd_frames(source, scan.positions, np.where(blank, 0, light), repeats)
-        fits_flux = settings.fit_flux or settings.varying_probe
+        fits_flux = settings.keeps_odd_exposures
         repairs = replace(repairs, frames=odd._replace(exposures=()) if fits_flux else odd)
     dropped = np.flatnonzero(blank)
     if len(dropped) or repairs.dropped:

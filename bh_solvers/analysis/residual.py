@@ -1,23 +1,18 @@
 """What a fit's residual shows: its spectrum, and the marks that each fault of the model leaves in it."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from bh_solvers.analysis.verdict import Distortion
-
-_RINGS = 8
+_RINGS, _INNER = 8, np.s_[:, 1:-1, 1:-1]
 _HINT = 0.42  # a score above the usual guesses, and below a mark
 _FEW = 0.05  # of the frames; more odd ones are a fault of the model
 _FRAME_GAP = 1.35  # Sound frames follow each other within some per cent.
 _ODD_PIXEL = 5.0  # Over 12 frames, noise alone gives such a mean square once in 10⁸.
-_HALF_SURE = {
-    "distance": 0.25, "motion": 0.2, "blur": 0.09, "coherence": 0.15,
-    "flux": 0.4, "background": 0.15, "saturation": 0.25,
-}  # fmt: skip
-"""The correlation at which a mark scores ½: between what the fault itself gives and what any other does."""
 
 
 class Sample(NamedTuple):
@@ -39,50 +34,58 @@ def ring_powers(residual: np.ndarray) -> np.ndarray:
     return (np.bincount(ring, power.ravel()) / np.maximum(np.bincount(ring), 1))[:_RINGS]
 
 
-def marks(sample: Sample, changes: Mapping[str, np.ndarray], far_field: bool) -> dict[str, float]:
-    """A score from 0 to 1 for each fault, from the residual's correlation with the change that it would make.
+class Residual:
+    """What an effect looks for its mark in. Images lack their outermost pixels, and have a mean model of one.
 
-    changes: of the counts. "distance" for a longer one; "yy", "xx" and "xy" for the moments of a motion.
+    point: the model's. changes(directions, pairs): for each (a, b) of pairs(wave, *its tangents along the
+        directions) on the detector, Re(conj(a) b) as a change of the counts. Every rank must call it.
+    values, modelled, good: the residual, the model's amplitude, and where a pixel has weight.
+    slope: of the amplitude against the counts, but finite in the dark.
     """
-    unit = float(sample.modelled.mean(dtype=float)) or 1.0
-    good, amplitude = (sample.measured >= 0)[:, 1:-1, 1:-1], sample.modelled / np.float32(unit)
-    residual, inner = sample.residual[:, 1:-1, 1:-1] / np.float32(unit), amplitude[:, 1:-1, 1:-1]
-    slope = 1 / (inner + np.float32(0.01))  # of the amplitude against the counts, but finite in the dark
-    size, frames = float(np.linalg.norm(residual)), np.maximum(good.sum(0), 1).astype(np.float32)
 
-    def correlation(change: np.ndarray, *, in_each: bool = False) -> float:
-        """Without what all frames share, which the probe has taken up. in_each: of the median frame."""
-        change = change * good
-        change = (change - change.sum(0) / frames) * good
-        if in_each:
-            both, a, b = (
-                np.einsum("kyx,kyx->k", *pair)
-                for pair in ((change, residual), (change,) * 2, (residual,) * 2)
-            )
-            return float(np.median(both / np.maximum(np.sqrt(a * b), 1e-30)))
-        return float(np.vdot(change, residual)) / (float(np.linalg.norm(change)) * size or 1)
+    def __init__(
+        self, sample: Sample, far_field: bool, point: Mapping[str, Any], changes: Callable[..., list[Any]]
+    ) -> None:
+        self.far_field, self.point, self.changes = far_field, point, changes
+        self._sample, self._unit = sample, np.float32(float(sample.modelled.mean(dtype=float)) or 1.0)
+        self.good, self.values = sample.measured[_INNER] >= 0, sample.residual[_INNER] / self._unit
+        self.modelled = sample.modelled[_INNER] / self._unit
+        self.slope = 1 / (self.modelled + np.float32(0.01))
 
-    def of_counts(change: np.ndarray) -> float:
-        return correlation(change[:, 1:-1, 1:-1] / np.float32(unit**2) * slope)
+    def correlation(self, change: np.ndarray) -> float:
+        """With a change of the amplitudes."""
+        change = self._by_frame(change)
+        return float(
+            np.vdot(change, self.values) / (np.linalg.norm(change) * np.linalg.norm(self.values) or 1)
+        )
 
-    factors = (residual * inner).sum((1, 2)) / np.maximum((inner * inner * good).sum((1, 2)), 1e-30)
-    bright = np.quantile(inner[:, ::3, ::3], 0.95).astype(np.float32)
-    found = {
-        "blur": correlation(laplacian(amplitude**2)[:, 1:-1, 1:-1] * slope, in_each=True),
-        "flux": correlation(inner * factors[:, None, None]),
-        "background": correlation(slope),
-        "saturation": correlation(-np.maximum(inner - bright, 0)),
-    }
-    if far_field:  # There partial coherence looks like a blur, and is the commoner.
-        found["coherence"], found["blur"] = found["blur"], 0.5 * found["blur"]
-    elif _roughness(residual) > 3 * _roughness(inner + residual):
-        found["blur"] = 0  # Frames that contradict each other leave a model that is far too rough.
-    if "distance" in changes:
-        found["distance"] = abs(of_counts(changes["distance"]))
-    if "xy" in changes:
-        yy, xx, xy = changes["yy"], changes["xx"], changes["xy"]
-        found["motion"] = max(map(of_counts, (yy, xx, yy + xx + 2 * xy, yy + xx - 2 * xy)))
-    return {name: c * c / (c * c + _HALF_SURE[name] ** 2) for name, c in found.items() if c > 0}
+    def with_counts(self, change: np.ndarray) -> float:
+        """The correlation with a change of the counts."""
+        return self.correlation(change[_INNER] / self._unit**2 * self.slope)
+
+    @cached_property
+    def spread(self) -> float:
+        """The median frame's correlation with light that goes to the neighbouring pixels."""
+        change = self._by_frame(laplacian((self._sample.modelled / self._unit) ** 2)[_INNER] * self.slope)
+        pairs = (change, self.values), (change, change), (self.values, self.values)
+        both, a, b = (np.einsum("kyx,kyx->k", *pair) for pair in pairs)
+        return float(np.median(both / np.maximum(np.sqrt(a * b), 1e-30)))
+
+    @property
+    def clipping(self) -> float:
+        """The correlation with a loss in the brightest pixels."""
+        bright = np.quantile(self.modelled[:, ::3, ::3], 0.95).astype(np.float32)
+        return self.correlation(-np.maximum(self.modelled - bright, 0))
+
+    @property
+    def is_too_rough(self) -> bool:
+        """Frames that contradict each other leave a model that is far rougher than they are."""
+        return _roughness(self.values) > 3 * _roughness(self.modelled + self.values)
+
+    def _by_frame(self, change: np.ndarray) -> np.ndarray:
+        """Without what all frames share, which the probe has taken up."""
+        change = change * self.good
+        return (change - change.sum(0) / np.maximum(self.good.sum(0), 1).astype(np.float32)) * self.good
 
 
 def _roughness(images: np.ndarray) -> float:
@@ -131,6 +134,29 @@ def odd_pixels(squares: np.ndarray) -> tuple[int, float]:
 def _share_score(squares: np.ndarray, odd: np.ndarray, half_sure: float) -> float:
     share = float(squares[odd].sum(dtype=float) / (squares.sum(dtype=float) or 1))
     return share**2 / (share**2 + half_sure**2)
+
+
+class Distortion(NamedTuple):
+    """The linear part of the position corrections. scale: (rows, columns), 0.02 for 2% further apart.
+
+    turn_deg: anticlockwise in the picture. error: the standard error of a scale, or of an angle in radians.
+    """
+
+    scale: tuple[float, float]
+    turn_deg: float
+    shear_deg: float
+    error: float = 0.0
+
+    @property
+    def sentence(self) -> str:
+        """Empty if the stage's random errors explain it, or if it is under 0.2%."""
+        largest = max(*map(abs, self.scale), *(abs(math.radians(x)) for x in (self.turn_deg, self.shear_deg)))
+        if largest < max(4 * self.error, 0.002):
+            return ""
+        return (
+            f"The positions were scaled by {self.scale[0]:+.1%} in rows and {self.scale[1]:+.1%} in columns, "
+            f"turned by {self.turn_deg:+.2f}° and sheared by {self.shear_deg:+.2f}°."
+        )
 
 
 def distortion(nominal: np.ndarray, positions: np.ndarray) -> Distortion | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.analysis.residual import Sample, laplacian
+from bh_solvers.analysis.residual import Sample
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.noise import intensity_of
@@ -60,39 +60,23 @@ class Evidence:
         mean = squares / np.where(frames > 0, frames, np.float32("nan"))
         return np.fft.fftshift(mean) if self._setup.scan.far_field else mean
 
-    def changes(self, step: int) -> dict[str, np.ndarray]:
-        """How the counts would change with faults that the model has no unknown for, as `marks` takes them.
-
-        step: only one in so many of the frames is propagated.
-
-        Probe and object take up most of a wrong distance, each by a propagation of its own. What is left is
-        the product's propagation less theirs.
-        """
-        model, point, setup, own = self._here.model, self._here.point, self._setup, self._setup.store.own
+    def changes(
+        self, step: int, directions: list[Blocks], pairs: Callable[..., list[Any]]
+    ) -> list[np.ndarray]:
+        """As `Residual.changes`. step: only one in so many of the frames is propagated."""
+        model, own = self._here.model, self._setup.store.own
         sweeper = model.sweeper.only(
             [k - own.start for k in self.frames[::step].tolist() if own.start <= k < own.stop]
         )
-        waves = Waves(model.stages, point, sweeper)
-        rest = waves.on_device({})
-        directions = [
-            rest | {"positions": setup.algebra.kernels.xp.asarray(np.zeros_like(point["positions"]) + move)}
-            for move in np.eye(2)
-        ]
-        if not setup.scan.far_field and setup.experiment.own.propagator is None:
-            directions.append(rest | {name: laplacian(point[name]) for name in ("object", "probe")})
+        waves = Waves(model.stages, self._here.point, sweeper)
+        directions = [*map(waves.on_device, directions)]
 
         def look(chunk: Chunk, rows: list[int]) -> list[Any]:
-            path = waves.forward(chunk)
+            path, end = waves.forward(chunk), waves.at_detector
+            tangents = [_cut(waves.tangent(chunk, path, u, end=end)[-1], self._middle) for u in directions]
+            return [(a.conj() * b).real.sum(1) for a, b in pairs(_cut(path[end], self._middle), *tangents)]
 
-            def along(u: Blocks) -> Any:
-                return _cut(waves.tangent(chunk, path, u, end=waves.at_detector)[-1], self._middle)
-
-            wave = _cut(path[waves.at_detector], self._middle)
-            y, x, *spread = map(along, directions)
-            pairs = [(y, y), (x, x), (x, y), *((wave, 1j * (laplacian(wave) - each)) for each in spread)]
-            return [(a.conj() * b).real.sum(1) for a, b in pairs]
-
-        return dict(zip(("yy", "xx", "xy", "distance"), self._gathered(sweeper, look), strict=False))
+        return self._gathered(sweeper, look)
 
     def _rows_in(self, chunk: Chunk) -> list[int]:
         rows = self.frames - self._setup.store.own.start - chunk.frames.start

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bh_solvers.acquisition.scan import frame_numbers
 from bh_solvers.analysis import residual
 from bh_solvers.analysis.noise_level import NoiseLevel
-from bh_solvers.analysis.verdict import AT_NOISE, CURES, MARKED, Cause, Verdict
 from bh_solvers.fit.evidence import Evidence
 from bh_solvers.fit.setup import Setup
+from bh_solvers.fit.verdict import AT_NOISE, MARKED, Cause, Verdict
+from bh_solvers.model.effects import Mark, effects
 from bh_solvers.model.problem import ModelExpansion
 
 _WINDOW, _FALLING = 10, 0.05  # A misfit that lost this share in so many iterations has not arrived.
@@ -20,11 +22,7 @@ _MARKED_FRAMES = 8  # Each costs four propagations, and more would hardly change
 _EDGE = 2
 """Of the 24 sparse pixels a side. A near-field frame's edge gets light from beside the modelled field, which
 may double a sound fit's residual."""
-_WITHOUT_MARKS = {
-    False: {"coherence": 0.35, "varying_probe": 0.3, "start": 0.25, "background": 0.1},
-    True: {"thickness": 0.36, "start": 0.35, "coherence": 0.3, "varying_probe": 0.25},
-}
-"""By `far_field`: the scores of faults that leave no mark of their own, the commonest first."""
+_CLIPPING = Mark(lambda found: found.clipping, 0.25)
 
 
 def excess_of(setup: Setup, here: ModelExpansion) -> float:
@@ -80,12 +78,7 @@ def judge(
     if not converged and (len(misfits) <= _WINDOW or misfits[-1] < (1 - _FALLING) * misfits[-1 - _WINDOW]):
         scores["unfinished"] = 1.0
     if "unfinished" not in scores or len(misfits) > _TOO_EARLY:
-        step = max(len(evidence.frames) // _MARKED_FRAMES, 1)
-        found = residual.marks(
-            residual.Sample(*(images[::step] for images in sample)),
-            evidence.changes(step),
-            setup.scan.far_field,
-        )
+        found = _marks(setup, here, evidence, sample)
         odd_pixels, found["pixels"] = residual.odd_pixels(evidence.by_pixel())
         odd_frames, found["frames"] = residual.odd_frames(squares)
         if found["pixels"] < MARKED and not setup.scan.far_field:
@@ -93,9 +86,8 @@ def judge(
             found["start"] = min(1.05 * found["pixels"], 0.49)
         if max(found["pixels"], found["frames"]) >= MARKED:
             # What fits nothing at all correlates with any sharp feature of the model.
-            found = {
-                n: score if n in ("pixels", "frames", "flux") else score / 2 for n, score in found.items()
-            }
+            sure = {"pixels", "frames", *(name for name, effect in effects().items() if effect.by_frame)}
+            found = {name: score if name in sure else score / 2 for name, score in found.items()}
         numbers = tuple(frame_numbers(setup.scan)[list(odd_frames)].tolist())
         verdict = replace(verdict, odd_frames=numbers, odd_pixels=odd_pixels, excluded=setup.scan.excluded)
         scores |= {name: score for name, score in found.items() if score > max(scores.get(name, 0), 0.2)}
@@ -103,10 +95,27 @@ def judge(
     return replace(verdict, causes=tuple(Cause(name, round(score, 3)) for name, score in ranked))
 
 
+def _marks(
+    setup: Setup, here: ModelExpansion, evidence: Evidence, sample: residual.Sample
+) -> dict[str, float]:
+    """A score from 0 to 1 for each fault that has a mark, and could be in such a scan."""
+    step, excluded = max(len(evidence.frames) // _MARKED_FRAMES, 1), setup.experiment.circumstances
+    few = residual.Sample(*(images[::step] for images in sample))
+    left = residual.Residual(few, setup.scan.far_field, here.point, partial(evidence.changes, step))
+    marks = {
+        name: e.mark for name, e in effects().items() if e.mark and e.excludes.keys().isdisjoint(excluded)
+    }
+    found = {
+        name: m.correlation(left) / m.half_sure for name, m in (marks | {"saturation": _CLIPPING}).items()
+    }
+    return {name: c * c / (c * c + 1) for name, c in found.items() if c > 0}
+
+
 def _guesses(setup: Setup, moves: np.ndarray, squares: np.ndarray) -> dict[str, float]:
     """Scores below ½, from circumstances alone. squares: each frame's squared residual."""
-    scores, uneven = dict(_WITHOUT_MARKS[setup.scan.far_field]), float(np.var(squares / squares.mean()))
-    scores["varying_probe"] += 0.19 * uneven / (uneven + 0.5)
+    circumstances = setup.scan.far_field, float(np.var(squares / squares.mean()))
+    scores = {name: score for name, effect in effects().items() if (score := effect.guess(*circumstances))}
+    scores["start"] = 0.35 if setup.scan.far_field else 0.25
     if not setup.settings.refine_positions:
         return scores | {"positions": 0.45}
     if setup.scan.far_field:
@@ -118,11 +127,9 @@ def _guesses(setup: Setup, moves: np.ndarray, squares: np.ndarray) -> dict[str, 
 
 def _is_fitted(cause: str, setup: Setup) -> bool:
     """Whether the option that cures it is on already."""
-    settings = setup.settings
-    name = CURES[cause][1].split()[0].removeprefix("--").replace("-", "_")
-    if cause == "flux" and settings.varying_probe:
-        return True
-    return name != "refine_positions" and getattr(settings, name, None) != getattr(type(settings), name, None)
+    if cause in effects():
+        return effects()[cause].is_fitted(setup.settings)
+    return cause == "saturation" and setup.settings.saturation is not None
 
 
 def _unknowns(setup: Setup, here: ModelExpansion, positions: np.ndarray) -> float:

@@ -34,7 +34,7 @@ class Plan:
 
     kept_frames: how many frames' waves stay in memory between passes. The others are computed again.
     frames_in_memory: whether the amplitudes do; if not they are read from a temporary file.
-    GPU: the GPU's part, which sets `chunk` and `kept_frames`. The bytes above are the host's.
+    gpu: the GPU's part, which sets `chunk` and `kept_frames`. The bytes above are the host's.
     plane_fits: whether there is room for steps in the detector's plane. Without it they are in the sample's.
     """
 
@@ -68,17 +68,18 @@ def plan(
     experiment = Experiment(scan, settings, window, own)
     stages = experiment.stages()
     footprints = [s.footprint(object_shape, window) for s in stages]
-    modes = settings.probe_modes * math.prod(each.mode_factor for each in footprints)
+    modes = experiment.modes * math.prod(each.mode_factor for each in footprints)
     budget = settings.memory or int(SHARE_OF_FREE * available_memory() / ranks)
 
-    vector = 8 * (settings.probe_modes * math.prod(window) + sum(each.unknown_pixels for each in footprints))
+    probes = experiment.modes * max(own.planes, 1) * math.prod(window)
+    vector = 8 * (probes + sum(each.unknown_pixels for each in footprints))
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.
     fresnel = 16 if scan.far_field else abs(scan.fresnel)
     vectors = int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
     unfused = settings.paper or settings.shift != "sinc"
     exit_waves = sum(each.work_waves for each in footprints)
     per_frame = 8 * modes * (exit_waves * math.prod(window) + 3 * detector) + 16 * detector
-    for_plane = _IN_DETECTOR_PLANE * vector * experiment.steps_in_detector_plane(stages, settings.probe_modes)
+    for_plane = _IN_DETECTOR_PLANE * vector * experiment.steps_in_detector_plane(stages)
     least = PROGRAM + vectors + for_plane + bytes_held(scan) + per_frame
     if least - for_plane > budget:
         raise InputError(_refusal(scan, least, budget, object_shape, window, settings.memory is not None))

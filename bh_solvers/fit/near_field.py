@@ -20,7 +20,7 @@ _BEFORE_PLANE = 8  # iterations
 
 
 def steps_in_detector_plane(setup: Setup) -> bool:
-    suits = setup.experiment.steps_in_detector_plane(setup.stages, setup.settings.probe_modes)
+    suits = setup.experiment.steps_in_detector_plane(setup.stages)
     return suits and setup.plan.plane_fits
 
 

@@ -10,7 +10,7 @@ from bh_solvers.acquisition.store import Store
 from bh_solvers.fit.baselines import BASELINES
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.problem import Model
-from bh_solvers.model.stages.slices import slice_name
+from bh_solvers.model.stages.sample import Sample
 from bh_solvers.model.terms.position_prior import PositionPrior, noise_variance
 from bh_solvers.model.terms.smoothing import Smoothing
 from bh_solvers.optimize import Problem, Sum
@@ -37,7 +37,8 @@ def _smoothing(setup: Setup, model: Model, nominal: np.ndarray) -> Problem | Non
         beam = np.pad(store.filled_mean, (np.subtract(window, store.shape[1:]) // 2)[:, None]).astype(float)
     light = illumination(beam, nominal[store.counts > 0], setup.plan.object_shape)
     term = Smoothing.suited_to(_variance(store) ** 0.5, light, setup.settings.smoothing, model.algebra)
-    return Sum(term, [replace(term, block=slice_name(n)) for n in range(1, setup.settings.slices)])
+    layers = [stage.name for stage in setup.stages if isinstance(stage, Sample)]
+    return Sum(term, [replace(term, block=name) for name in layers[1:]])
 
 
 def _variance(store: Store) -> float:

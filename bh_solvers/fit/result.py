@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.analysis.verdict import Verdict
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
 from bh_solvers.settings import Settings

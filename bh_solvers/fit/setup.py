@@ -45,18 +45,25 @@ class Setup:
     stages: Sequence[Stage]
     shared_flat: UsableFlat | None = None
 
-    def plain(self) -> "Setup":
+    def plain(self, settings: Settings | None = None) -> "Setup":
         """For probe, object and positions alone."""
-        return replace(self, stages=self.experiment.plain_stages())
+        if settings is None:
+            return replace(self, stages=self.experiment.plain_stages())
+        old = self.experiment
+        experiment = Experiment(old.scan, settings, old.window, old.own, old.mean_counts)
+        return replace(self, settings=settings, experiment=experiment).plain()
 
     def among(self, members: Communicator, own: Collection[str]) -> "Setup":
         """As one of several that share all unknowns but their frames' and their `own`."""
         return replace(self, algebra=Algebra(self.algebra.kernels, self.algebra.team, members, own))
 
-    def model(self, bounds: tuple[Any, Any]) -> Model:
-        """bounds: the lowest and the highest (row, column) of a position."""
-        settings, held = self.settings, self.store.amplitudes
-        amplitudes: Frames = in_fft_order(held) if self.scan.far_field else held
+    def model(self, bounds: tuple[Any, Any], *, mapped: bool = False, held: Collection[str] = ()) -> Model:
+        """bounds: the lowest and the highest (row, column) of a position.
+
+        mapped: whether the object is the image of other unknowns. held: further blocks that stay.
+        """
+        settings, stored = self.settings, self.store.amplitudes
+        amplitudes: Frames = in_fft_order(stored) if self.scan.far_field else stored
         if self.plan.gpu and self.plan.gpu.resident:
             amplitudes = uploaded(amplitudes, self.plan.chunk)
         fixed = {"positions": not settings.refine_positions, "probe": not settings.refine_probe}
@@ -65,10 +72,10 @@ class Setup:
             stages=self.stages,
             algebra=self.algebra,
             noise=self._noise(),
-            fixed=[name for name, stays in fixed.items() if stays],
+            fixed=[*held, *(name for name, stays in fixed.items() if stays)],
             exact=settings.paper,
             bounds={"positions": bounds},
-            preconditioner=self._preconditioner(),
+            preconditioner=replace(self._preconditioner(), mapped=["object"] * mapped),
             chunk=self.plan.chunk,
             kept_frames=self.plan.kept_frames,
         )
@@ -114,6 +121,10 @@ class Setup:
         for stage in self.stages:
             found |= stage.start(point | found, self.store.filled_mean)
         return found
+
+    def of_instrument(self, point: Blocks) -> Blocks:
+        """The blocks that all frames share, other than the sample and the probe."""
+        return {name: block for name, block in point.items() if self.layout(name) in ("numbers", "detector")}
 
     def from_results(self, datasets: Mapping[str, np.ndarray]) -> Blocks:
         return {name: block for stage in self.stages for name, block in stage.from_results(datasets).items()}

@@ -7,11 +7,12 @@ A `Line` says where the points lie. Its `series` is (powers, TAPS): the weights 
 a point to four after it, as a polynomial in twice the fraction of a pixel less one, highest power first.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bh_solvers.kernels.compiling import compiler
+from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.kernels.plain import TAPS
 
 _BAND = 8  # rows that are turned over together: a cache line of complex64
@@ -25,30 +26,41 @@ class Line(NamedTuple):
     series: np.ndarray
 
 
-def matrix(line: Line, count: int, rows: int) -> np.ndarray:
-    """(count, rows), the plain form of a pass, which is `(matrix @ image).T`."""
-    points = line.first + line.pitch * np.arange(count)
-    whole, found = np.floor(points), np.zeros((count, rows))
-    for tap in range(TAPS):
-        at = np.clip(whole.astype(int) + tap - (TAPS // 2 - 1), 0, rows - 1)
-        found[np.arange(count), at] += np.polyval(line.series[:, tap], 2 * (points - whole) - 1)
-    return found
-
-
-def read_turned(image: np.ndarray, line: Line, out: np.ndarray) -> None:
-    """From (rows, columns) to (columns, points). Both are complex and C-contiguous."""
-    if image.dtype == out.dtype == np.complex64:
+def read_turned(image: Any, line: Line, out: Any) -> None:
+    """From (rows, columns) to (columns, points). Both are complex and C-contiguous, on any one device."""
+    if _is_compiled_for(image, out):
         _read(image.view(np.float32), *line, out.view(np.uint64))
-    else:
-        out[...] = (matrix(line, out.shape[1], len(image)) @ image).T
+        return
+    xp, (rows, weights) = namespace(image), _plain_taps(line, out.shape[1], image)
+    rows = xp.asarray(rows.clip(0, len(image) - 1))
+    out.T[...] = sum(weights[tap] * image[rows[tap]] for tap in range(TAPS))
 
 
-def add_turned(values: np.ndarray, line: Line, image: np.ndarray) -> None:
+def add_turned(values: Any, line: Line, image: Any) -> None:
     """Add the adjoint of `read_turned` to `image`."""
-    if image.dtype == values.dtype == np.complex64:
+    if _is_compiled_for(image, values):
         _add(values.view(np.uint64), *line, image.view(np.float32))
-    else:
-        image += (values @ matrix(line, values.shape[1], len(image))).T
+        return
+    xp, (rows, weights) = namespace(image), _plain_taps(line, values.shape[1], image)
+    first, end = int(rows[0, 0]), int(rows[-1, -1]) + 1
+    spread, rows = xp.zeros((end - first, image.shape[1]), image.dtype), xp.asarray(rows - first)
+    for tap in range(TAPS):  # With a pitch of one or more, no row comes twice in one tap.
+        spread[rows[tap]] += weights[tap] * values.T
+    top, bottom = (min(max(row - first, 0), len(spread)) for row in (0, len(image)))
+    image[0] += spread[:top].sum(0)
+    image[-1] += spread[bottom:].sum(0)
+    image[max(first + top, 0) :][: bottom - top] += spread[top:bottom]
+
+
+def _is_compiled_for(*arrays: Any) -> bool:
+    return all(array.dtype == np.complex64 and not is_on_gpu(array) for array in arrays)
+
+
+def _plain_taps(line: Line, count: int, like: Any) -> tuple[np.ndarray, Any]:
+    """The rows, (TAPS, count), and their weights, (TAPS, count, 1), which are on the device."""
+    whole, fraction = np.divmod(line.first + line.pitch * np.arange(count), 1)
+    weights = np.polyval(line.series[..., None], 2 * fraction - 1)[..., None].astype(like.real.dtype)
+    return whole.astype(int) + np.arange(TAPS)[:, None] - (TAPS // 2 - 1), namespace(like).asarray(weights)
 
 
 @_compiled

@@ -1,19 +1,16 @@
 """From a scan and settings to the model's list of stages."""
 
-import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from importlib import import_module
-from types import ModuleType
 
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import device_kernels
-from bh_solvers.model import stages
+from bh_solvers.model.effects import refuse_excluded, stage_modules
 from bh_solvers.model.stage import PLACES, Stage, unknowns_of
+from bh_solvers.model.stages.modes import mode_count
 from bh_solvers.model.stages.probe import Probe
 from bh_solvers.model.stages.propagation import Propagation
 from bh_solvers.model.stages.sample import Sample
@@ -31,17 +28,22 @@ from bh_solvers.settings import Settings
 
 @dataclass(frozen=True)
 class OwnParts:
-    """What a caller brings in place of our operators, and in addition to our stages."""
+    """What a caller brings in place of our operators, and in addition to our stages.
+
+    planes: of a holotomography, each with a probe of its own.
+    """
 
     propagator: Propagator | None = None
     shifter: Shifter | None = None
     stages: Sequence[Stage] = ()
+    planes: int = 0
 
 
 class Experiment:
     """What the stages are built from. window: the probe's (rows, columns).
 
     mean_counts: the mean frame, or None while no frame has been read.
+    modes: of each probe. circumstances: what an effect's record may exclude.
     """
 
     def __init__(
@@ -52,7 +54,9 @@ class Experiment:
         own: OwnParts,
         mean_counts: np.ndarray | None = None,
     ) -> None:
-        self.mean_counts = mean_counts
+        self.mean_counts, self.modes = mean_counts, mode_count(settings)
+        given = {"far field": scan.far_field, "own propagator": own.propagator, "holotomography": own.planes}
+        self.circumstances = [name for name, applies in given.items() if applies]
         self.scan, self.settings, self.window, self.own = scan, settings, window, own
         self.detector = scan.frames.shape[1], scan.frames.shape[2]
         self.shifter: Shifter = own.shifter or (
@@ -69,10 +73,10 @@ class Experiment:
         sample = Sample(self.shifter, exact=self.settings.paper)
         return [Probe(), sample, Propagation(self.propagator, self.window, self.detector)]
 
-    def steps_in_detector_plane(self, stages: Sequence[Stage], modes: int) -> bool:
+    def steps_in_detector_plane(self, stages: Sequence[Stage]) -> bool:
         """It presumes the near field, one coherent wave, a thin sample and Fresnel propagation."""
         kinds = [type(stage) for stage in stages if not stage.only_scales]
-        plain = modes == 1 and kinds == [*map(type, self.plain_stages())]
+        plain = self.modes == 1 and kinds == [*map(type, self.plain_stages())]
         return self.settings.tuned and plain and not self.scan.far_field and self._propagates_as_ours
 
     @lazy
@@ -88,7 +92,9 @@ class Experiment:
 
     def stages(self) -> list[Stage]:
         """With every effect that the settings turn on."""
-        effects = [stage for module in _effects() for stage in module.stages_for(self)]
+        refuse_excluded(self.settings, *self.circumstances)
+        modules = (module for module in stage_modules() if hasattr(module, "stages_for"))
+        effects = [stage for module in modules for stage in module.stages_for(self)]
         return in_order(self.plain_stages(), [*effects, *self.own.stages])
 
 
@@ -104,9 +110,3 @@ def in_order(plain: Sequence[Stage], effects: Sequence[Stage]) -> list[Stage]:
     if reserved := unknowns_of(found).keys() & {"loss", "forms"}:
         raise InputError(f"an unknown cannot be named {reserved.pop()!r}")
     return found
-
-
-@cache
-def _effects() -> list[ModuleType]:
-    modules = (import_module(f"{stages.__name__}.{m.name}") for m in pkgutil.iter_modules(stages.__path__))
-    return [module for module in modules if hasattr(module, "stages_for")]

@@ -5,7 +5,7 @@ inverse, which the Newton step takes out again. A scaling must not refer to the 
 its waves alive in a cycle.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,29 +26,32 @@ class Scaling:
     fresnel: λ z / pixel², or None in the far field, where slow phase needs no help.
     mean_counts: the mean frame on the device, for unknowns that lie on the detector.
     published_for: the frames' mean intensity, to scale as the paper does.
+    mapped: the blocks that are an image of other unknowns, which have scalings of their own.
     """
 
     fresnel: float | None = None
     mean_counts: Any = None
     published_for: float | None = None
+    mapped: Collection[str] = ()
     gains: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, here: Any) -> Callable[[Blocks], Blocks]:
         lighting = Lighting(self, here)
         scalings: dict[str, Any] = {}
-        for stage in here.model.stages:
+        free = [s for s in here.model.stages if any(each.name in lighting.scaled for each in s.unknowns)]
+        for stage in free:
             intensity = self.published_for
             scalings |= (
                 stage.published_scalings(lighting, intensity) if intensity else stage.scalings(lighting)
             )
-        if unscaled := here.gradient().keys() - scalings.keys():
+        if unscaled := lighting.scaled - scalings.keys():
             raise ValueError(f"no stage gives a scaling for {sorted(unscaled)}")
         for name in here.model.bounds.keys() & here.gradient().keys():
             # A value that the gradient presses against its bound stays there.
             (low, high), value = here.model.bounds[name], here.point[name]
             scalings[name] = scalings[name] * np.where(here.gradient()[name] > 0, value > low, value < high)
-        stages = () if self.published_for else here.model.stages
-        valleys = [stage.valleys(lighting) for stage in stages]
+        stages = () if self.published_for else free
+        valleys = [stage.valleys(lighting) for stage in stages if "object" in lighting.scaled]
         scale = with_valleys(
             lambda gradient: {n: _scaled(scalings[n], g) for n, g in gradient.items()}, here, valleys
         )
@@ -76,9 +79,11 @@ class Lighting:
     """How the probe lights the object at one point. Maps are on a coarse grid. All ranks ask for the same.
 
     point, stiffness: the expansion's. mean_counts: the mean frame, if some unknown lies on the detector.
+    scaled: the names of the blocks that need a scaling.
     """
 
     def __init__(self, scaling: Scaling, here: Any) -> None:
+        self.scaled = set(here.gradient()).difference(scaling.mapped)
         self.point: Blocks = here.point
         self.stiffness: Mapping[str, np.ndarray] = here.stiffness
         self.algebra: Algebra = here.model.algebra

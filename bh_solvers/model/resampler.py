@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from bh_solvers.kernels.cpu.scratch import scratch
+from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.kernels.magnifying import (
     Line,
     add_turned,
@@ -38,6 +39,11 @@ def _series(pitch: float, order: int) -> np.ndarray:
     return np.ascontiguousarray(powers[::-1])
 
 
+def _half_resampled(obj: Any, patches: Any) -> Any:
+    shape = obj.shape[1], patches.shape[1]
+    return namespace(obj).empty(shape, obj.dtype) if is_on_gpu(obj) else scratch("half", shape, obj.dtype)
+
+
 class Resampler:
     """A `Shifter` on a column of tiles, each `tile_rows` high. Beyond a tile, its edge repeats.
 
@@ -49,18 +55,18 @@ class Resampler:
         self._rows = tile_rows
 
     def forward(self, obj: Any, positions: np.ndarray, out: Any, order: tuple[int, int] = (0, 0)) -> None:
-        half = scratch("half resampled", (obj.shape[1], out.shape[1]), obj.dtype)
+        half = _half_resampled(obj, out)
         for position, patch in zip(positions.tolist(), out, strict=True):
             tile, down, across = self.window(obj, position, patch.shape, order)
             read_turned(tile, down, half)
             read_turned(half, across, patch)
 
     def adjoint(self, patches: Any, positions: np.ndarray, obj: Any, order: tuple[int, int] = (0, 0)) -> None:
-        half = scratch("half resampled", (obj.shape[1], patches.shape[1]), obj.dtype)
+        half = _half_resampled(obj, patches)
         for position, patch in zip(positions.tolist(), patches, strict=True):
             tile, down, across = self.window(obj, position, patch.shape, order)
             half.fill(0)
-            add_turned(np.ascontiguousarray(patch), across, half)
+            add_turned(namespace(patch).ascontiguousarray(patch), across, half)
             add_turned(half, down, tile)
 
     def window(

@@ -12,8 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from bh_solvers.acquisition.binning import binned
 from bh_solvers.analysis.phase import SIDE, ObjectView, seen_part
-from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.fit.result import Result
+from bh_solvers.fit.verdict import Verdict
+from bh_solvers.model.effects import Panel as EffectPanel
+from bh_solvers.model.effects import effects
 from bh_solvers.report import drawing
 from bh_solvers.report.summary import outcome
 
@@ -23,7 +25,7 @@ Panel = Callable[[Axes], object]
 _WIDTH, _HEADER, _LARGE, _SMALL, _ROW = 13.2, 1.15, 5.45, 2.3, 3.15
 _LINE = 0.17
 _COLUMNS = 4
-_MOST_MODES, _MOST_EIGENPROBES, _MOST_ARROWS = 6, 3, 600
+_MOST_MODES, _MOST_ARROWS = 6, 600
 
 
 def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
@@ -79,17 +81,18 @@ def _panels(result: Result) -> list[tuple[Panel, bool]]:
         panels.append((partial(_amplitude, result, mode, name), False))
     if len(modes) > _MOST_MODES:
         panels.append((partial(_curves, 100 * shares, "Power of the modes", "mode", "%", first=1), True))
-    if result.eigenprobes is not None and result.eigenprobe_weights is not None:
-        for n, eigenprobe in enumerate(seen_part(result, result.eigenprobes)[:_MOST_EIGENPROBES]):
-            panels.append((partial(_amplitude, result, eigenprobe, f"Eigenprobe {n + 1}"), False))
-        norms = [np.linalg.norm(eigenprobe) for eigenprobe in result.eigenprobes]
-        changes = 100 * result.eigenprobe_weights.real * norms / math.sqrt(powers[0] or 1)
-        panels.append((partial(_curves, changes, "Eigenprobe weights", "frame", "% of the probe"), True))
-    if result.flux is not None:
-        panels.append((partial(_curves, result.flux, "Flux", "frame", "relative"), True))
-    if result.background is not None:
-        panels.append((partial(_background, result.background), False))
-    return panels
+    datasets = result.datasets()
+    more = [panel for effect in effects().values() for panel in effect.panels(datasets)]
+    return panels + [(partial(_of_effect, result, panel), panel.over == "frame") for panel in more]
+
+
+def _of_effect(result: Result, panel: EffectPanel, axes: Axes) -> None:
+    if panel.over == "frame":
+        _curves(panel.values, panel.title, "frame", panel.unit, axes)
+    elif panel.over == "probe":
+        _amplitude(result, seen_part(result, panel.values[None])[0], panel.title, axes)
+    else:
+        drawing.show(axes, binned(panel.values, _binning(panel.values)), panel.title, cmap="magma")
 
 
 def _binning(image: np.ndarray) -> int:
@@ -113,10 +116,6 @@ def _phase(probe: np.ndarray, title: str, axes: Axes) -> None:
     reach = max(float(np.percentile(np.abs(phase[bright]), 99.5)), 0.1)
     cmap, reach = ("twilight_shifted", np.pi) if reach > 2.5 else ("RdBu_r", reach)
     drawing.show(axes, np.where(bright, phase, np.nan), f"{title}, rad", cmap=cmap, limits=(-reach, reach))
-
-
-def _background(background: np.ndarray, axes: Axes) -> None:
-    drawing.show(axes, binned(background, _binning(background)), "Background, counts", cmap="magma")
 
 
 def _corrections(result: Result, axes: Axes) -> None:

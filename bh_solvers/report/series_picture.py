@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bh_solvers.analysis.phase import view_of
-from bh_solvers.analysis.verdict import Verdict
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.report.drawing import FAINT, ORANGE, picture, scale_bar, show, warn_below
 

@@ -121,7 +121,7 @@ def test_fringes_of_twice_the_frame_are_fitted_from_a_probe_of_the_first_plane(t
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("joint", ["--probe-modes", "2"], "--probe-modes does not apply to holotomography"),
+        ("joint", ["--fly-scan"], "--fly-scan needs several frames of each view"),
         ("series", ["--probe-per-angle"], "--probe-per-angle does not apply"),
         ("series", ["--method", "adam"], "--method adam does not apply"),
         ("joint", ["--focus-distance", "3mm"], "--focus-distance differs between planes"),

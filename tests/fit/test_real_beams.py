@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bh_solvers import reconstruct
-from bh_solvers.fit.start.modes import source_tilts
+from bh_solvers.model.stages.modes import source_tilts
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
 

@@ -18,6 +18,7 @@ from bh_solvers.model.problem import Model
 from bh_solvers.model.resampler import Resampler
 from bh_solvers.model.stage import Stage
 from bh_solvers.model.stages import planes as stages
+from bh_solvers.model.stages.varying_probe import Flux
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
@@ -30,17 +31,17 @@ FLATS = (4 + FRAMES[:PLANES]).astype(np.float32)
 BEAMLINE = Beamline(np.array([1, 1.2, 1.57]), np.array([9.0, 7.0, 5.0]), WINDOW, FLATS, np.array([5.0, 5, 3]))
 
 
-def model_and_point(kernels=plain, chunk=PLANES * ANGLES):
+def model_and_point(kernels=plain, chunk=PLANES * ANGLES, modes=1):
     rng = np.random.default_rng(1)
     point = {
         "object": jittered(rng, np.ones((ANGLES * TILE[0], TILE[1]), complex)),
-        "probe": jittered(rng, np.ones((PLANES, *WINDOW), complex)) * 2,
+        "probe": jittered(rng, np.ones((PLANES * modes, *WINDOW), complex)) * 2,
         "positions": rng.uniform(-2, 6, (len(FRAMES), 2)),
         "weights": jittered(rng, np.ones((len(FRAMES), 1))),
     }
     model = Model(
         amplitudes=np.sqrt(FRAMES).astype(np.float32),
-        stages=BEAMLINE.own_parts(TILE, 1.0).stages,
+        stages=[*BEAMLINE.own_parts(TILE, 1.0).stages, Flux(PLANES)],
         algebra=Algebra(kernels, Team(), Alone()),
         chunk=chunk,
     )
@@ -49,19 +50,20 @@ def model_and_point(kernels=plain, chunk=PLANES * ANGLES):
 
 def test_each_stage_has_its_derivatives():
     model, point = model_and_point()
-    chain, rng = [*model.stages, stages.Gain(np.arange(1.0, 1 + len(FRAMES)))], np.random.default_rng(2)
+    chain, rng = model.stages, np.random.default_rng(2)
     for stage in chain:
         shape = DETECTOR if stage.place == "detector" else WINDOW
         check_stage(stage, jittered(rng, np.ones((len(FRAMES), 1, *shape), complex)), point)
     own = [kind for kind in vars(stages).values() if getattr(kind, "__module__", "") == stages.__name__]
-    assert {kind for kind in own if isinstance(kind, type) and issubclass(kind, Stage)} == set(
-        map(type, chain)
-    )
+    assert {kind for kind in own if isinstance(kind, type) and issubclass(kind, Stage)} | {Flux} == {
+        *map(type, chain)
+    }
 
 
-def test_the_chain_with_the_flats_has_a_cubic_taylor_remainder_and_a_positive_preconditioner():
-    model, point = model_and_point(chunk=2)
-    model = replace(model, exact=True, preconditioner=Scaling(9.0))
+@pytest.mark.parametrize("modes", [1, 2])
+def test_the_chain_with_the_flats_has_a_cubic_taylor_remainder_and_a_positive_preconditioner(modes):
+    model, point = model_and_point(chunk=2, modes=modes)
+    model = replace(model, exact=True, preconditioner=Scaling(9.0, mapped=["object"]))
     problem = Sum(model, BEAMLINE.flats_as_data(model))
     here, rng = problem.expand(point), np.random.default_rng(2)
     u, v = ({name: 20 * jittered(rng, 0 * block) for name, block in point.items()} for _ in "uv")
@@ -72,6 +74,7 @@ def test_the_chain_with_the_flats_has_a_cubic_taylor_remainder_and_a_positive_pr
     )
     assert near < far / 300 and here.value > 1.1 * model.expand(point).value
     assert problem.dot(here.hessian_operator(u), u) == pytest.approx(curvature, rel=1e-8)
+    del u["object"], v["object"]
     assert all(problem.dot(here.precondition({name: u[name]}), u) > 0 for name in u)
     assert problem.dot(here.precondition(u), v) == pytest.approx(
         problem.dot(here.precondition(v), u), rel=1e-5

@@ -2,6 +2,7 @@
 
 import pkgutil
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -96,7 +97,10 @@ def test_the_chain_of_them_has_a_cubic_taylor_remainder_and_a_positive_precondit
 
 def test_no_file_of_stages_goes_unchecked():
     checked = {type(stage).__module__ for effects in EFFECTS for stage in model_and_point(effects)[0].stages}
-    assert checked >= {f"{stages.__name__}.{module.name}" for module in pkgutil.iter_modules(stages.__path__)}
+    names = [each.name for each in pkgutil.walk_packages(stages.__path__, f"{stages.__name__}.")]
+    kinds = [kind for name in names for kind in vars(import_module(name)).values() if isinstance(kind, type)]
+    defining = {kind.__module__ for kind in kinds if issubclass(kind, Stage) and kind is not Stage}
+    assert defining - checked == {f"{stages.__name__}.planes"}  # test_plane_stages.py checks each of those.
 
 
 class Dimmer(Stage):

@@ -29,13 +29,21 @@ def read(path, name):
         return file[name][()]
 
 
-@pytest.mark.parametrize("output", ["plain.h5", "effects.h5", "slices.h5", "joint.h5", "planes.h5"])
+@pytest.mark.parametrize("output", ["plain.h5", "effects.h5", "slices.h5", "planes.h5"])
 def test_a_checkpoint_resumes(runs, output):
     before = read(output, "history/misfit")
     assert run([*runs[output]["command"], "--resume", "--iterations", str(len(before) + 1)]) == 0
     after = read(output, "history/misfit")
     np.testing.assert_array_equal(after[:-2], before)
     assert after[-1] == pytest.approx(runs[output]["misfit"], rel=0.1)
+
+
+def test_a_joint_checkpoint_without_the_flats_goes_on_with_them(runs):
+    before = read("joint.h5", "history/misfit")
+    assert run([*runs["joint.h5"]["command"], "--resume", "--iterations", "12"]) == 0
+    after = read("joint.h5", "history/misfit")
+    np.testing.assert_array_equal(after[: len(before)], before)
+    assert after[-1] < before[-1] / 2
 
 
 @pytest.mark.parametrize("output", ["plain.h5", "effects.h5", "slices.h5"])

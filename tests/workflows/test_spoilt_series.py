@@ -6,7 +6,7 @@ import pytest
 import bh_solvers
 from bh_solvers.errors import ResultWarning
 from bh_solvers.fit.volume.placement import Placement
-from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.rotation import simulate_series
@@ -48,7 +48,7 @@ def test_a_joint_fit_gets_the_repaired_frames():
     placement = Placement(
         np.arange(5), SERIES.angles, np.full(5, 9), np.full((5, 2), 15.5), positions, (32, 32), 32
     )
-    setup = JointSetup(
+    setup = ScansSetup(
         scans.__getitem__, placement, SERIES.probe, 2, Settings(threads=1, memory=10**9), Alone()
     )
     store = setup.flat.store

@@ -9,6 +9,7 @@ from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.start.trials import inner_setup, solved
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.layout import position_bounds
+from bh_solvers.model.stages.modes import options_for
 
 _LEAST_SCAN = 256  # frames
 _LEAST_FRAMES, _LEAST_COVERAGE = 64, 2.5  # of a batch; coverage is the frames that light a pixel
@@ -43,7 +44,7 @@ def from_batch(setup: Setup, point: Blocks, batch: np.ndarray) -> tuple[Blocks, 
     part = replace(
         scan, frames=frames, positions=scan.positions[batch], mask=None, flat=setup.flat.counts, dark=None
     )
-    inner = inner_setup(setup, part, point["probe"], setup.comm, probe_modes=len(point["probe"]))
+    inner = inner_setup(setup, part, point["probe"], setup.comm, **options_for(point["probe"]))
     iterations = _PASSES * round(np.count_nonzero(setup.store.counts) / len(batch))
     before = point["positions"][batch]
     found, _ = solved(inner, point | {"positions": before}, iterations)

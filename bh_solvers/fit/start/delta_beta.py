@@ -20,7 +20,7 @@ _SIDE, _LEAST_FRESNEL = 128, 30.0  # Frames are binned towards this side, as lon
 def best_ratio(beamline: Beamline, scans: Sequence[Scan], settings: Settings) -> float:
     """The one with which a short fit of these angles ends best, to two digits."""
     beamline, scans = _binned(beamline, scans)
-    probes = beamline.first_probes()
+    probes, settings = beamline.first_probes(), settings.without_effects()
 
     @cache
     def misfit(step: int, iterations: int) -> float:

@@ -8,14 +8,14 @@ import numpy as np
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
-from bh_solvers.settings import EFFECTS, Settings, flags_of
+from bh_solvers.model.stages.modes import options_for
+from bh_solvers.settings import EFFECTS, VALID_FOR, Settings, flags_of
 
 
 def effects_of(probe: np.ndarray | None, result: Result | None = None) -> dict[str, Any]:
     """The settings that a start needs in order to lose nothing that it holds."""
     found = {} if result is None else {name: getattr(result.settings, name) for name in EFFECTS}
-    modes = probe if result is None else result.probe
-    found["probe_modes"] = len(modes) if modes is not None and modes.ndim == 3 else 1
+    found |= options_for(probe if result is None else result.probe)
     return {name: value for name, value in found.items() if value != getattr(Settings, name)}
 
 
@@ -25,8 +25,9 @@ def carried_over(options: Mapping[str, Any], effects: Mapping[str, Any]) -> tupl
     def words(names: list[str]) -> str:
         return flags_of({name: effects[name] for name in names})
 
-    if "slice_spacing" in options or options.get("slices", effects.get("slices")) != effects.get("slices"):
-        effects = {name: value for name, value in effects.items() if name != "slice_spacing"}
+    for part, whole in VALID_FOR.items():
+        if part in options or options.get(whole, effects.get(whole)) != effects.get(whole):
+            effects = {name: value for name, value in effects.items() if name != part}
     kept = [name for name in effects if name not in options]
     lost = [name for name in effects if name in options and (options[name] or 0) < effects[name]]
     notes = [f"Kept from the start: {words(kept)}."] * bool(kept)

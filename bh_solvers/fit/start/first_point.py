@@ -1,6 +1,5 @@
 """Where a run starts: the best of a few guesses, improved on binned frames or on a batch of them."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,20 +10,18 @@ from bh_solvers.acquisition.registration import coarse_positions
 from bh_solvers.fit.near_field import steps_in_detector_plane
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.setup import Setup
+from bh_solvers.fit.start import trials
 from bh_solvers.fit.start.batches import batch_of, from_batch
-from bh_solvers.fit.start.depth import with_slices
 from bh_solvers.fit.start.far_field import far_field_probe, from_pass
-from bh_solvers.fit.start.modes import source_tilts, with_modes
 from bh_solvers.fit.start.paganin import best_paganin
 from bh_solvers.fit.start.probe import back_propagated, exposure_for, faded, on_grid
 from bh_solvers.fit.start.pyramid import can_be_binned, from_binned
-from bh_solvers.fit.start.trials import sampled_amplitudes, solved
 from bh_solvers.fit.start.vortices import with_vortices
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import effects
 from bh_solvers.model.layout import object_grid
 from bh_solvers.settings import Settings
 
-_ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
 _ITERATIONS_WITH_FLAT = 20  # about as long as its weight is large
 
 
@@ -47,26 +44,20 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
         if stages:
             notes.append(f"Started from {', then '.join(stages)}.")
         nominal = scan.positions + (point["positions"] - scan.positions).mean(0)
-    tilts = np.zeros((0, 2))
-    if len(point["probe"]) < settings.probe_modes and _tuned(settings) and not scan.far_field:
-        if earlier is None:
-            one_mode = replace(setup.plain(), settings=replace(settings, probe_modes=len(point["probe"])))
-            point, _ = solved(one_mode, point, _ITERATIONS_BEFORE_MODES)
-            notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
-        tilts = source_tilts(sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), scan.fresnel)
-    elif earlier is None and _needs_the_flat_first(setup, point):
-        point, _ = solved(setup.plain(), point, _ITERATIONS_WITH_FLAT)
+    if earlier is None and _needs_the_flat_first(setup):
+        point, _ = trials.solved(setup.plain(), point, _ITERATIONS_WITH_FLAT)
         notes.append(f"The plain model ran first, for {_ITERATIONS_WITH_FLAT} iterations with the flat.")
-    point = point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}
-    point, split = with_slices(setup, point, earlier)
-    return setup.add_missing_unknowns(point), nominal, notes + split
+    for start in filter(None, (effect.start for effect in effects().values())):
+        point, more = start(setup, point, earlier, trials)
+        notes += more
+    return setup.add_missing_unknowns(point), nominal, notes
 
 
-def _needs_the_flat_first(setup: Setup, point: Blocks) -> bool:
+def _needs_the_flat_first(setup: Setup) -> bool:
     """Only the plain model counts the flat as data, and a changing beam or a background hides slow phase."""
     beam = any(stage.place == "beam" and not stage.only_scales for stage in setup.stages)
     on_detector = any(unknown.layout == "detector" for unknown in setup.unknowns.values())
-    near = not setup.scan.far_field and len(point["probe"]) == 1
+    near = not setup.scan.far_field and setup.experiment.modes == 1
     return (beam or on_detector) and near and _tuned(setup.settings) and setup.flat.counts is not None
 
 
@@ -88,7 +79,7 @@ def _guess(
     shape, offset = object_grid(positions, window)
     point = {"object": np.ones(shape, np.complex64), "positions": positions + offset}
     if setup.probe is not None:
-        probe = on_grid(setup.probe, window)[: settings.probe_modes]
+        probe = on_grid(setup.probe, window)[: setup.experiment.modes]
     elif scan.far_field:
         probe = far_field_probe(setup, beam)
     else:

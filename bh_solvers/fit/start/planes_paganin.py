@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 
 from bh_solvers.acquisition.preprocess import filled
 from bh_solvers.fit.beamline import Beamline
+from bh_solvers.model.objects.views import squared_frequencies
 from bh_solvers.model.resampler import Resampler
 
 _DARKEST = 0.05  # of the mean flat. Dimmer pixels show no contrast.
@@ -42,12 +43,6 @@ def seen_by(beamline: Beamline, middles: np.ndarray, shape: tuple[int, ...]) -> 
         )
         found.append(np.outer(down, across))
     return np.stack(found)
-
-
-def squared_frequencies(shape: tuple[int, ...]) -> np.ndarray:
-    """Of a cosine transform, in cycles per pixel."""
-    down, across = (np.arange(n, dtype=np.float32) / (2 * n) for n in shape)
-    return down[:, None] ** 2 + across**2
 
 
 def paganin(

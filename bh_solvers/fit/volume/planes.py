@@ -3,23 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.fit.angle import for_size
 from bh_solvers.fit.beamline import ANYWHERE, Beamline
-from bh_solvers.fit.volume.memory import left_for_frames
-from bh_solvers.fit.volume.placement import Placement, per_angle
+from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.volume.setup import JointSetup
-from bh_solvers.model.objects.volume.grid import Grid, exposure, grid_for
+from bh_solvers.model.objects.volume.grid import Grid
 from bh_solvers.model.objects.volume.map import LOCAL, Joint
 from bh_solvers.model.problem import Model
 from bh_solvers.optimize import Problem
-from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 
 _SETTLED = 0.025  # Smaller steps fit detail that is finer than a voxel, and slowly spoil the volume.
+_PENALTY = 5 / 7  # of a scan's, since each plane samples the edges in its own way
 _LEAST_ITERATIONS = 100, 30  # for one plane, and for several, which start much closer
 _POOR_MISFIT, _POOR_RESIDUAL = 1e-3, 4.0
 """Both must be passed: few photons raise the first, and many, or a detector's gain, the second."""
@@ -66,85 +66,58 @@ class _WithinVolume:
         return out
 
 
-def tight(grid: Grid) -> Grid:
-    """The resampler repeats a tile's edge, so a projection needs only a column of air on either side."""
-    return replace(grid, tile=(grid.rows, grid.columns + 2), corner=(0, 1))
-
-
-class HoloSetup(JointSetup):
+class PlanesSetup(JointSetup):
     """The volume has the rows that the first plane sees. Positions are within a tile."""
 
-    plain = True  # Each plane has flats of its own, and samples the edges in its own way.
+    def __init__(self, beamline: Beamline, *arguments: Any) -> None:
+        self._beamline, self._planes = beamline, len(beamline.pitches)
+        self._doses = np.nanmean(beamline.flats, (1, 2), dtype=float) / beamline.pitches**2
+        super().__init__(*arguments)
+        self.photons = float(self._doses.sum() * len(self.grid.angles))
+        self.least_iterations = for_size(_LEAST_ITERATIONS[self._planes > 1], self.scan)
 
-    def __init__(
-        self, beamline: Beamline, open_scan: Callable[[int], Scan], placement: Placement, probe: np.ndarray,
-        channels: int, settings: Settings, comm: Communicator,
-    ) -> None:  # fmt: skip
-        self.placement, self.comm, self._beamline = placement, comm, beamline
-        self.scan = scan = open_scan(int(placement.indices[0]))
-        detector, planes = np.array(beamline.detector), len(beamline.pitches)
-        rim = (beamline.window - detector) // 2
-        self.beam = beam = np.pad(np.nan_to_num(beamline.flats[0]), rim[:, None])
-        windows = placement.from_centre - rim
-        self.grid = grid = tight(
-            grid_for(
-                np.radians(placement.degrees),
-                placement.size,
-                placement.shape[0],
-                windows,
-                beam,
-                placement.tilt,
-            )
-        )
-        self.least_iterations = for_size(_LEAST_ITERATIONS[planes > 1], scan)
-        self.origin = grid.centre - rim
-        settings = left_for_frames(grid, channels, scan, settings, probe, comm)
+    def _beam(self, probe: np.ndarray) -> np.ndarray:
+        rim = np.subtract(self._beamline.window, self._beamline.detector) // 2
+        return np.pad(np.nan_to_num(self._beamline.flats[0]), rim[:, None])
 
-        angles = grid.own_angles(comm)
-        self._own, self.frames = placement.frames_of(angles), placement.frames[angles]
-        self._tiles = np.zeros((1, 2), int)
+    def _grid(self) -> Grid:
+        """The resampler repeats a tile's edge, so a projection needs only a column of air on either side."""
+        grid = super()._grid()
+        return replace(grid, tile=(grid.rows, grid.columns + 2), corner=(0, 1))
+
+    @property
+    def _lighting_windows(self) -> np.ndarray:
+        return self._windows[:: self._planes]
+
+    def _read(self, probe: np.ndarray, settings: Settings, on_gpu: int) -> Setup:
+        beamline, placement, grid = self._beamline, self.placement, self.grid
         # Slices are made wider than they are written when the sample goes on beyond them. Else there is air.
         reach = grid.rows / 2, grid.size / 2 if placement.size > placement.shape[1] else math.inf
-        middles = placement.from_centre[self._own] + (detector - 1) / 2
-        stack = _WithinVolume(
-            lambda i: open_scan(int(placement.indices[angles[i]])), beamline, middles, reach
+        middles = placement.from_centre[self._own] + (np.array(beamline.detector) - 1) / 2
+        whole = replace(
+            self.scan, frames=_WithinVolume(self._open, beamline, middles, reach), positions=middles
         )
-        whole = replace(scan, frames=stack, positions=middles)
-        self.flat = beamline.set_up(whole, settings, grid.tile).among(comm, LOCAL)
-        self._per_frame = [
-            name for name, unknown in self.flat.unknowns.items() if unknown.layout == "per_frame"
-        ]
-        blank = sum(comm.gather(int((self.flat.store.counts == 0).sum())))
-        self.notes = (f"Dropped {blank} blank frames.",) if blank else ()
-
-        self.counts = np.concatenate(comm.gather(per_angle(self.flat.store.counts, self.frames)))
-        first, down = exposure(windows[::planes], beam, 0)
-        heights = np.arange(grid.rows) - (grid.rows - 1) / 2
-        self.light = np.interp(heights, first + np.arange(len(down)), down / (down @ down), 0, 0)
-        self._doses = np.nanmean(beamline.flats, (1, 2), dtype=float) / beamline.pitches**2
-        self.photons = float(self._doses.sum() * len(grid.angles))
+        return beamline.set_up(whole, settings, grid.tile, on_gpu=on_gpu).among(self.comm, LOCAL)
 
     @property
     def fresnel(self) -> float:
         return float(np.average(self._beamline.voxel_fresnels, weights=self._doses))
 
     def first_probe(self, probe: np.ndarray) -> np.ndarray:
-        return (
-            probe
-            if probe.shape == (len(self._doses), *self._beamline.window)
-            else self._beamline.first_probes(probe)
-        )
-
-    def written_probe(self, probe: np.ndarray) -> np.ndarray:
-        return probe
+        modes = self.flat.experiment.modes
+        fits = probe.shape == (self._planes * modes, *self._beamline.window)
+        return probe if fits else self._beamline.first_probes(probe, modes)
 
     def joint(self, mix: np.ndarray) -> Joint:
         """Each frame has a flux of its own, so the angles' exposures stay."""
         held = np.full(len(self.frames), np.inf)
-        return Joint(model=self.flat.model(ANYWHERE), grid=self.grid, mix=mix, counts=held)
+        return Joint(model=self.flat.model(ANYWHERE, mapped=True), grid=self.grid, mix=mix, counts=held)
 
     def settled(self, noise: float) -> float:
         return _SETTLED
+
+    def _penalty_factor(self, noise: float) -> float:
+        return _PENALTY
 
     def _flats(self, model: Model, noise: float) -> list[Problem]:
         return self._beamline.flats_as_data(model)

@@ -13,6 +13,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.fit.volume.level import level_doubt
 from bh_solvers.fit.volume.placement import Placement
+from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.fit.volume.start import Start, first_point
 from bh_solvers.model.blocks import Blocks
@@ -65,14 +66,12 @@ class JointRun(Loop):
     """Every rank makes the same calls.
 
     open_scan(index) gives one of the inputs. `settings` must name this rank's threads and memory.
-    most: as for a `Loop`.
     history: its rows end with the step's share of δ.
     """
 
     def __init__(
         self, open_scan: Callable[[int], Scan], settings: Settings, prior: Prior,
-        begin: Start | Saved, comm: Communicator, set_up: Callable[..., JointSetup] = JointSetup,
-        most: int = MOST_ITERATIONS,
+        begin: Start | Saved, comm: Communicator, set_up: Callable[..., JointSetup] = ScansSetup,
     ) -> None:  # fmt: skip
         began = time.perf_counter()
         self._prior, self._comm = prior, comm
@@ -81,7 +80,7 @@ class JointRun(Loop):
         else:
             placement, self._first_probe = begin.placement, begin.probe
         self.setup = set_up(open_scan, placement, self._first_probe, prior.channels, settings, comm)
-        super().__init__(settings, float(self.setup.counts.sum()), most)
+        super().__init__(settings, float(self.setup.counts.sum()), MOST_ITERATIONS)
         if isinstance(begin, Saved):
             self._restore(begin)
             return
@@ -114,7 +113,6 @@ class JointRun(Loop):
             "first_probe": self._first_probe,
             "mix": self.mix,
             "projector": np.array(_PROJECTOR),
-            "plain": np.array(self.setup.plain),
             "history": np.array(self.history),
             "numbers": np.array(numbers),
             "notes": packed_texts(self.notes),
@@ -139,7 +137,6 @@ class JointRun(Loop):
         # Format 1 kept the warnings as its notes.
         self.notes = unpacked_texts(state["notes"]) if "warnings" in state else ()
         self.warnings = unpacked_texts(state.get("warnings", state["notes"]))
-        self.setup.plain = bool(state.get("plain", True))  # A run goes on with the problem that it began.
         self._joint = self.setup.joint(state["mix"])
         self.resume(self._weighted_for(noise), vectors, state["history"], length, bool(stalled))
 

@@ -57,6 +57,15 @@ class Solution:
         point = self._point
         return self._setup.written_probe(point["probe"] * np.float32(np.exp(point["exposures"]).mean()))
 
+    def fitted(self) -> dict[str, np.ndarray]:
+        """The datasets of the effects."""
+        flat, used = self._setup.flat, np.concatenate(self._comm.gather(self._setup.flat.store.counts > 0))
+        point = flat.on_host({name: x for name, x in self._point.items() if name in flat.unknowns})
+        found = {
+            n: x for s in flat.stages for n, x in s.results(point | {"object": np.empty(0)}, used).items()
+        }
+        return {name: x for name, x in found.items() if name not in ("object", "probe", "positions")}
+
     def fits(self) -> dict[int, Fit]:
         """By the angles' places among the inputs."""
         setup = self._setup

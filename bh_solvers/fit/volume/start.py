@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
 from bh_solvers.fit.volume.placement import Placement, per_angle
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.objects.volume.map import Joint
+from bh_solvers.model.stage import unknowns_of
 from bh_solvers.tomo.fbp import disc
 
 _LARGEST_GAIN = 10.0
@@ -20,6 +22,7 @@ class Start:
     """probe: (modes, h, w), on any scale.
     slices(rows): for each (2, size, size), the phase lag and −ln |transmission| per voxel. All ranks call it.
     rows: how many slices there are about the volume's centre, an even number more or fewer than are written.
+    results(index): an angle's own, to take its effects from.
     """
 
     placement: Placement
@@ -28,6 +31,7 @@ class Start:
     rows: int
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    results: Callable[[int], Result] | None = None
 
 
 def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tuple[Joint, Blocks]:
@@ -39,7 +43,7 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
         "probe": setup.first_probe(start.probe),
         "positions": start.placement.from_centre + setup.origin,
     }
-    point = flat.add_missing_unknowns(point)
+    point = flat.add_missing_unknowns(point | _effects(setup, start))
     del point["object"]
     point |= flat.to_model({name: x for name, x in point.items() if flat.layout(name) == "detector"})
     point = setup.own_part(point, is_point=True)
@@ -48,6 +52,22 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
         setup.on_device(point | {"volume": volume, "exposures": np.zeros(len(setup.frames))})
     )
     return joint, point | {"exposures": _exposures(setup, joint, point)}
+
+
+def _effects(setup: JointSetup, start: Start) -> Blocks:
+    """As the angles have fitted them: the median of what they share, and each frame's own. Not the beam's,
+    which go with another probe."""
+    stages = [s for s in setup.flat.stages if s.place not in ("probe", "beam") and not s.only_scales]
+    wanted = {n: x for n, x in unknowns_of(stages).items() if x.layout != "image" and n != "positions"}
+    if not (wanted and start.results):
+        return {}
+    datasets = (start.results(int(index)).datasets() for index in start.placement.indices)
+    found = [{n: x for s in stages for n, x in s.from_results(d).items() if n in wanted} for d in datasets]
+    tables = {name: [each[name] for each in found] for name in wanted if name in found[0]}
+    return {
+        n: np.concatenate(x) if wanted[n].layout == "per_frame" else np.median(x, 0)
+        for n, x in tables.items()
+    }
 
 
 def _first_volume(setup: JointSetup, start: Start, delta_beta: float | None) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.hdf5 import as_strings, writing
+from bh_solvers.model.stages.slices.gap import SPACING
 from bh_solvers.quantities import HC_KEV_M
 
 
@@ -45,7 +46,7 @@ def save_product(result: Result, name: str, path: Path) -> None:
         for image in ("probe", "object"):
             file[image].attrs.update(pixel_height_m=pixel, pixel_width_m=pixel)
         file["object"].attrs.update(center_x_m=0.0, center_y_m=0.0)
-        spacing = result.settings.slice_spacing or 0.0
+        spacing = result.fitted.get(SPACING, [0.0])[0] * pixel**2 / result.wavelength_m
         file["object_layer_spacing_m"] = np.full(len(layers) - 1, spacing)
         if result.flux is not None:
             more = [] if result.eigenprobe_weights is None else [result.eigenprobe_weights]

@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.fit.result import DATASETS, Result
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,

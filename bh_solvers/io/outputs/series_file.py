@@ -12,6 +12,7 @@
     nominal_positions        (K, 2), the same before they were refined
     scan_positions           (K, 2), the scan's own positions in pixels: the frame that all angles share
     misfit, notes, warnings  and the attribute converged
+    fitted/NAME              what its effects have found, named as in a result
     verdict                  JSON text, as in a result file
 attributes                   format, format_version, pixel_size_m, wavelength_m, distance_m,
                              far_field, detector_shape, settings (JSON)
@@ -27,9 +28,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
     held_open,
@@ -46,6 +47,7 @@ from bh_solvers.settings import Settings
 
 DONE, FAILED, MISSING = "done", "failed", "missing"
 _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
+_OWN, _NOT_KEPT = ("object", "positions", "nominal_positions", "misfit"), ("probe", "seconds")
 
 
 class SeriesWriter:
@@ -70,6 +72,7 @@ class SeriesWriter:
         group["object"] = np.asarray(result.object, np.complex64)
         group["positions"], group["nominal_positions"] = result.positions, result.nominal_positions
         group["scan_positions"] = np.asarray(scan_positions, np.float64)
+        group.update({f"fitted/{n}": x for n, x in result.datasets().items() if n not in (*_OWN, *_NOT_KEPT)})
         group["misfit"], group["notes"] = result.misfit, as_strings(result.notes)
         group["warnings"] = as_strings(result.warnings)
         write_verdict(group, result.verdict)
@@ -154,10 +157,9 @@ class Series:
 
     def result(self, index: int) -> Result:
         """One angle, with the shared probe. Its times are not kept."""
-        arrays = {
-            name: self._read(index, name) for name in ("object", "positions", "nominal_positions", "misfit")
-        }
+        arrays = {name: self._read(index, name) for name in _OWN}
         group = self._projections[str(index)]
+        arrays |= {name: self._read(index, f"fitted/{name}") for name in group.get("fitted", ())}
         return Result.of(
             arrays | {"probe": self.probe, "seconds": np.zeros(len(arrays["misfit"]))},
             **{name: getattr(self, name) for name in ("detector_shape", "far_field", *_LENGTHS)},

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bh_solvers.analysis.verdict import Verdict
 from bh_solvers.errors import InputError
 from bh_solvers.fit.angle import Fit
+from bh_solvers.fit.loop import flattened, vector_in
 from bh_solvers.fit.result import Result
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from bh_solvers.io.outputs.hdf5 import reading, strings_in, writing
@@ -52,6 +53,7 @@ class SeriesCheckpoint:
     basis: (slot, hash) of the scans that the probe was fitted to.
     finished: every angle's marks, once the series file holds them all and the parts are gone. An
         angle that was excluded has none.
+    instrument: what was fitted with the probe, and is held with it.
     """
 
     probe: np.ndarray
@@ -59,12 +61,14 @@ class SeriesCheckpoint:
     basis: list[tuple[int, str]]
     finished: list[Marks | None]
     scans: Listing = field(default_factory=list)
+    instrument: dict[str, np.ndarray] = field(default_factory=dict)
 
     def save(self, path: Path, identity: Identity) -> None:
         text = np.frombuffer(json.dumps([self.note, self.basis, self.finished]).encode(), np.uint8)
         scans = np.frombuffer(json.dumps(self.scans).encode(), np.uint8)
         remove_leftovers(path)
-        save_checkpoint(path, Checkpoint({"probe": self.probe, "series": text, "scans": scans}, 0), identity)
+        state = {"probe": self.probe, "series": text, "scans": scans}
+        save_checkpoint(path, Checkpoint(state | flattened({"instrument": self.instrument}), 0), identity)
 
     @classmethod
     def load(cls, path: Path, identity: Identity) -> "SeriesCheckpoint":
@@ -73,7 +77,8 @@ class SeriesCheckpoint:
             raise InputError(f"cannot resume: {path} is not the checkpoint of a series. Leave out --resume.")
         note, basis, finished = json.loads(state["series"].tobytes())
         scans = list(map(tuple, json.loads(state["scans"].tobytes()))) if "scans" in state else []
-        return cls(state["probe"], note, basis, [marks and _marks(marks) for marks in finished], scans)
+        finished = [marks and _marks(marks) for marks in finished]
+        return cls(state["probe"], note, basis, finished, scans, vector_in(state, "instrument"))
 
     def is_finished_in(self, output: Path) -> bool:
         """Whether that file is the series that `finished` tells of."""

@@ -10,6 +10,7 @@
 /alignment/shifts            (A, 2), how far from there it lay in each projection
 /alignment/trusted           (A,), False for a projection that was left out
 /alignment/in_air            (A,), whether it had air on both sides of the sample; from `tomo`
+/fitted/NAME                 what the effects of a joint fit have found, named as in a result
 /fsc                         frequencies, correlation and threshold, if they were asked for
 /sinogram                    (A, x), what the middle slice was made from
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import Effect, Mark, Panel
 from bh_solvers.model.noise import Light
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
@@ -19,6 +20,24 @@ _FLOOR = 0.1  # the curvature that it has in any case, over that of a full share
 
 def stages_for(experiment: Any) -> list[Stage]:
     return [Background()] if experiment.settings.fit_background else []
+
+
+def _panels(datasets: Mapping[str, np.ndarray]) -> list[Panel]:
+    image = datasets.get("background")
+    return [] if image is None else [Panel("Background, counts", image, "detector")]
+
+
+EFFECTS = [
+    Effect(
+        name="background",
+        fault="there is an incoherent background",
+        options={"fit_background": True},
+        cost=1.1,
+        mark=Mark(lambda residual: residual.correlation(residual.slope), 0.15),
+        guess=lambda far_field, variance: 0.0 if far_field else 0.1,
+        panels=_panels,
+    )
+]
 
 
 class Background(Stage):

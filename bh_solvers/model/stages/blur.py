@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.analysis.residual import Residual
 from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.kernels.plain import TINY
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import Effect, Mark
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.sweep import Chunk
@@ -22,6 +24,23 @@ _TAIL = 5.0  # widths; the taps beyond hold 10⁻⁶ of the light
 
 def stages_for(experiment: Any) -> list[Stage]:
     return [Blur(experiment.scan.far_field)] if experiment.settings.fit_blur else []
+
+
+def _mark(residual: Residual) -> float:
+    if residual.far_field:  # There partial coherence looks the same, and is the commoner.
+        return residual.spread / 2
+    return 0.0 if residual.is_too_rough else residual.spread
+
+
+EFFECTS = [
+    Effect(
+        name="blur",
+        fault="the detector blurs the frames",
+        options={"fit_blur": True},
+        cost=2.5,
+        mark=Mark(_mark, 0.09),
+    )
+]
 
 
 class _Spread:

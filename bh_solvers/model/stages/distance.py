@@ -8,8 +8,9 @@ import numpy as np
 
 from bh_solvers.acquisition.geometry import focus_distance_for
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.errors import InputError
+from bh_solvers.analysis.residual import Residual, laplacian
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import Effect, Mark
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.sweep import Chunk
@@ -27,14 +28,33 @@ _BEND = ((2, 0), (1, 1), (1, 1), (0, 2))
 def stages_for(experiment: Any) -> list[Stage]:
     if not experiment.settings.refine_distance:
         return []
-    if experiment.scan.far_field:
-        raise InputError(
-            "--refine-distance is for the near field. In the far field the distance only sets the pixel's "
-            "size, and an error in it shows as a scale in the fitted positions"
-        )
-    if experiment.own.propagator is not None:
-        raise InputError("refine_distance fits the built-in propagator: leave it out, or your own")
     return [Distance(experiment.scan, experiment.window, experiment.detector)]
+
+
+def _mark(residual: Residual) -> float:
+    """Probe and object take up most of a wrong distance, each by a propagation of its own. What is left is
+    the product's propagation less theirs."""
+    both = {name: laplacian(residual.point[name]) for name in ("object", "probe")}
+    [change] = residual.changes([both], lambda wave, theirs: [(wave, 1j * (laplacian(wave) - theirs))])
+    return abs(residual.with_counts(change))
+
+
+EFFECTS = [
+    Effect(
+        name="distance",
+        fault="the propagation distance is wrong",
+        options={"refine_distance": True},
+        cost=2.2,
+        excludes={
+            "far field": "--refine-distance is for the near field. In the far field the distance only sets "
+            "the pixel's size, and an error in it shows as a scale in the fitted positions",
+            "own propagator": "refine_distance fits the built-in propagator: leave it out, or your own",
+            "holotomography": "--refine-distance fits one distance, and planes have one each",
+        },
+        mark=Mark(_mark, 0.25),
+        is_geometry=True,
+    )
+]
 
 
 class _Transfer:

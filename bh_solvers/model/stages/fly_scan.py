@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.errors import InputError
+from bh_solvers.analysis.residual import Residual
 from bh_solvers.kernels.device import namespace
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import Effect, Mark
 from bh_solvers.model.exit_waves import ExitWaves, exit_waves_at
+from bh_solvers.model.layout import EDGE
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.stages.sample import Sample
@@ -21,16 +23,40 @@ _FIRST_TRAVEL = 1.5  # pixels. At zero the gradient vanishes.
 _FIRST_TURN = 0.4  # radians from the path, since the gradient across it vanishes too
 _PIXELS_PER_POINT = 2.0  # With one more, Gauss's points then follow detail down to a period of four pixels.
 _SOFT_BELOW = 5.0  # pixels: about the period of a sample's fine detail
-_EDGE = 8  # the pixels that a shift may read around a patch
+_MOST_POINTS = 10  # that --auto chooses, which bounds its cost
 
 
 def stages_for(experiment: Any) -> list[Stage]:
     settings = experiment.settings
-    if not settings.fly_scan:
-        return []
-    if settings.slices > 1:
-        raise InputError("--fly-scan is for a thin sample: leave it out, or --slices")
-    return [FlyScan(experiment.shifter, experiment.window, settings.fly_points, exact=settings.paper)]
+    stage = FlyScan(experiment.shifter, experiment.window, settings.fly_points, exact=settings.paper)
+    return [stage] * settings.fly_scan
+
+
+def _mark(residual: Residual) -> float:
+    """A motion adds its second moments times products of the wave's slopes."""
+    moves = [{"positions": np.zeros_like(residual.point["positions"]) + move} for move in np.eye(2)]
+    yy, xx, xy = residual.changes(moves, lambda wave, y, x: [(y, y), (x, x), (x, y)])
+    return max(map(residual.with_counts, (yy, xx, yy + xx + 2 * xy, yy + xx - 2 * xy)))
+
+
+def _more_points(datasets: Mapping[str, np.ndarray], options: dict[str, Any]) -> dict[str, Any] | None:
+    """Too few points make a line look shorter than it is."""
+    points = min(points_for(1.15 * datasets[_NAME]), _MOST_POINTS)
+    return {"fly_points": points} if points > options.get("fly_points", points) else None
+
+
+EFFECTS = [
+    Effect(
+        name="motion",
+        fault="the sample moves during an exposure, as in a fly scan",
+        options={"fly_scan": True, "fly_points": 2},
+        advice={"fly_scan": True},
+        cost=2.5,
+        excludes={"holotomography": "--fly-scan needs several frames of each view, and planes have one each"},
+        mark=Mark(_mark, 0.2),
+        refined=_more_points,
+    )
+]
 
 
 def points_for(travel: np.ndarray) -> int:
@@ -54,7 +80,7 @@ class FlyScan(Sample):
 
     def around(self, point: Blocks, kernels: Any) -> ExitWaves:
         places = self._spread(np, point["positions"], point[_NAME])
-        places = np.clip(places, _EDGE, np.subtract(point["object"].shape, self._window) - _EDGE)
+        places = np.clip(places, EDGE, np.subtract(point["object"].shape, self._window) - EDGE)
         return exit_waves_at(kernels, self.shifter, point["object"], places)
 
     def forward(self, chunk: Chunk, at: ExitWaves, wave: Any) -> Any:

@@ -10,7 +10,7 @@ from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.sweep import Chunk
 
 _WEIGHT = 1.5  # of the probe's step against the object's
-_BOOST = 0.8, 1.2
+BOOST = 0.8, 1.2
 _MODE_FLOOR = 0.2  # the curvature that a weak mode has in any case, over that of a full share of the light
 PUBLISHED_SCALE = 2**2
 """The paper's ρ²."""
@@ -36,16 +36,8 @@ class Probe(Stage):
         return chunk.gradient_as_wave("probe")
 
     def scalings(self, lighting: Lighting) -> dict[str, Any]:
-        xp, power, maps = lighting.algebra.kernels.xp, lighting.power, []
-        for own in lighting.mode_powers:
-            scale = xp.ones_like(power) * probe_scale(lighting)
-            if lighting.fresnel is not None and len(lighting.mode_powers) > 1:
-                # Near-field modes overlap on the detector as on the sample, and each is seen by its share.
-                dark = 0.1 * power.mean()
-                scale *= (1 + _MODE_FLOOR) / ((own + dark) / (power + dark) + _MODE_FLOOR)
-            brightness = (own * own).sum() / (own.sum() + 1e-30) + 1e-4 * power.mean()
-            maps.append((scale, xp.sqrt(scale / brightness)))
-        return {"probe": lighting.boosting(lighting.point["probe"], maps, _BOOST)}
+        maps = mode_maps(lighting, lighting.mode_powers, probe_scale(lighting))
+        return {"probe": lighting.boosting(lighting.point["probe"], maps, BOOST)}
 
     def published_scalings(self, lighting: Lighting, mean_intensity: float) -> dict[str, Any]:
         return {"probe": PUBLISHED_SCALE}
@@ -56,6 +48,20 @@ class Probe(Stage):
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         """The plan counts the modes itself."""
         return Footprint()
+
+
+def mode_maps(lighting: Lighting, powers: list[Any], step: Any) -> list[tuple[Any, Any]]:
+    """For `Lighting.boosting`, from the coarse intensity of each of one probe's modes."""
+    xp, power, maps = lighting.algebra.kernels.xp, sum(powers[1:], powers[0]), []
+    for own in powers:
+        scale = xp.ones_like(power) * step
+        if lighting.fresnel is not None and len(powers) > 1:
+            # Near-field modes overlap on the detector as on the sample, and each is seen by its share.
+            dark = 0.1 * power.mean()
+            scale *= (1 + _MODE_FLOOR) / ((own + dark) / (power + dark) + _MODE_FLOOR)
+        brightness = (own * own).sum() / (own.sum() + 1e-30) + 1e-4 * power.mean()
+        maps.append((scale, xp.sqrt(scale / brightness)))
+    return maps
 
 
 def probe_scale(lighting: Lighting) -> Any:

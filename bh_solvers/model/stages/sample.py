@@ -25,7 +25,7 @@ class Sample(Stage):
 
     place, name = "sample", "object"
     unknowns: tuple[Unknown, ...] = (Unknown("object"), Unknown("positions", "per_frame", stiffness=True))
-    curved = True
+    curved, position_step = True, 1.0
 
     def __init__(self, shifter: Shifter, *, exact: bool = False) -> None:
         self.shifter, self._fused = shifter, type(shifter) is SincShifter and not exact
@@ -58,17 +58,16 @@ class Sample(Stage):
 
     def scalings(self, lighting: Lighting) -> dict[str, Any]:
         """Evens out the illumination, amplifies slow phase and scales each position by its own stiffness."""
-        scale = 1 / (lighting.light + _LIGHT_FLOOR * lighting.typical_light)
-        weight = lighting.algebra.kernels.xp.sqrt(
-            scale / (lighting.transmission + 0.1 * lighting.mean_transmission)
-        )
-        found: dict[str, Any] = {
-            "object": lighting.boosting(lighting.point["object"], [(scale, weight)], _BOOST)
-        }
+        found: dict[str, Any] = {}
+        if "object" in lighting.scaled:
+            scale = 1 / (lighting.light + _LIGHT_FLOOR * lighting.typical_light)
+            weight = (scale / (lighting.transmission + 0.1 * lighting.mean_transmission)) ** 0.5
+            found["object"] = lighting.boosting(lighting.point["object"], [(scale, weight)], _BOOST)
         if (stiffness := lighting.stiffness.get("positions")) is not None:
             mean = lighting.over_frames(stiffness) / (2 * lighting.frames)
             # The residual keeps a step under about a pixel while the object has no contrast yet.
-            found["positions"] = 1 / (stiffness + _STIFFNESS_FLOOR * mean + lighting.residual + 1e-30)
+            floor = _STIFFNESS_FLOOR * mean + lighting.residual + 1e-30
+            found["positions"] = self.position_step / (stiffness + floor)
         return found
 
     def published_scalings(self, lighting: Lighting, mean_intensity: float) -> dict[str, Any]:

@@ -5,18 +5,67 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.analysis.residual import Residual
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import Effect, Mark, Panel
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.stages.probe import PUBLISHED_SCALE, orthogonal_modes, probe_scale, variations
 from bh_solvers.model.sweep import Chunk
 
 _FIRST_SIZE = 0.03  # of an eigenprobe, as a share of the probe's norm
+_MOST_SHOWN = 3  # eigenprobes in the picture
 
 
 def stages_for(experiment: Any) -> list[Stage]:
     settings = experiment.settings
+    if experiment.own.planes:  # Each frame is an exposure of its own, minutes from the next plane's.
+        return [Flux(experiment.own.planes)]
     return [VaryingProbe(settings.varying_probe)] if settings.fit_flux or settings.varying_probe else []
+
+
+def _flux_mark(residual: Residual) -> float:
+    modelled = residual.modelled
+    powers = np.maximum((modelled * modelled * residual.good).sum((1, 2)), 1e-30)
+    return residual.correlation(modelled * ((residual.values * modelled).sum((1, 2)) / powers)[:, None, None])
+
+
+def _flux_panels(datasets: Mapping[str, np.ndarray]) -> list[Panel]:
+    return [Panel("Flux", datasets["flux"], "frame", "relative")] if "flux" in datasets else []
+
+
+def _eigenprobe_panels(datasets: Mapping[str, np.ndarray]) -> list[Panel]:
+    if not {"eigenprobes", "eigenprobe_weights"} <= datasets.keys():
+        return []
+    images = datasets["eigenprobes"]
+    sizes = np.linalg.norm(images, axis=(1, 2)) / (np.linalg.norm(datasets["probe"][0]) or 1)
+    changes = 100 * datasets["eigenprobe_weights"].real * sizes
+    shown = [Panel(f"Eigenprobe {n + 1}", image, "probe") for n, image in enumerate(images[:_MOST_SHOWN])]
+    return [*shown, Panel("Eigenprobe weights", changes, "frame", "% of the probe")]
+
+
+EFFECTS = [
+    Effect(
+        name="flux",
+        fault="the flux changes from frame to frame",
+        options={"fit_flux": True},
+        cost=1.2,
+        part_of="varying_probe",
+        mark=Mark(_flux_mark, 0.4),
+        by_frame=True,
+        panels=_flux_panels,
+    ),
+    Effect(
+        name="varying_probe",
+        fault="the beam changes from frame to frame",
+        options={"varying_probe": 1},
+        cost=1.5,
+        excludes={"holotomography": "--varying-probe changes one probe, and planes have one each"},
+        changes_probe=True,
+        guess=lambda far_field, variance: (0.25 if far_field else 0.3) + 0.19 * variance / (variance + 0.5),
+        panels=_eigenprobe_panels,
+    ),
+]
 
 
 class VaryingProbe(Stage):
@@ -98,6 +147,23 @@ class VaryingProbe(Stage):
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(self.count * window[0] * window[1], 5)
+
+
+class Flux(VaryingProbe):
+    """The factor alone, for frames of several planes. It stands where their waves are smallest."""
+
+    place = "detector"
+
+    def __init__(self, planes: int) -> None:
+        super().__init__(0)
+        self._planes = planes
+
+    def scalings(self, lighting: Lighting) -> dict[str, Any]:
+        probes = lighting.point["probe"]
+        return {"weights": self._planes / float(lighting.algebra.kernels.dot(probes, probes))}
+
+    def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
+        return {"flux": point["weights"][:, 0] ** 2}
 
 
 def _floats(array: Any) -> Any:

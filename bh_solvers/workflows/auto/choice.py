@@ -10,13 +10,14 @@ import numpy as np
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.checkpoint import Identity, stored_identity
+from bh_solvers.model.effects import effects
 from bh_solvers.model.experiment import OwnParts
 from bh_solvers.settings import Settings, flag, flags_of
 from bh_solvers.workflows.auto.held_out import HeldOut
-from bh_solvers.workflows.auto.search import EFFECTS, Search
+from bh_solvers.workflows.auto.search import Search
 from bh_solvers.workflows.job import Job
 
-_PHYSICAL = tuple(name for each in EFFECTS for name in each.options)
+_PHYSICAL = tuple(name for each in effects().values() for name in each.options)
 _CHOOSABLE = (*_PHYSICAL, "smoothing", "noise")
 
 

@@ -68,7 +68,8 @@ class HeldOut:
     ) -> None:
         self.scan, self.settings, self._comm, self._own = scan, settings, comm, own
         self._remaining = replace(scan, frames=_Remaining(scan.frames))
-        store, self._measured = set_up(scan, settings, probe, comm, own).store, []
+        setup, self._measured = set_up(scan, settings, probe, comm, own), []
+        store, self.circumstances = setup.store, setup.experiment.circumstances
         for k in range(store.own.start, store.own.stop):
             amplitudes = store[k : k + 1][0].ravel()
             held = held_pixels(k, store.shape[1:])

@@ -1,12 +1,13 @@
 """The search: short trials of what the fit may lack, each against as many iterations without it."""
 
+import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
-from bh_solvers.analysis.verdict import MARKED
 from bh_solvers.errors import InputError
-from bh_solvers.model.stages.fly_scan import points_for
+from bh_solvers.fit.verdict import MARKED
+from bh_solvers.model.effects import Effect, effects
 from bh_solvers.settings import Settings, flags_of
 from bh_solvers.workflows.auto.held_out import HeldOut, Trial
 
@@ -15,31 +16,10 @@ _LEAST_GAIN = 0.02  # of the held-out error; a mere restart of the solver moves 
 _BUDGET = 300  # for the trials, in iterations of the plain model: about four default runs
 _AT_NOISE = 1.5  # the verdict's excess up to which no effect is looked for
 _DECISIVE = 0.25  # A marked cause that gains so much has no rival.
-_MOST_POINTS = 10  # of a fly scan, which bounds its cost
 _GRAINY = 3000  # photons in a typical pixel. Above it the penalty costs more detail than it removes grain.
 _FEW_PHOTONS = 50  # Above it, the two noise models give the same image.
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """cause: the verdict's name for what it cures. cost: of an iteration with it, over one without."""
-
-    cause: str
-    options: dict[str, Any]
-    cost: float
-
-
-EFFECTS = (
-    Candidate("background", {"fit_background": True}, 1.1),
-    Candidate("flux", {"fit_flux": True}, 1.2),
-    Candidate("distance", {"refine_distance": True}, 2.2),
-    Candidate("blur", {"fit_blur": True}, 2.5),
-    Candidate("motion", {"fly_scan": True, "fly_points": 2}, 2.5),
-    Candidate("thickness", {"slices": 2}, 2.5),
-    Candidate("coherence", {"probe_modes": 2}, 1.7),
-    Candidate("varying_probe", {"varying_probe": 1}, 1.5),
-)
-_THIRD_MODE = Candidate("coherence", {"probe_modes": 3}, 1.4)
 _SMOOTHING, _POISSON = {"smoothing": 1.0}, {"noise": "poisson"}
 
 
@@ -59,7 +39,7 @@ class Search:
         """The fit that it begins with, and the best."""
         first = self._tried({}, _FIRST_ITERATIONS, until_settled=True, **self._start)
         best = self._for_noise(first)
-        untried = [each for each in EFFECTS if self._is_open(each.options)]
+        untried = [each for each in effects().values() if self._goes_with(each, best)]
         waiting = list(untried)
         while waiting and not _at_noise(best) and (ranked := self._race(best, waiting)):
             (winner, trial), before = ranked[0], best
@@ -68,7 +48,7 @@ class Search:
                 best, waiting = before, [each for each, _ in ranked[1:]]
                 continue
             untried = [each for each in untried if each is not winner and self._goes_with(each, best)]
-            more = [_THIRD_MODE] * (winner.options == {"probe_modes": 2})
+            more = [replace(winner, options=winner.follow_up, follow_up=None)] if winner.follow_up else []
             # A large fault may have hidden a small one. Otherwise the first race has told what is left.
             revealed = best.error < before.error / 2 and best.result.verdict and best.result.verdict.doubtful
             runners_up = [each for each, _ in ranked[1:] if each in untried]
@@ -80,7 +60,7 @@ class Search:
 
     def _pruned(self, best: Trial) -> Trial:
         """Without the effects that a later one has made needless, or that only led out of a local minimum."""
-        for each in EFFECTS:
+        for each in effects().values():
             if each.options.keys() & best.options.keys():
                 rest = {name: x for name, x in best.options.items() if name not in each.options}
                 without = self._tried(rest, _TRIAL_ITERATIONS, start=best.result)
@@ -89,11 +69,13 @@ class Search:
                     best = without
         return best
 
-    def _race(self, best: Trial, candidates: list[Candidate]) -> list[tuple[Candidate, Trial]]:
+    def _race(self, best: Trial, candidates: list[Effect]) -> list[tuple[Effect, Trial]]:
         """Those that clearly gain, the best first."""
         found, control = [], None
         for each in sorted(candidates, key=lambda each: _score(best, each) < MARKED):
-            work = _TRIAL_ITERATIONS * _cost(best) * (each.cost + (control is None))
+            work = _TRIAL_ITERATIONS * (
+                _cost(best.options | each.options) + _cost(best.options) * (not control)
+            )
             if self._spent + work > _BUDGET:
                 self._say(f"  {flags_of(each.options)}: not tried, for lack of time")
                 continue
@@ -105,25 +87,18 @@ class Search:
                     break
         return sorted(found, key=lambda pair: pair[1].error)
 
-    def _with(self, winner: Candidate, trial: Trial) -> Trial:
+    def _with(self, winner: Effect, trial: Trial) -> Trial:
         """The winner's fit, far enough on for what it leaves to show."""
-        # A fly scan's two points serve only to tell how many it needs.
-        most = _SETTLING_ITERATIONS // (1 + ("fly_scan" in winner.options))
-        # A fit that has settled at a wrong distance holds on to it for several times as long as a new one.
-        start = self._start if "refine_distance" in winner.options else {"start": trial.result}
+        # Options that will be refined serve only to tell how.
+        most = _SETTLING_ITERATIONS // (2 if winner.refined else 1)
+        # A fit that has settled in a wrong geometry holds on to it for several times as long as a new one.
+        start = self._start if winner.is_geometry else {"start": trial.result}
         best = self._tried(trial.options, most, until_settled=True, **start)
-        while "fly_scan" in winner.options and "fly_points" not in self._fixed:
-            # Too few points make a line look shorter than it is.
-            points, before = (
-                min(points_for(1.15 * best.result.fitted["travel"]), _MOST_POINTS),
-                best.options["fly_points"],
-            )
-            if points <= before:
-                break
-            best = self._settled(best.options | {"fly_points": points}, best)
+        while winner.refined and (more := winner.refined(best.result.datasets(), best.options)):
+            best = self._settled(best.options | more, best)
         return best
 
-    def _holds_up(self, winner: Candidate, best: Trial, before: Trial) -> bool:
+    def _holds_up(self, winner: Effect, best: Trial, before: Trial) -> bool:
         """Whether the gain lasts when the fit without it, maybe unfinished, goes on as long."""
         control = self._tried(
             before.options, _TRIAL_ITERATIONS + len(best.result.misfit) - 1, start=before.result
@@ -185,20 +160,14 @@ class Search:
     def _is_open(self, options: dict[str, Any]) -> bool:
         """The first of the options is the one that turns the effect on."""
         name, settings = next(iter(options)), self._held.settings
-        if name in self._fixed or getattr(settings, name) != getattr(Settings, name):
-            return False
-        if name in ("probe_modes", "varying_probe") and not settings.refine_probe:
-            return False
-        if name == "refine_distance":
-            return not self._held.scan.far_field
-        return not (name == "fit_flux" and settings.varying_probe)
+        return name not in self._fixed and getattr(settings, name) == getattr(Settings, name)
 
-    def _goes_with(self, candidate: Candidate, best: Trial) -> bool:
-        names = {*candidate.options, *best.options}
-        return not ("fit_flux" in candidate.options and "varying_probe" in names) and not names >= {
-            "fly_scan",
-            "slices",
-        }
+    def _goes_with(self, effect: Effect, best: Trial) -> bool:
+        settings = replace(self._held.settings, **best.options)
+        if effect.switch in self._fixed or effect.is_fitted(settings):
+            return False
+        is_idle = effect.changes_probe and not settings.refine_probe
+        return not (is_idle or effect.refusal(settings, self._held.circumstances))
 
 
 def has_settled(misfits: list[float]) -> bool:
@@ -206,15 +175,16 @@ def has_settled(misfits: list[float]) -> bool:
     return len(misfits) > 10 and misfits[-11] - misfits[-1] < 0.05 * misfits[-1]
 
 
-def _cost(trial: Trial) -> float:
+def _cost(options: dict[str, Any]) -> float:
     """Of an iteration, in those of the plain model."""
-    costs = [each.cost for each in EFFECTS if each.options.keys() & trial.options.keys()]
-    return (1 + sum(cost - 1 for cost in costs)) * trial.options.get("fly_points", 2) / 2
+    on = [each for each in effects().values() if each.switch in options]
+    numbers = [options.get(name, usual) / usual for each in on for name, usual in each.options.items()]
+    return (1 + sum(each.cost - 1 for each in on)) * math.prod(numbers)
 
 
 def _at_noise(trial: Trial) -> bool:
     return trial.result.verdict is not None and trial.result.verdict.excess < _AT_NOISE
 
 
-def _score(trial: Trial, candidate: Candidate) -> float:
-    return dict(trial.result.verdict.causes if trial.result.verdict else ()).get(candidate.cause, 0.0)
+def _score(trial: Trial, candidate: Effect) -> float:
+    return dict(trial.result.verdict.causes if trial.result.verdict else ()).get(candidate.name, 0.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,14 +20,13 @@ from bh_solvers.fit.start.displacements import better_axes, unstated_moves
 from bh_solvers.fit.start.planes_paganin import plane_offsets
 from bh_solvers.fit.views import Views
 from bh_solvers.io.options import parse_options
-from bh_solvers.settings import RESOURCES, Settings, flag
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import effects, refuse_excluded
+from bh_solvers.settings import Settings, flag
 from bh_solvers.workflows.request import Request
 
-_APPLY = (
-    *RESOURCES, "method", "iterations", "refine_positions", "refine_probe", "coarse_positions",
-    "remove_zingers", "noise", "fit_flux", "delta_beta", "repair",
-)  # fmt: skip
-"""The settings that holotomography honours. It always fits the flux, and makes no repairs."""
+_ONLY_FOR_SCANS = ("paper", "coarse_to_fine", "batches", "saturation", "shift", "smoothing")
+"""Settings of the solver. Each effect's record says for itself whether it goes with planes."""
 _REGISTERED, _RATIO_ANGLES = 24, 4  # how many angles the planes' offsets and δ/β are found from
 
 
@@ -132,16 +131,12 @@ def _wrong_axes(series: PlaneSeries, beamline: Beamline, request: Request) -> tu
 
 
 def _refuse_what_does_not_apply(request: Request, settings: Settings) -> None:
-    changed = [each.name for each in fields(Settings) if getattr(settings, each.name) != each.default]
-    refused = [
-        flag(f"no_{name}" if getattr(settings, name) is False else name)
-        for name in changed
-        if name not in _APPLY
-    ]
+    refuse_excluded(settings, "holotomography")
+    changed = [name for name in _ONLY_FOR_SCANS if getattr(settings, name) != getattr(Settings, name)]
+    changed += [name for name in [effects()["flux"].switch] if request.options.get(name) is False]
+    refused = [flag(f"no_{name}" if getattr(settings, name) is False else name) for name in changed]
     if request.geometry.get("exclude_frames") is not None:
         raise InputError("each frame of a holotomography is an angle: leave it out with --exclude")
-    refused += ["--no-fit-flux"] * (request.options.get("fit_flux") is False)
-    refused += [f"--device {settings.device}"] * (settings.device != "cpu")
     refused += [f"--method {settings.method}"] * (not settings.method.startswith("bh-"))
     refused += [
         flag(name)
@@ -153,15 +148,15 @@ def _refuse_what_does_not_apply(request: Request, settings: Settings) -> None:
 
 
 def solve_planes(
-    beamline: Beamline, scan: Scan, settings: Settings, probes: np.ndarray, halted: Callable[[], bool],
-    patient: bool = False,
+    beamline: Beamline, scan: Scan, settings: Settings, probes: np.ndarray, instrument: Blocks,
+    halted: Callable[[], bool], patient: bool = False,
 ) -> Result | None:  # fmt: skip
-    """The object, positions and fluxes of one angle, with the probes held. None if it was `halted`.
+    """The object, positions and fluxes of one angle, with the probes and the instrument held.
 
-    patient: go on until it settles, whatever the `iterations`.
+    None if it was `halted`. patient: go on until it settles, whatever the `iterations`.
     """
     settings = replace(settings, iterations=None) if patient else settings
-    if len(probes) == 1:  # One frame gives no more than Paganin's filter does.
+    if len(beamline.pitches) == 1:  # One frame gives no more than Paganin's filter does.
         settings = replace(settings, iterations=0)
-    run = Views(beamline, [scan], replace(settings, refine_probe=False), probes)
+    run = Views(beamline, [scan], replace(settings, refine_probe=False), probes, instrument)
     return None if any(halted() for _ in run) else run.result()

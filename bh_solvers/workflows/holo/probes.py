@@ -9,6 +9,7 @@ from bh_solvers.fit.planes_memory import angles_that_fit
 from bh_solvers.fit.views import Views
 from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.io.outputs.series_parts import SeriesCheckpoint
+from bh_solvers.model.stages.modes import mode_count
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.planes import PlaneSeries
 from bh_solvers.workflows.job import Job
@@ -27,9 +28,9 @@ def plane_probes(
     assert isinstance(series, PlaneSeries) and beamline
 
     def fit() -> SeriesCheckpoint | None:
-        probes = beamline.first_probes(guess)
+        probes = beamline.first_probes(guess, mode_count(settings))
         # One frame does not even fix its own object, so it tells nothing of the probe.
-        if iterations == 0 or not settings.refine_probe or len(probes) == 1:
+        if iterations == 0 or not settings.refine_probe or len(beamline.pitches) == 1:
             source = "flats" if guess is None else "given probe"
             return SeriesCheckpoint(probes, f"The probes were made from the {source}.", [], [])
         wanted, left_out = min(count, len(series)), set[int]()
@@ -52,9 +53,9 @@ def plane_probes(
             display.say(f"Fitting the probes again without {', '.join(series.names[i] for i in bad)}.")
         done = len(run.history) - 1
         note = f"The probes were fitted to the flats and {len(chosen)} angles in {done} iterations."
-        return SeriesCheckpoint(
-            run.point["probe"], note, [(i, fingerprint(s)) for i, s in chosen.items()], []
-        )
+        point, basis = run.on_host, [(i, fingerprint(s)) for i, s in chosen.items()]
+        note = " ".join([note, *run.setup.findings(run.setup.results(point))])
+        return SeriesCheckpoint(point["probe"], note, basis, [], instrument=run.setup.of_instrument(point))
 
     found, signal = job.on_first_rank(fit), max(job.comm.gather(stop.signal))
     if found is None:

@@ -33,6 +33,7 @@ def write_outputs(
     scale = per_voxel_to_index(scan.wavelength_m, scan.pixel_size_m)
     solution = Solution(run)
     placement, probe, sinogram = solution.placement, solution.probe(), solution.sinogram()
+    fitted = {f"fitted/{name}": array for name, array in solution.fitted().items()}
     found = axis_arrays(placement.alignment(), placement.detector_left)
     slices = one_by_one(
         comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]
@@ -54,6 +55,7 @@ def write_outputs(
                 provenance=provenance,
             ) as file:
                 file["probe"], file["positions"] = probe, placement.positions
+                file.update(fitted)
                 file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
                 file.attrs.update(smoothing=request.smoothing, converged=run.converged)
                 for row, both in enumerate(slices):

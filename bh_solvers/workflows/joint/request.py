@@ -10,6 +10,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.checkpoint import checkpoint_path
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
+from bh_solvers.model.effects import refuse_excluded
 from bh_solvers.optimize.directions import RULES
 from bh_solvers.quantities import check_count
 from bh_solvers.settings import Settings
@@ -36,10 +37,9 @@ class JointRequest(RotationRequest):
         settings, ratio = Settings(**self.options), self.fix_delta_beta
         absent = {
             "--paper: the published method is for one projection": settings.paper,
-            "--slices: it takes each view for a projection": settings.slices > 1,
-            "--fly-scan: use `series --fly-scan` and `tomo`": settings.fly_scan,
             f"--method {settings.method}: choose from {', '.join(RULES)}": settings.method not in RULES,
         }
+        refuse_excluded(settings, "joint")
         for option, given in absent.items():
             if given:
                 raise InputError(f"joint has no {option}")

@@ -9,9 +9,9 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.angle import outliers
 from bh_solvers.fit.resources import with_node_share
 from bh_solvers.fit.volume.memory import require_room, smallest_volume
-from bh_solvers.fit.volume.planes import HoloSetup, poor_fit
+from bh_solvers.fit.volume.planes import PlanesSetup, poor_fit
 from bh_solvers.fit.volume.run import JointRun, Prior, Saved
-from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.solution import Solution
 from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, fingerprint, settings_identity
@@ -36,9 +36,6 @@ from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.series.scans import DISTANCE_SCALE, Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 from bh_solvers.workflows.tomo.outputs import axis_line, require_disk
-
-_NOT_CHOSEN = ("smoothing", "fly_scan", "fly_points")
-"""By --auto: the volume has a penalty of its own, and a fly scan is for a 2D object."""
 
 _CHECKPOINT_VOLUMES = 4  # a point and a direction, in the last checkpoint and in the one that replaces it
 _UNDERRATED = 3  # On simulated pillars the level was off by about so many times `level_doubt`.
@@ -73,7 +70,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
         provenance = scans.provenance("joint", request, job, request.start_file)
         stages = request, request.short_series(None), binned_request(request)
         earlier = [checkpoint_path(each.output) for each in stages]
-        scans, request = settled_for_all(scans, request, job, earlier, _NOT_CHOSEN)
+        scans, request = settled_for_all(scans, request, job, earlier, "joint")
         run, checkpoints, notes, unread = _begin(scans, request, job)
         grid, placement = run.setup.grid, run.setup.placement
         job.display.say(
@@ -88,7 +85,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             if checkpoints.saved == iteration:
                 job.on_first_rank(remove_scratch, request)
             warnings = _warnings(run, scans, signal)
-            found = [*run.notes, *run.setup.flat.findings(run.point)]
+            found = [*run.notes, *run.setup.flat.findings(Solution(run).fitted())]
             with checkpoints.as_fallback(iteration):
                 write_outputs(run, request, [*notes, *found], warnings, provenance, job)
         job.report("\n".join([*found, _outcome(run)]), warnings, request.written)
@@ -115,7 +112,7 @@ def _begin(
     job.display.say(f"Joint fit of {count} scans, each {summary.scan_line(scans.typical)}")
     for note in notes:
         job.display.say(note)
-    set_up = partial(HoloSetup, scans.beamline) if scans.beamline else JointSetup
+    set_up = partial(PlanesSetup, scans.beamline) if scans.beamline else ScansSetup
     begin: Saved | Start | None = checkpoints.saved_run(request.resume, settings.iterations)
     if begin is None and request.resume and job.on_first_rank(binned_checkpoint(request).exists):
         begin = start_from_binned(request, identity, fitted_probe(scans, request, settings, job))

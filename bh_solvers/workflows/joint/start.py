@@ -14,6 +14,7 @@ from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
+from bh_solvers.model.effects import effects
 from bh_solvers.parallel.slabs import Scattered
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.pipeline import Tomogram
@@ -64,7 +65,9 @@ def opened_start(
     with ExitStack() as closing:
         if given is None:
             job.display.say("Solving each angle briefly, for a start.")
-            short = request.short_series(for_size(_ITERATIONS, scans.typical))
+            # An effect's unknowns settle late, and more slowly still once a volume ties the angles.
+            is_plain = not any(effect.is_on(settings) for effect in effects().values())
+            short = request.short_series(for_size(_ITERATIONS, scans.typical) if is_plain else None)
             if not request.resume and (count := job.on_first_rank(Parts.beside(short.output).count)):
                 job.display.say(
                     f"Starting afresh: {count} angles of an earlier start go. --resume keeps them."
@@ -87,7 +90,7 @@ def _from_series(series: Series, scans: Scans, request: JointRequest, settings: 
     with Workspace(settings.memory, settings.threads, request.output.parent) as space:
         found = job.on_first_rank(place, space)
         slices = Scattered(job.comm, found.rows, _slices(tomograms[0]) if tomograms else iter(()))
-    return Start(found.placement, series.probe, slices.fetch, found.rows, warnings=found.warnings)
+    return Start(found.placement, series.probe, slices.fetch, found.rows, (), found.warnings, series.result)
 
 
 def _slices(tomogram: Tomogram) -> Iterator[np.ndarray]:

@@ -45,6 +45,7 @@ class Angles:
     parts: Parts
     stop: Stop
     comm: Communicator
+    instrument: dict[str, np.ndarray]
 
     def __post_init__(self) -> None:
         self._workers = angles_at_once(self.scans.typical, self.settings, self.probe)
@@ -123,7 +124,8 @@ class Angles:
         try:
             scan = self.scans[index]
             if self.scans.beamline:
-                result = solve_planes(self.scans.beamline, scan, self._each, self.probe, self._halted, again)
+                held = self.probe, self.instrument
+                result = solve_planes(self.scans.beamline, scan, self._each, *held, self._halted, again)
             else:
                 result = solve_angle(
                     scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted, patient=again

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.analysis.verdict import by_angle, series_summary
 from bh_solvers.errors import InputError
 from bh_solvers.fit.angle import outliers
 from bh_solvers.fit.memory import plan
 from bh_solvers.fit.resources import with_node_share
+from bh_solvers.fit.verdict import by_angle, series_summary
 from bh_solvers.io.outputs.atomic import make_folder, remove_leftovers
 from bh_solvers.io.outputs.checkpoint import (
     Identity,
@@ -25,6 +25,7 @@ from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series, load_series, write_series
 from bh_solvers.io.outputs.series_parts import Marks, Parts, SeriesCheckpoint
 from bh_solvers.kernels.device import device_kernels
+from bh_solvers.model.effects import refuse_excluded
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import check_count, format_duration, listed, parse_duration
 from bh_solvers.report import summary
@@ -61,8 +62,7 @@ class SeriesRequest(RotationRequest):
     def __post_init__(self) -> None:
         check_count(self.probe_angles, "--probe-angles", 1)
         check_count(self.probe_iterations or 0, "--probe-iterations", 0)
-        if self.options.get("slices", 1) > 1:
-            raise InputError("series has no --slices: `reconstruct` each scan with it")
+        refuse_excluded(Settings(**self.options), "series")
         if self.probe_per_angle and not self.options.get("refine_probe", True):
             raise InputError("--probe-per-angle refines the probe, which --no-refine-probe forbids")
         if self.watch_timeout is not None:
@@ -181,7 +181,9 @@ def solve_angles(scans: Scans, request: SeriesRequest, job: Job, live: LivePictu
         slots = slots_for(saved.scans, listing)
         assert slots is not None
         parts = replace(parts, slots=tuple(slots))
-        work = Angles(scans, settings, saved.probe, request.probe_per_angle, parts, stop, job.comm)
+        work = Angles(
+            scans, settings, saved.probe, request.probe_per_angle, parts, stop, job.comm, saved.instrument
+        )
         whole = bool(saved.finished) and job.on_first_rank(saved.is_finished_in, output)
         if whole and saved.scans == listing and work.would_keep(saved.finished):
             job.on_first_rank(parts.remove)

@@ -221,8 +221,8 @@ class Scans:
         return provenance_of(command, series.inputs, request, files, job.comm, {"angles": self.given_angles})
 
     def effects_of(self, probe: np.ndarray | None) -> dict[str, Any]:
-        """The settings that this first probe needs. A holotomography's has planes in place of modes."""
-        return {} if self.beamline else effects_of(probe)
+        """The settings that this first probe needs."""
+        return effects_of(self.beamline.by_plane(probe)[0] if self.beamline and probe is not None else probe)
 
     def is_unchanged(self, index: int, earlier: str) -> bool:
         """Whether it has that `fingerprint`, or is unreadable by now: finished work outlives its input."""

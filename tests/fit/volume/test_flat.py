@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bh_solvers.fit.volume.flat import MeanFlat
 from bh_solvers.fit.volume.level import level_doubt
-from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.start import first_point
+from bh_solvers.model.terms.flats import Flats
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
 from tests.fit.volume.test_problem import SCANS, direction, true_start
@@ -15,10 +15,10 @@ from tests.fit.volume.test_problem import SCANS, direction, true_start
 def with_flats(change=lambda flat: flat, **options):
     start, settings = true_start(), Settings(threads=1, memory=10**9, **options)
     scans = [replace(scan, flat=change(scan.flat)) for scan in SCANS]
-    setup = JointSetup(scans.__getitem__, start.placement, start.probe, 2, settings, Alone())
+    setup = ScansSetup(scans.__getitem__, start.placement, start.probe, 2, settings, Alone())
     joint, point = first_point(setup, start, None)
     whole = setup.weighted(joint, 0.5, 1.0)
-    return setup, whole, point, next((term for term in whole.others if isinstance(term, MeanFlat)), None)
+    return setup, whole, point, next((term for term in whole.others if isinstance(term, Flats)), None)
 
 
 def test_the_gradient_leaves_a_quadratic_remainder():
@@ -34,7 +34,8 @@ def test_the_gradient_leaves_a_quadratic_remainder():
 
 def test_the_hessian_is_exact_where_the_flat_fits_and_the_operator_gives_it():
     _, whole, point, term = with_flats()
-    term = replace(term, amplitudes=term.amplitudes + term.expand(point)._flat.residual, frame_residual=1e9)
+    [(_, counts)] = term.model.expand({"probe": point["probe"]}).intensities()
+    term = replace(term, model=replace(term.model, amplitudes=np.sqrt(counts)), frame_residual=1e9)
     here, u, v = term.expand(point), direction(point, 1, "probe"), direction(point, 2, "probe")
     rise = term.expand(whole.combine(1.0, point, 0.02, u)).value
     assert rise == pytest.approx(0.02**2 * here.hessian(u, u) / 2, rel=0.01)
@@ -42,7 +43,7 @@ def test_the_hessian_is_exact_where_the_flat_fits_and_the_operator_gives_it():
     assert operator == pytest.approx(here.hessian(u, v), abs=1e-5 * here.hessian(u, u))
 
 
-def test_the_flats_count_as_many_frames_as_they_deserve():
+def test_the_flats_count_by_their_own_residual():
     def weight(change):
         *_, point, term = with_flats(change)
         return term.expand(point).weight
@@ -53,10 +54,16 @@ def test_the_flats_count_as_many_frames_as_they_deserve():
     assert weight(lambda flat: slope * flat) < 0.1
 
 
-def test_they_are_left_out_where_they_cannot_be_modelled_or_change_nothing():
+def test_they_are_left_out_where_they_are_missing_or_change_nothing():
     assert with_flats(lambda flat: None)[-1] is None
-    for options in ({"refine_probe": False}, {"probe_modes": 2}, {"fit_background": True}):
-        assert with_flats(**options)[-1] is None
+    assert with_flats(refine_probe=False)[-1] is None
+
+
+def test_they_pass_the_stages_of_the_beam_and_the_detector():
+    *_, point, term = with_flats(
+        probe_modes=2, fit_background=True, fit_blur=True, fit_flux=True, fly_scan=True
+    )
+    assert term.expand(point).gradient().keys() == {"probe", "background_amplitude", "blur_width"}
 
 
 def test_they_lessen_the_doubt_about_the_level():

@@ -5,7 +5,7 @@ import pytest
 
 from bh_solvers.fit.volume.level import level_doubt
 from bh_solvers.fit.volume.placement import Placement
-from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.start import Start, first_point
 from bh_solvers.model.objects.volume.grid import Grid
 from bh_solvers.model.objects.volume.projection import adjoint_of, projections_of
@@ -38,7 +38,7 @@ def true_start():
 
 def problem(delta_beta=None, *, exact=False, threads=1, scans=SCANS, start=None, **options):
     start, settings = start or true_start(), Settings(threads=threads, memory=10**9, **options)
-    setup = JointSetup(
+    setup = ScansSetup(
         scans.__getitem__, start.placement, start.probe, 1 if delta_beta else 2, settings, Alone()
     )
     joint, point = first_point(setup, start, delta_beta)
@@ -183,7 +183,7 @@ def test_the_level_is_in_doubt_where_the_probe_can_take_up_the_samples_phase():
         positions = middle + spread * (start.placement.positions - middle)
         start = replace(start, placement=replace(start.placement, positions=positions))
         settings = Settings(threads=1, memory=10**9, **options)
-        setup = JointSetup(SCANS.__getitem__, start.placement, start.probe, 2, settings, Alone())
+        setup = ScansSetup(SCANS.__getitem__, start.placement, start.probe, 2, settings, Alone())
         joint, point = first_point(setup, start, None)
         whole = setup.weighted(joint, 0.5, 1.0)
         return level_doubt(setup, whole, whole.expand(point), 0.5)

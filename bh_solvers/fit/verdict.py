@@ -1,12 +1,13 @@
 """The verdict on a fit: how far its residual is from noise, and why. See docs/verdict.md."""
 
 import json
-import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from bh_solvers.acquisition.repairs import KINDS, listed
+from bh_solvers.analysis.residual import Distortion
+from bh_solvers.model.effects import effects
 from bh_solvers.quantities import typed_indices
 
 Grade = Literal["at noise", "near noise", "above noise", "far above noise"]
@@ -16,19 +17,11 @@ CURES: dict[str, tuple[str, str]] = {
     "frames": ("a few frames disagree with the rest", "--exclude"),
     "pixels": ("a few pixels disagree in every frame", "--mask"),
     "saturation": ("the brightest pixels read too low, as if saturated", "--saturation COUNTS"),
-    "flux": ("the flux changes from frame to frame", "--fit-flux"),
-    "background": ("there is an incoherent background", "--fit-background"),
-    "blur": ("the detector blurs the frames", "--fit-blur"),
-    "motion": ("the sample moves during an exposure, as in a fly scan", "--fly-scan"),
-    "distance": ("the propagation distance is wrong", "--refine-distance"),
     "axes": ("the positions' axes are swapped, mirrored or turned", "--auto-geometry or --position-axes"),
     "positions": ("the positions are off, and were held", "--refine-positions"),
-    "thickness": ("the sample is too thick for one slice", "--slices 2"),
-    "coherence": ("the beam is partly coherent", "--probe-modes 3"),
-    "varying_probe": ("the beam changes from frame to frame", "--varying-probe 1"),
     "start": ("the fit is in a local minimum, as from an astigmatic or speckled probe", "--probe FILE"),
 }
-"""Each cause by its name: what it is, and what cures it."""
+"""Each cause that is no effect of the model, by its name: what it is, and what cures it."""
 
 AT_NOISE = 2.0
 """The excess of sound simulated scans stays below about this."""
@@ -48,33 +41,10 @@ _NOT_PHOTONS = 3.0  # A larger gain is a camera's, or a fault that looks like no
 
 
 class Cause(NamedTuple):
-    """name: a key of CURES. score: from 0 to 1. Below 0.5 the residual shows no mark of it."""
+    """name: an effect's, or a key of CURES. score: from 0 to 1, and below ½ if the residual has no mark."""
 
     name: str
     score: float
-
-
-class Distortion(NamedTuple):
-    """The linear part of the position corrections. scale: (rows, columns), 0.02 for 2% further apart.
-
-    turn_deg: anticlockwise in the picture. error: the standard error of a scale, or of an angle in radians.
-    """
-
-    scale: tuple[float, float]
-    turn_deg: float
-    shear_deg: float
-    error: float = 0.0
-
-    @property
-    def sentence(self) -> str:
-        """Empty if the stage's random errors explain it, or if it is under 0.2%."""
-        largest = max(*map(abs, self.scale), *(abs(math.radians(x)) for x in (self.turn_deg, self.shear_deg)))
-        if largest < max(4 * self.error, 0.002):
-            return ""
-        return (
-            f"The positions were scaled by {self.scale[0]:+.1%} in rows and {self.scale[1]:+.1%} in columns, "
-            f"turned by {self.turn_deg:+.2f}° and sheared by {self.shear_deg:+.2f}°."
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,7 +133,8 @@ class Verdict:
         return f"{opening} {told}. --auto tries such options." if told else ""
 
     def _told(self, cause: str) -> str:
-        what, cure = CURES[cause]
+        effect = effects().get(cause)
+        what, cure = (effect.fault, effect.cure) if effect else CURES[cause]
         if cause == "frames":
             what += f", counted from 0: {listed(self.odd_frames)}"
             cure += f" {typed_indices([*self.excluded, *self.odd_frames])}"

@@ -11,8 +11,8 @@ from bh_solvers.errors import InputError
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Stage, Unknown
-from bh_solvers.model.stages.gap import SPACING, Gap
 from bh_solvers.model.stages.sample import Sample
+from bh_solvers.model.stages.slices.gap import SPACING, Gap
 from bh_solvers.model.valleys import Scale
 from bh_solvers.operators import Shifter, fast_length
 from bh_solvers.quantities import SHORTEST_M, format_length

@@ -7,16 +7,14 @@ gradient where there is something that it has left out, since the frames' residu
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from bh_solvers.acquisition.deflection import mean_frequency
-from bh_solvers.fit.result import Result
-from bh_solvers.fit.setup import Setup
-from bh_solvers.fit.start.trials import solved
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.stages.gap import SPACING, Gap
-from bh_solvers.model.stages.slices import Slice, beam_direction, given_fresnel, slice_name
+from bh_solvers.model.stages.slices.gap import SPACING, Gap
+from bh_solvers.model.stages.slices.stages import Slice, beam_direction, given_fresnel, slice_name
 
 _THIN_ITERATIONS = 30  # By then what is left in the residual is the sample's depth.
 _NEAREST = 4.0  # λ z / pixel². Over less, the finest detail spreads by under two pixels.
@@ -27,7 +25,7 @@ Evidence = Callable[[float], float]
 """For a layer at this λ z / pixel² from the thin solution, negative upstream."""
 
 
-def with_slices(setup: Setup, point: Blocks, earlier: Result | None) -> tuple[Blocks, list[str]]:
+def with_slices(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks, list[str]]:
     """The point with every slice and their spacing, and a note."""
     settings, count = setup.settings, setup.settings.slices
     spacing = given_fresnel(setup.scan, settings.slice_spacing)
@@ -35,7 +33,10 @@ def with_slices(setup: Setup, point: Blocks, earlier: Result | None) -> tuple[Bl
         return point, []
     thin, spent = {name: point[name] for name in ("object", "probe", "positions")}, ""
     if earlier is None or earlier.slices is not None:
-        thin, spent = solved(setup.plain(), thin, _THIN_ITERATIONS)[0], f" of {_THIN_ITERATIONS} iterations"
+        thin, spent = (
+            trials.solved(setup.plain(), thin, _THIN_ITERATIONS)[0],
+            f" of {_THIN_ITERATIONS} iterations",
+        )
     # The probe is at the first slice, and the near field's distance counts from the last.
     places = [0] if not settings.refine_probe else range(count) if setup.scan.far_field else [count - 1]
     point, direction = point | thin, beam_direction(setup.experiment)
@@ -78,7 +79,7 @@ def _split(thin: Blocks, count: int, place: int, spacing: float, gap: Gap) -> Bl
     return thin | found | {SPACING: np.array([spacing])}
 
 
-def _evidence(setup: Setup, thin: Blocks, gap: Gap) -> Evidence:
+def _evidence(setup: Any, thin: Blocks, gap: Gap) -> Evidence:
     """The squared gradient of a blank slice, in the preconditioner's norm. It costs half an iteration."""
     probe, sample, propagation = setup.plain().stages
     stages = [probe, sample, gap, Slice(setup.experiment.shifter, 1, None), propagation]

@@ -1,15 +1,58 @@
-"""The start of further incoherent modes of the probe."""
+"""A partly coherent beam: further incoherent modes of the probe. Every stage takes them as they come."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
+from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import Effect, Mark
 from bh_solvers.model.stages.probe import variations
+from bh_solvers.settings import Settings
 
 _MODE_POWER, _TILTED_POWER = 0.03, 0.1  # as shares of the first mode's
 _SIGNIFICANT = 3.5  # standard deviations
+_ITERATIONS_BEFORE_MODES, _FRAMES_FOR_TILTS = 15, 48
+
+
+def mode_count(settings: Settings) -> int:
+    return settings.probe_modes
+
+
+def options_for(probe: np.ndarray | None) -> dict[str, Any]:
+    """The settings that keep all its modes."""
+    return {"probe_modes": len(probe) if probe is not None and probe.ndim == 3 else 1}
+
+
+def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks, list[str]]:
+    settings, tilts, notes = setup.settings, np.zeros((0, 2)), []
+    may_search = settings.refine_probe and settings.tuned and not setup.scan.far_field
+    if may_search and len(point["probe"]) < settings.probe_modes:
+        if earlier is None:
+            fewer = setup.plain(replace(settings, **options_for(point["probe"])))
+            point, _ = trials.solved(fewer, point, _ITERATIONS_BEFORE_MODES)
+            notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
+        tilts = source_tilts(trials.sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), setup.scan.fresnel)
+    return point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}, notes
+
+
+EFFECTS = [
+    Effect(
+        name="coherence",
+        fault="the beam is partly coherent",
+        options={"probe_modes": 2},
+        advice={"probe_modes": 3},
+        follow_up={"probe_modes": 3},
+        cost=1.7,
+        changes_probe=True,
+        mark=Mark(lambda residual: residual.spread * residual.far_field, 0.15),  # There it looks like a blur.
+        guess=lambda far_field, variance: 0.3 if far_field else 0.35,
+        start=_start,
+    )
+]
 
 
 def with_modes(probe: np.ndarray, count: int, tilts: Iterable = ()) -> np.ndarray:

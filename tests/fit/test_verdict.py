@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from bh_solvers.analysis.noise_level import NoiseLevel
 from bh_solvers.analysis.residual import distortion, ring_powers
-from bh_solvers.analysis.verdict import Cause, Verdict, by_angle
+from bh_solvers.fit.verdict import Cause, Verdict, by_angle
 
 
 @given(st.sampled_from([0.3, 3, 1e2, 1e4]), st.sampled_from([1e-9, 0.07, 1, 40, 1e15]), st.integers(0, 99))

@@ -1,0 +1,117 @@
+"""What is known of an effect besides its derivatives.
+
+Each effect's file in `model/stages` has its record among its `EFFECTS`. The start, the verdict, `--auto`, the
+picture and the refusals read these records, and name no effect.
+"""
+
+import pkgutil
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from bh_solvers.analysis.residual import Residual
+from bh_solvers.errors import InputError
+from bh_solvers.model import stages
+from bh_solvers.settings import Settings, flags_of
+
+Options = dict[str, Any]
+
+
+class Mark(NamedTuple):
+    """correlation: of the residual with the change that the fault would make.
+
+    half_sure: the correlation that scores ½: between what the fault itself gives and what any other does.
+    """
+
+    correlation: Callable[[Residual], float]
+    half_sure: float
+
+
+class Panel(NamedTuple):
+    """A part of the result's picture: an image on the probe's grid or the detector's, or curves by frame."""
+
+    title: str
+    values: np.ndarray
+    over: Literal["probe", "detector", "frame"]
+    unit: str = ""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Effect:
+    """name, fault: what the verdict calls the fault that it cures, and how it tells the user.
+    options: the settings with which `--auto` tries it. The first turns it on.
+    advice: the options that the verdict recommends, if others.
+    cost: of an iteration with it, over one without. It grows in proportion with each number in `options`.
+    excludes: the message for each thing that it cannot go with: another effect's name, "far field",
+        "own propagator", "series", "joint" or "holotomography".
+    part_of: another effect that includes this one.
+    changes_probe: whether it is pointless while the probe is held.
+    mark: what the fault leaves in the residual. by_frame: that is a number for each frame, not a pattern.
+    guess(far_field, variance of the frames' residuals over their mean): its score without a mark, under ½.
+    refined(datasets, options): the options that a fit shows it to need, if others than it had.
+    follow_up: options to try next, once it has gained.
+    is_geometry: it changes the scan's geometry, so a fit with it starts afresh, and a series fits it once.
+    start(setup, point, earlier result, `fit.start.trials`): the point with its unknowns, and notes.
+    panels(datasets): for the picture.
+    """
+
+    name: str
+    fault: str
+    options: Options
+    advice: Options | None = None
+    cost: float
+    excludes: Mapping[str, str] = field(default_factory=dict)
+    part_of: str | None = None
+    changes_probe: bool = False
+    mark: Mark | None = None
+    by_frame: bool = False
+    guess: Callable[[bool, float], float] = lambda far_field, variance: 0.0
+    refined: Callable[[Mapping[str, np.ndarray], Options], Options | None] | None = None
+    follow_up: Options | None = None
+    is_geometry: bool = False
+    start: Callable[..., tuple[dict[str, Any], list[str]]] | None = None
+    panels: Callable[[Mapping[str, np.ndarray]], list[Panel]] = lambda datasets: []
+
+    @property
+    def switch(self) -> str:
+        return next(iter(self.options))
+
+    @property
+    def cure(self) -> str:
+        return flags_of(self.advice or self.options)
+
+    def is_on(self, settings: Settings) -> bool:
+        return getattr(settings, self.switch) != getattr(Settings, self.switch)
+
+    def is_fitted(self, settings: Settings) -> bool:
+        """By itself, or as a part of another."""
+        return self.is_on(settings) or (self.part_of is not None and effects()[self.part_of].is_on(settings))
+
+    def refusal(self, settings: Settings, circumstances: Collection[str]) -> str | None:
+        """Why it cannot be added to these settings, if so."""
+        others = [each for each in effects().values() if each.is_on(settings)]
+        found = [self.excludes.get(name) for name in (*circumstances, *(each.name for each in others))]
+        return next(filter(None, [*found, *(each.excludes.get(self.name) for each in others)]), None)
+
+
+@cache
+def stage_modules() -> list[ModuleType]:
+    return [import_module(f"{stages.__name__}.{m.name}") for m in pkgutil.iter_modules(stages.__path__)]
+
+
+@cache
+def effects() -> dict[str, Effect]:
+    """By name, the cheapest first."""
+    found = [effect for module in stage_modules() for effect in getattr(module, "EFFECTS", ())]
+    return {effect.name: effect for effect in sorted(found, key=lambda effect: effect.cost)}
+
+
+def refuse_excluded(settings: Settings, *circumstances: str) -> None:
+    for effect in effects().values():
+        if effect.is_on(settings) and (message := effect.refusal(settings, circumstances)):
+            raise InputError(message)
