@@ -2,17 +2,11 @@
 
 from dataclasses import dataclass, field, fields, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, TypedDict, get_args, get_origin
 
 from bh_solvers.errors import InputError
 from bh_solvers.quantities import parse_bytes, parse_length, typed_length
 
-CHOICES = {
-    "method": ("bh-cg", "bh-qn", "bh-gd", "lsqml", "adam"),
-    "noise": ("gaussian", "poisson"),
-    "shift": ("sinc", "fourier"),
-    "device": ("cpu", "cuda"),
-}
 RESOURCES = ("threads", "memory", "device")
 """The settings that change the result by rounding at most."""
 
@@ -154,3 +148,41 @@ LENGTHS = tuple(each.name for each in fields(Settings) if each.metadata["metavar
 VALID_FOR = {"slice_spacing": "slices"}
 """A setting that a start hands on only while another stays as it was."""
 KEEPS_ODD_EXPOSURES = flag("fit_flux")
+
+
+class SolverKeywords(TypedDict, total=False):
+    """The fields of `Settings`, as an editor shows them for a function's keywords."""
+
+    method: Literal["bh-cg", "bh-qn", "bh-gd", "lsqml", "adam"]
+    iterations: int | None
+    paper: bool
+    refine_positions: bool
+    refine_probe: bool
+    coarse_positions: bool
+    coarse_to_fine: bool
+    batches: bool
+    remove_zingers: bool
+    repair: bool
+    saturation: float | None
+    noise: Literal["gaussian", "poisson"]
+    probe_modes: int
+    varying_probe: int
+    fit_flux: bool
+    fit_background: bool
+    refine_distance: bool
+    fit_blur: bool
+    fly_scan: bool
+    fly_points: int
+    slices: int
+    slice_spacing: float | str | None
+    smoothing: float
+    shift: Literal["sinc", "fourier"]
+    delta_beta: float | None
+    threads: int | None
+    memory: int | str | None
+    device: Literal["cpu", "cuda"]
+
+
+CHOICES = {
+    name: get_args(x) for name, x in SolverKeywords.__annotations__.items() if get_origin(x) is Literal
+}

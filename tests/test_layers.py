@@ -15,7 +15,9 @@ from bh_solvers.settings import EFFECTS, flag
 
 LAYERS = [
     {"__main__"},
-    {"api", "cli", "hosting"},
+    {"api"},
+    {"keywords"},
+    {"cli", "hosting"},
     {"workflows"},
     {"report"},
     {"io"},
@@ -115,7 +117,8 @@ def test_an_effects_settings_are_named_in_its_own_file_alone(module):
     names = settings_of(module)
     ways = [name if "_" in name else rf"(settings\.|options\W+(get\W+)?){name}" for name in names]
     pattern = re.compile(rf"({'|'.join([*ways, *map(flag, names)])})\b")
-    files = {path for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text("utf-8"))}
+    texts = {path: re.sub(r"from \S+ import", "", path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+    files = {path for path, text in texts.items() if pattern.search(text)}
     others = {path.relative_to(PACKAGE).as_posix() for path in files - files_of(module)}
     assert {name for name in others if "simulat" not in name} == {"settings.py"}
 

@@ -47,7 +47,7 @@ class Scan:
     positions: (K, 2), (row, column) of the probe's window on the object, in object pixels, up to an offset.
     pixel_size_m: the object's pixel.
     distance_m: sample to detector in the equivalent parallel beam; negative upstream of a focus.
-    mask: (H, W), True where a pixel is good.
+    good_pixels: (H, W), True where a pixel is good. `mask` is another name for it.
     flat, dark: (H, W), or stacks of them: the beam without the sample, and the detector without the beam.
     probe: (h, w) or (modes, h, w), a first guess on any scale.
     notes: what the reader changed or assumed, for the user to see.
@@ -74,25 +74,37 @@ class Scan:
     origin: Origin | None = field(default=None, init=False)
     """`load` sets it. A changed copy has none."""
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.far_field, bool | np.bool_):
-            raise InputError(f"far_field must be true or false, not {self.far_field!r}")
-        frames = _checked_frames(self.frames)
+    def __init__(
+        self, frames: Frames, positions: np.ndarray, *, pixel_size_m: float | None = None,
+        wavelength_m: float | None = None, distance_m: float | None = None, far_field: bool = False,
+        good_pixels: np.ndarray | None = None, mask: np.ndarray | None = None, flat: np.ndarray | None = None,
+        dark: np.ndarray | None = None, probe: np.ndarray | None = None, notes: Iterable[str] = (),
+        magnification: float = 1.0, excluded: tuple[int, ...] = (),
+    ) -> None:  # fmt: skip
+        if not isinstance(far_field, bool | np.bool_):
+            raise InputError(f"far_field must be true or false, not {far_field!r}")
+        if mask is not None and good_pixels is not None:
+            raise InputError("give either good_pixels or mask: they are two names for one thing")
+        frames = _checked_frames(frames)
         count, shape = frames.shape[0], tuple(frames.shape[1:])
-        checked = {
-            "frames": frames,
-            "positions": _checked_positions(self.positions, count),
-            "far_field": bool(self.far_field),
-            "mask": _checked_mask(self.mask, shape),
-            "flat": _checked_images(self.flat, shape, "flat"),
-            "dark": _checked_images(self.dark, shape, "dark"),
-            "probe": None if self.probe is None else checked_probe(self.probe),
-            "notes": (self.notes,) if isinstance(self.notes, str) else tuple(self.notes),
-        }
-        for name in ("pixel_size_m", "wavelength_m", "distance_m"):
-            checked[name] = _checked_length(getattr(self, name), name, self.far_field)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        lengths = {"pixel_size_m": pixel_size_m, "wavelength_m": wavelength_m, "distance_m": distance_m}
+        vars(self).update(
+            frames=frames,
+            positions=_checked_positions(positions, count),
+            far_field=bool(far_field),
+            mask=_checked_mask(good_pixels if mask is None else mask, shape),
+            flat=_checked_images(flat, shape, "flat"),
+            dark=_checked_images(dark, shape, "dark"),
+            probe=None if probe is None else checked_probe(probe),
+            notes=(notes,) if isinstance(notes, str) else tuple(notes),
+            magnification=magnification,
+            excluded=excluded,
+            **{name: _checked_length(length, name, far_field) for name, length in lengths.items()},
+        )
+
+    @property
+    def good_pixels(self) -> np.ndarray | None:
+        return self.mask
 
     def __repr__(self) -> str:
         lengths = {name: getattr(self, f"{name}_m") for name in ("pixel_size", "wavelength", "distance")}

@@ -55,7 +55,8 @@ def reading_options(*names: str) -> Callable[[Command], Command]:
                 {"multiple": True, "callback": _one_or_several} if name == "positions" else {}
             )
             kind, flag = int if name == "bin" else str, "--" + name.replace("_", "-")
-            command = click.option(flag, name, type=kind, metavar=metavar, help=text, **more)(command)
+            flags = [flag, *["--bad-pixels"] * (name == "mask")]
+            command = click.option(*flags, name, type=kind, metavar=metavar, help=text, **more)(command)
         return command
 
     return decorate

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -72,9 +73,19 @@ def parse_options(keywords: dict[str, Any]) -> Options:
     return options
 
 
+def with_mask(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """`bad_pixels` is the plainer name of `mask`."""
+    keywords = dict(keywords)
+    if (bad := keywords.pop("bad_pixels", None)) is not None:
+        if keywords.get("mask") is not None:
+            raise InputError("give either bad_pixels or mask: they are two names for one thing")
+        keywords["mask"] = bad
+    return keywords
+
+
 def frames_excluded(keywords: dict[str, Any]) -> dict[str, Any]:
     """For one scan, `exclude` is short for `exclude_frames`. In a series it names angles."""
-    keywords = dict(keywords)
+    keywords = with_mask(keywords)
     if (frames := keywords.pop("exclude", None)) is not None:
         if keywords.get("exclude_frames") is not None:
             raise InputError("give either --exclude or --exclude-frames: in one scan, both name frames")

@@ -18,7 +18,26 @@ _SHRINKS = 50  # at least, of a remainder of second order over a tenth of the st
 def check_stage(stage: Stage, wave: np.ndarray, point: Blocks) -> None:
     """Check `tangent`, `adjoint` and any `second_order_term` at one wave and point, in double precision.
 
-    wave: (frames, modes, rows, columns), what goes into the stage. point: its unknowns.
+    Parameters
+    ----------
+    stage : Stage
+    wave : array, (frames, modes, rows, columns)
+        What goes into the stage.
+    point : dict
+        Its unknowns, by name.
+
+    Raises
+    ------
+    AssertionError
+        It names the method that is wrong.
+
+    Examples
+    --------
+    >>> class Dimmer(bh_solvers.Stage):
+    ...     linear = True
+    ...     forward = lambda self, chunk, at, wave: wave / 2
+    ...     adjoint = lambda self, chunk, at, wave, g: g / 2
+    >>> bh_solvers.check_stage(Dimmer(), np.ones((2, 1, 8, 8), complex), {})
     """
     rng, name = np.random.default_rng(0), type(stage).__name__
     point = {n: np.asarray(x, np.result_type(x, np.float64)) for n, x in point.items()}

@@ -13,7 +13,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.start.earlier import carried_over
 from bh_solvers.io.loading import read_probe
-from bh_solvers.io.options import Options, frames_excluded
+from bh_solvers.io.options import Options, frames_excluded, with_mask
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, stored_identity
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
@@ -44,7 +44,7 @@ class Request:
         """Sort the keywords out."""
         own = [each.name for each in fields(cls) if each.name not in ("geometry", "options")]
         reading, solving = ([each.name for each in fields(kind)] for kind in (Options, Settings))
-        given = given if "exclude" in own else frames_excluded(given)
+        given = with_mask(given) if "exclude" in own else frames_excluded(given)
         if unknown := [name for name in given if name not in (*own, *reading, *solving)]:
             raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join([*solving, *own])}")
         taken = {name: given.pop(name) for name in own if name in given}

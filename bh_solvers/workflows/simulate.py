@@ -1,8 +1,9 @@
 """Write a simulated scan, or a rotation series, with its truth."""
 
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -20,12 +21,37 @@ from bh_solvers.simulation.phantoms import DELTA_BETA
 from bh_solvers.simulation.rotation import simulate_series
 from bh_solvers.simulation.scans import PIXEL_SIZE_M, simulate
 
-_SCAN_ONLY = ("flat", "far_field", "probe_modes", "probe_variation", "flux_drift", "background")
-_SERIES_ONLY = ("jitter", "axis_offset", "planes")
-_OPTIONS = ("size", "seed", "frames", "photons", "position_error", "angles", *_SCAN_ONLY, *_SERIES_ONLY)
+
+class _ForScan(TypedDict, total=False):
+    flat: bool
+    far_field: bool
+    probe_modes: int
+    probe_variation: float
+    flux_drift: float
+    background: float
 
 
-def write_simulation(output: Path, options: dict[str, Any], overwrite: bool, display: Display) -> list[Path]:
+class _ForSeries(TypedDict, total=False):
+    jitter: float
+    axis_offset: float
+    planes: int
+
+
+class SimulationKeywords(_ForScan, _ForSeries, total=False):
+    size: int
+    seed: int
+    frames: int
+    photons: float
+    position_error: float
+    angles: int
+
+
+_SCAN_ONLY, _SERIES_ONLY, _OPTIONS = (x.__annotations__ for x in (_ForScan, _ForSeries, SimulationKeywords))
+
+
+def write_simulation(
+    output: Path, options: Mapping[str, Any], overwrite: bool, display: Display
+) -> list[Path]:
     """A scan, or with `angles` a folder of them. Returns their files."""
     given = {name: value for name, value in options.items() if value is not None}
     series = "angles" in given

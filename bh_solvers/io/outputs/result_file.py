@@ -26,7 +26,17 @@ _LENGTHS = ("pixel_size_m", "wavelength_m", "distance_m")
 
 
 def save_result(result: Result, path: PathLike) -> None:
-    """Write `result` as HDF5. An existing file is replaced only once the new one is whole."""
+    """Write a result as HDF5. An existing file is replaced only once the new one is whole.
+
+    Parameters
+    ----------
+    result : Result
+    path : path
+
+    Examples
+    --------
+    >>> bh_solvers.save_result(bh_solvers.load_result("result.h5"), "copy.h5")
+    """
     with writing(path, "result") as file:
         fill_result(file, result)
         write_provenance(file, result.provenance)
@@ -56,7 +66,21 @@ def fill_result(file: h5py.File, result: Result) -> None:
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a file that `save_result` or `bh-ptycho reconstruct` wrote, in this or any earlier release."""
+    """Read a file that `save_result` or `bh-ptycho reconstruct` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> bh_solvers.load_result("result.h5").detector_shape
+    (64, 64)
+    """
     with reading(path, "result") as file:
         arrays = {
             n: _array(file, n) for n, field in DATASETS.items() if field.default is not None or n in file

@@ -201,7 +201,22 @@ class Series:
 
 
 def load_series(path: str | Path) -> Series:
-    """Open a file of `bh-ptycho series` or `reconstruct_series`, from this or any earlier release."""
+    """Open a file of `bh-ptycho series` or `reconstruct_series`, from this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Series
+
+    Examples
+    --------
+    >>> with bh_solvers.load_series("series.h5") as series:
+    ...     float(series.angles_deg[1])
+    15.0
+    """
     with held_open(path, "series") as file:
         return _header(file, Path(path).absolute())
 

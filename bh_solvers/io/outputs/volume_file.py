@@ -94,7 +94,22 @@ class Volume:
 
 
 def load_volume(path: PathLike) -> Volume:
-    """Open a file of `bh-ptycho tomo` or `joint`, from this or any earlier release."""
+    """Open a file of `bh-ptycho tomo` or `joint`, from this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+
+    Returns
+    -------
+    Volume
+
+    Examples
+    --------
+    >>> with bh_solvers.load_volume("volume.h5") as volume:
+    ...     volume.delta[4].shape
+    (40, 40)
+    """
     with held_open(path, "volume") as file:
         if not any(name in file for name in _QUANTITIES):
             raise ValueError("it holds no volume")

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bh_solvers.errors import InputError
-from bh_solvers.io.options import Options, parse_options
+from bh_solvers.io.options import Options, parse_options, with_mask
 from bh_solvers.quantities import check_count, parse_bytes, parse_indices, parse_length
 from bh_solvers.tomo.engines import ENGINES, WINDOWS
 from bh_solvers.workflows.request import as_path
@@ -49,6 +49,7 @@ class VolumeRequest:
 
     @classmethod
     def of(cls, **given: Any) -> "VolumeRequest":
+        given = with_mask(given)
         known = [*(each.name for each in fields(cls) if each.name != "geometry"), *_READING]
         if unknown := [name for name in given if name not in known]:
             raise InputError(f"there is no setting {unknown[0]!r}; there are {', '.join(known)}")
