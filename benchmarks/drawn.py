@@ -32,10 +32,8 @@ MECHANISMS: dict[str, dict[str, Any]] = {
     "flat-schedule": {"model.detector_plane.flat._FIRST_WEIGHT": 0.0},
     "flat-lasting": {"fit.near_field._MOST_LASTING": 0},
     "flat-release": {"model.detector_plane.flat._DISAGREES": np.inf},
-    "scale-calibration": {"fit.shared_probe.zoom_by_stage": lambda *_: None},
     "stop-on-misfit": {"fit.run.has_converged": lambda *_: False},
     "stop-on-image": {"fit.plane_steps.image_has_settled": lambda *_, **__: False},
-    "stop-on-creeping": {"fit.plane_steps.is_creeping": lambda *_: False},
     "stop-by-excess": {"fit.stopping._GAINS": {np.inf: 1.08}},
     "stop-later-without-flat": {"fit.stopping._STILL_WITHOUT_FLAT": 0.02},
 }
@@ -128,6 +126,8 @@ def main() -> int:
         for name, scene in scenes(group, range(*asked.seeds)):
             with tempfile.TemporaryDirectory() as folder:
                 made = scene(Path(folder))
+                if not scores[""]:  # It loads the kernels.
+                    score(*made, Path(folder, "out.h5"), [*asked.flags, "--iterations", "2"])
                 for without, found in scores.items():
                     found.append(last := score(*made, Path(folder, "out.h5"), asked.flags, without))
                     figures = f"{last.error:.4f} | {last.warnings} | {last.seconds:.1f}"

@@ -1,6 +1,6 @@
 """What a run adds to its steps in the detector's plane: leaps, the flat's release, and when to stop."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from bh_solvers.fit.judging import excess_of
 from bh_solvers.fit.loop import Loop
 from bh_solvers.fit.setup import Setup
-from bh_solvers.fit.stopping import image_has_settled, is_creeping, is_still
+from bh_solvers.fit.stopping import image_has_settled, is_still
 from bh_solvers.fit.unwinding import DUE, unwound
 from bh_solvers.fit.zoom import is_due, rescaled, zoom_of
 from bh_solvers.model.blocks import Blocks
@@ -56,23 +56,22 @@ class PlaneSteps:
         iteration = len(loop.history) - 1
         if iteration in DUE and (cured := unwound(setup, loop.point)):
             return cured, {}
-        if may_zoom(loop, self.movements) and (zoom := zoom_of(setup, loop.point, nominal)) is not None:
-            return rescaled(setup, loop.point, loop.vectors()["direction"], zoom)
-        return None
+        direction = loop.vectors()["direction"]
+        is_free = {"probe", "positions"} <= direction.keys()
+        if not (is_free and self.movements and is_due(iteration, self.movements[-1])):
+            return None
+        zoom = zoom_of(setup, loop.point, nominal)
+        return None if zoom is None else rescaled(setup, loop.point, direction, zoom)
 
-    def have_settled(self, loop: Loop, problem: InDetectorPlane) -> bool:
-        misfits, with_flat = loop.misfits, loop.here.flat_weight > 0
-        settled = image_has_settled(misfits, self.movements, self.noise, with_flat=with_flat)
-        return settled or is_creeping(misfits, problem.noise)
-
-
-def may_zoom(loop: Loop, movements: Sequence[float]) -> bool:
-    """Whether it is time to, and probe and positions are free."""
-    free = {"probe", "positions"} <= loop.vectors()["direction"].keys()
-    return free and len(movements) > 0 and is_due(len(loop.history) - 1, movements[-1])
+    def have_settled(self, loop: Loop) -> bool:
+        return image_has_settled(
+            loop.misfits, self.movements, self.noise, with_flat=loop.here.flat_weight > 0
+        )
 
 
-def take_step(loop: Loop, step: Callable[[], None], leap: Callable[[], Landing | None]) -> None:
+def take_step(
+    loop: Loop, step: Callable[[], None], leap: Callable[[], Landing | None] = lambda: None
+) -> None:
     """One iteration. If it gains nothing it is taken again: without its leap, then without the flat."""
     problem: Any = loop.problem
     point, direction = loop.point, loop.vectors()["direction"]

@@ -143,7 +143,7 @@ class Run(Loop):
         # BH-GD creeps while it is still wrong.
         if not (self._plane and isinstance(self.problem, InDetectorPlane)) or self.settings.method == "bh-gd":
             return False
-        return self._plane.have_settled(self, self.problem)
+        return self._plane.have_settled(self)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

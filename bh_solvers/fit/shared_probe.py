@@ -15,12 +15,10 @@ from bh_solvers.acquisition.preprocess import flat_counts
 from bh_solvers.fit.angle import for_size, has_settled
 from bh_solvers.fit.loop import Loop, Progress
 from bh_solvers.fit.near_field import in_detector_plane, steps_in_detector_plane
-from bh_solvers.fit.plane_steps import Landing, may_zoom, take_step
-from bh_solvers.fit.scale_calibration import zoom_by_stage
+from bh_solvers.fit.plane_steps import take_step
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.start.first_point import first_point
 from bh_solvers.fit.stopping import is_still
-from bh_solvers.fit.zoom import rescaled
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.stages.probe import orthogonal_modes
@@ -81,7 +79,7 @@ class _AngleRun(Loop):
     def __init__(
         self, setup: Setup, point: Blocks, iterations: int | None, angles: Communicator, in_plane: bool
     ) -> None:
-        began, self._setup, self._angles, self._in_plane = time.perf_counter(), setup, angles, in_plane
+        began, self._setup, self._in_plane = time.perf_counter(), setup, in_plane
         self._movements: list[float] = []
         setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
@@ -95,17 +93,10 @@ class _AngleRun(Loop):
 
     def _step(self) -> None:
         if self._in_plane:
-            take_step(self, super()._step, self._leap)
+            take_step(self, super()._step)
             self._movements.append(self.here.movement)
         else:
             super()._step()
-
-    def _leap(self) -> Landing | None:
-        if not may_zoom(self, self._movements):
-            return None
-        setup, used = self._setup, self._setup.store.counts > 0
-        zoom = zoom_by_stage(self.point["positions"][used], setup.scan.positions[used], self._angles)
-        return None if zoom is None else rescaled(setup, self.point, self.vectors()["direction"], zoom)
 
     def _has_settled(self) -> bool:
         if self._in_plane:

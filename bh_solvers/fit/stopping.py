@@ -15,8 +15,6 @@ _STILL_WITHOUT_FLAT = 0.01  # Slow phase then drifts steadily one way.
 # in a tight spot, hardly moves while its misfit still falls. The verdict doubts from 5 times on, so a run
 # that may soon get under that is given longer.
 _GAINS = {4: 1.4, 7: 1.05, math.inf: 1.08}
-# A sound fit is within so many times the noise after so many iterations, or gains more than this in ten.
-_SOUND, _PATIENCE, _CREEPING = 3, 200, 1.06
 
 
 def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
@@ -29,15 +27,6 @@ def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
         return False
     last = misfits[-1 - _WINDOW :]
     return max(last) - min(last) < (0.02 if fast else 0.002) * last[-1]
-
-
-def is_creeping(misfits: Sequence[float], noise: float) -> bool:
-    """Whether the fit is slowly making up for what the model lacks, such as the right distance.
-
-    Going on would spoil the image, and wipe out the marks by which the verdict tells the fault.
-    """
-    late_and_high = len(misfits) > _PATIENCE and misfits[-1] > _SOUND * noise
-    return late_and_high and misfits[-1 - _WINDOW] < _CREEPING * misfits[-1]
 
 
 def is_still(movements: Sequence[float], limit: float = _STILL) -> bool:
