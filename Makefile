@@ -9,13 +9,19 @@ PIP = $(BIN)/python -m pip install --quiet --no-compile
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST = -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist loadfile $(ARGS)
 CDTOOLS_TEST = tests/io/test_format_writers.py::test_cdtools
+QUICK = optimize operators kernels model acquisition analysis io report simulation fit/test_run.py \
+	fit/test_near_field.py fit/test_judging.py fit/volume/test_problem.py cli/test_reconstruct.py \
+	test_api.py test_layers.py test_docs.py
 
-.PHONY: demo test test-core test-tike test-ptychi test-gpu bench lint clean
+.PHONY: demo test test-quick test-core test-tike test-ptychi test-gpu bench lint clean
 
 demo: .venv/installed
 	$(BIN)/bh-ptycho demo $(ARGS)
 
 test: test-core test-tike test-ptychi
+
+test-quick: .venv/installed-for-tests
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) --deselect $(CDTOOLS_TEST) $(addprefix tests/,$(QUICK))
 
 test-core: .venv/installed-for-tests
 	$(ONE_THREAD) $(BIN)/python $(PYTEST) --ignore tests/adapters --deselect $(CDTOOLS_TEST)

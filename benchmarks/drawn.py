@@ -23,8 +23,10 @@ import numpy as np
 import bh_solvers
 from benchmarks.report import Table
 from bh_solvers.cli.main import run as command
+from bh_solvers.fit.stopping import Rule
 from tests.reference import beamline, drawn, gallery, specimens, volumes
 
+NEVER = Rule(movement=0)
 MECHANISMS: dict[str, dict[str, Any]] = {
     "zoom": {"fit.plane_steps.zoom_of": lambda *_: None},
     "object-vortices": {"fit.plane_steps.unwound": lambda *_: None},
@@ -32,9 +34,10 @@ MECHANISMS: dict[str, dict[str, Any]] = {
     "flat-schedule": {"model.detector_plane.flat._FIRST_WEIGHT": 0.0},
     "flat-lasting": {"fit.near_field._MOST_LASTING": 0},
     "flat-release": {"model.detector_plane.flat._DISAGREES": np.inf},
-    "stop-on-misfit": {"fit.run.has_converged": lambda *_: False},
-    "stop-on-image": {"fit.plane_steps.image_has_settled": lambda *_, **__: False},
-    "stop-by-excess": {"fit.stopping._GAINS": {np.inf: 1.08}},
+    "scale-calibration": {"fit.shared_probe.zoom_by_stage": lambda *_: None},
+    "stop-on-misfit": {"fit.run.on_misfit": lambda _: NEVER},
+    "stop-on-image": {"fit.plane_steps.on_image": lambda *_, **__: NEVER},
+    "stop-by-excess": {"fit.stopping._CHANGES": {np.inf: 0.08}},
     "stop-later-without-flat": {"fit.stopping._STILL_WITHOUT_FLAT": 0.02},
 }
 """For each, what to put in place of which name of `bh_solvers`."""
@@ -126,8 +129,6 @@ def main() -> int:
         for name, scene in scenes(group, range(*asked.seeds)):
             with tempfile.TemporaryDirectory() as folder:
                 made = scene(Path(folder))
-                if not scores[""]:  # It loads the kernels.
-                    score(*made, Path(folder, "out.h5"), [*asked.flags, "--iterations", "2"])
                 for without, found in scores.items():
                     found.append(last := score(*made, Path(folder, "out.h5"), asked.flags, without))
                     figures = f"{last.error:.4f} | {last.warnings} | {last.seconds:.1f}"

@@ -1,6 +1,6 @@
 """One angle of a series, solved with the shared probe, and the test of which angles went wrong."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from bh_solvers.acquisition.scan import Scan, counts_of
 from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.run import Run
+from bh_solvers.fit.stopping import ONE_ANGLE
 from bh_solvers.settings import Settings
 
 _OUTLIER, _FITS_ANYWAY = 10.0, 1e-3
@@ -50,13 +51,10 @@ def solve_angle(
     if own_probe:
         runs.append(replace(settings, iterations=None if total is None or first is None else total - first))
 
-    def rule(misfits: list[float]) -> bool:
-        return has_settled(misfits[1:], scan, least=20, window=10, gain=0.2)
-
     result = None
     for each in runs:
-        own_rule = rule if settings.tuned and not patient else None
-        run = Run(scan, each, probe=None if result else probe, start=result, has_settled=own_rule)
+        rule = ONE_ANGLE.for_size(scan) if settings.tuned and not patient else None
+        run = Run(scan, each, probe=None if result else probe, start=result, rule=rule)
         if any(halted() for _ in run):
             return None
         result = _continued(result, run.result()) if result else run.result()
@@ -73,21 +71,6 @@ def _continued(first: Result, more: Result) -> Result:
         seconds=np.r_[first.seconds, first.seconds[-1] + more.seconds[1:]],
         notes=first.notes,
     )
-
-
-def has_settled(misfits: Sequence[float], scan: Scan, *, least: int, window: int, gain: float) -> bool:
-    """Whether the last `window` iterations lowered the misfit by less than the share `gain`.
-
-    With few positions, what is gained later is a fit to the noise. The misfit hardly shows slow phase, so
-    there must have been `least` iterations, `for_size`.
-    """
-    enough = len(misfits) >= for_size(least, scan)
-    return enough and misfits[-1 - window] - misfits[-1] <= gain * misfits[-1]
-
-
-def for_size(iterations: int, scan: Scan) -> int:
-    """As many iterations as do for this scan's slow phase what these do in frames of 128 pixels."""
-    return round(iterations * max(1, max(scan.frames.shape[1:]) / 128) ** 0.5)
 
 
 def mean_counts(scan: Scan) -> float:

@@ -1,6 +1,7 @@
 """What a run adds to its steps in the detector's plane: leaps, the flat's release, and when to stop."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from bh_solvers.fit.judging import excess_of
 from bh_solvers.fit.loop import Loop
 from bh_solvers.fit.setup import Setup
-from bh_solvers.fit.stopping import image_has_settled, is_still
+from bh_solvers.fit.stopping import STILL, on_image
 from bh_solvers.fit.unwinding import DUE, unwound
 from bh_solvers.fit.zoom import is_due, rescaled, zoom_of
 from bh_solvers.model.blocks import Blocks
@@ -47,7 +48,7 @@ class PlaneSteps:
         """One iteration."""
         take_step(loop, step, lambda: self._leap(loop, setup, nominal))
         self.movements.append(loop.here.movement)
-        if not self.noise and is_still(self.movements):
+        if not self.noise and STILL.is_met([*loop.misfits[self.first :], 0.0], self.movements):
             misfit = loop.frames.squared_residual / float(setup.store.counts.sum())
             self.noise = misfit / max(excess_of(setup, loop.frames), 1e-30)
 
@@ -56,22 +57,23 @@ class PlaneSteps:
         iteration = len(loop.history) - 1
         if iteration in DUE and (cured := unwound(setup, loop.point)):
             return cured, {}
-        direction = loop.vectors()["direction"]
-        is_free = {"probe", "positions"} <= direction.keys()
-        if not (is_free and self.movements and is_due(iteration, self.movements[-1])):
-            return None
-        zoom = zoom_of(setup, loop.point, nominal)
-        return None if zoom is None else rescaled(setup, loop.point, direction, zoom)
+        if may_zoom(loop, self.movements) and (zoom := zoom_of(setup, loop.point, nominal)) is not None:
+            return rescaled(setup, loop.point, loop.vectors()["direction"], zoom)
+        return None
 
     def have_settled(self, loop: Loop) -> bool:
-        return image_has_settled(
-            loop.misfits, self.movements, self.noise, with_flat=loop.here.flat_weight > 0
-        )
+        excess = loop.misfits[-1] / self.noise if self.noise else math.inf
+        rule = on_image(excess, with_flat=loop.here.flat_weight > 0)
+        return rule.is_met(loop.misfits[self.first :], self.movements)
 
 
-def take_step(
-    loop: Loop, step: Callable[[], None], leap: Callable[[], Landing | None] = lambda: None
-) -> None:
+def may_zoom(loop: Loop, movements: Sequence[float]) -> bool:
+    """Whether it is time to, and probe and positions are free."""
+    free = {"probe", "positions"} <= loop.vectors()["direction"].keys()
+    return free and len(movements) > 0 and is_due(len(loop.history) - 1, movements[-1])
+
+
+def take_step(loop: Loop, step: Callable[[], None], leap: Callable[[], Landing | None]) -> None:
     """One iteration. If it gains nothing it is taken again: without its leap, then without the flat."""
     problem: Any = loop.problem
     point, direction = loop.point, loop.vectors()["direction"]

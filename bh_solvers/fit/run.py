@@ -1,7 +1,7 @@
 """A reconstruction of one scan, from its first point to its result."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from bh_solvers.fit.result import Result
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.start.earlier import continues
 from bh_solvers.fit.start.first_point import first_point
-from bh_solvers.fit.stopping import MOST_ITERATIONS, has_converged
+from bh_solvers.fit.stopping import MOST_ITERATIONS, Rule, on_misfit
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.experiment import OwnParts
@@ -32,7 +32,7 @@ class Run(Loop):
 
     state: that of a `Snapshot`, to go on from.
     notes, warnings: what the caller has to add to those of the scan and the start.
-    has_settled(misfits): a rule for stopping in place of the usual one.
+    rule: for stopping, in place of the usual one.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Run(Loop):
         own: OwnParts | None = None,
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
-        has_settled: Callable[[list[float]], bool] | None = None,
+        rule: Rule | None = None,
     ) -> None:
         began = time.perf_counter()
         if start is not None:
@@ -62,7 +62,7 @@ class Run(Loop):
         self.setup = setup = set_up(
             scan, settings, probe if state is None else state["point/probe"], comm or Alone(), own
         )
-        self._rule = has_settled
+        self._rule = rule
         super().__init__(settings, float(setup.store.counts.sum()), MOST_ITERATIONS)
         # A checkpoint without movements has its direction in the sample's plane, and goes on there.
         in_plane = steps_in_detector_plane(setup) and (state is None or "movements" in state)
@@ -137,8 +137,8 @@ class Run(Loop):
 
     def _has_settled(self) -> bool:
         if self._rule:
-            return self._rule(self.misfits)
-        if has_converged(self.misfits, self.settings):
+            return self._rule.is_met(self.misfits)
+        if on_misfit(self.settings).is_met(self.misfits):
             return True
         # BH-GD creeps while it is still wrong.
         if not (self._plane and isinstance(self.problem, InDetectorPlane)) or self.settings.method == "bh-gd":

@@ -12,13 +12,14 @@ import numpy as np
 
 from bh_solvers.acquisition.flat import UsableFlat, mean_flat, only_refracted, usable_flat
 from bh_solvers.acquisition.preprocess import flat_counts
-from bh_solvers.fit.angle import for_size, has_settled
 from bh_solvers.fit.loop import Loop, Progress
 from bh_solvers.fit.near_field import in_detector_plane, steps_in_detector_plane
-from bh_solvers.fit.plane_steps import take_step
+from bh_solvers.fit.plane_steps import Landing, may_zoom, take_step
+from bh_solvers.fit.scale_calibration import zoom_by_stage
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.start.first_point import first_point
-from bh_solvers.fit.stopping import is_still
+from bh_solvers.fit.stopping import Rule, for_size
+from bh_solvers.fit.zoom import rescaled
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.stages.probe import orthogonal_modes
@@ -28,7 +29,8 @@ from bh_solvers.parallel.lockstep import in_lockstep
 
 _MOST_ITERATIONS = 200
 _MOST_IN_PLANE = 100  # Each of these costs half as much again, and goes over twice as far.
-_STILL = 0.04  # radians in ten iterations; with few positions, fitting the noise keeps up half of that
+_RULE = Rule(least=60, change=0.05, window=20)
+_RULE_IN_PLANE = Rule(least=30, change=0.1, movement=0.04)  # Fitting the noise keeps up half that movement.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class _AngleRun(Loop):
     def __init__(
         self, setup: Setup, point: Blocks, iterations: int | None, angles: Communicator, in_plane: bool
     ) -> None:
-        began, self._setup, self._in_plane = time.perf_counter(), setup, in_plane
+        began, self._setup, self._angles, self._in_plane = time.perf_counter(), setup, angles, in_plane
         self._movements: list[float] = []
         setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
@@ -93,16 +95,21 @@ class _AngleRun(Loop):
 
     def _step(self) -> None:
         if self._in_plane:
-            take_step(self, super()._step)
+            take_step(self, super()._step, self._leap)
             self._movements.append(self.here.movement)
         else:
             super()._step()
 
+    def _leap(self) -> Landing | None:
+        if not may_zoom(self, self._movements):
+            return None
+        setup, used = self._setup, self._setup.store.counts > 0
+        zoom = zoom_by_stage(self.point["positions"][used], setup.scan.positions[used], self._angles)
+        return None if zoom is None else rescaled(setup, self.point, self.vectors()["direction"], zoom)
+
     def _has_settled(self) -> bool:
-        if self._in_plane:
-            slowed = has_settled(self.misfits[1:], self._setup.scan, least=30, window=10, gain=0.1)
-            return slowed and is_still(self._movements, _STILL)
-        return has_settled(self.misfits[1:], self._setup.scan, least=60, window=20, gain=0.05)
+        rule = _RULE_IN_PLANE if self._in_plane else _RULE
+        return rule.for_size(self._setup.scan).is_met(self.misfits, self._movements)
 
 
 def _alike(problem: InDetectorPlane) -> InDetectorPlane:

@@ -1,43 +1,67 @@
-"""When a run that was given no number of iterations stops."""
+"""When a run that was given no number of iterations stops: one rule, with limits for each kind of fit."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.settings import Settings
 
 MOST_ITERATIONS = 1000
-_WINDOW = 10
-_LEAST = 50  # Under photon noise, the misfit settles before the slow phase does.
-_LEAST_FOR_IMAGE = 25  # by when the flat's weight has fallen
-_STILL = 0.02  # radians in ten iterations; their turns partly cancel
-_STILL_WITHOUT_FLAT = 0.01  # Slow phase then drifts steadily one way.
-# The most that the misfit may fall in ten iterations, up to so many times the noise. A faint sample, or a run
-# in a tight spot, hardly moves while its misfit still falls. The verdict doubts from 5 times on, so a run
-# that may soon get under that is given longer.
-_GAINS = {4: 1.4, 7: 1.05, math.inf: 1.08}
 
 
-def has_converged(misfits: Sequence[float], settings: Settings) -> bool:
-    """Whether the last ten iterations changed the misfit by under 2%. What follows is mostly a fit to noise.
+@dataclass(frozen=True, kw_only=True)
+class Rule:
+    """It is met after `least` iterations, once the last `window` have changed little.
 
-    The slower methods creep long before they arrive, so they must get under 0.2%.
+    change: the share by which they may still change the misfit.
+    movement: what their steps may add up to, in the unit in which the run measures its image.
     """
+
+    least: int = 0
+    change: float = math.inf
+    movement: float = math.inf
+    window: int = 10
+
+    def is_met(self, misfits: Sequence[float], movements: Sequence[float] = ()) -> bool:
+        """misfits: at the start and after each iteration. movements: of each step."""
+        if len(misfits) <= max(self.least, self.window):
+            return False
+        last = misfits[-1 - self.window :]
+        is_flat = self.change == math.inf or max(last) - min(last) <= self.change * last[-1]
+        return is_flat and sum(movements[-self.window :]) < self.movement
+
+    def for_size(self, scan: Scan) -> "Rule":
+        return replace(self, least=for_size(self.least, scan))
+
+
+def for_size(iterations: int, scan: Scan) -> int:
+    """As many iterations as do for this scan's slow phase what these do in frames of 128 pixels."""
+    return round(iterations * max(1, max(scan.frames.shape[1:]) / 128) ** 0.5)
+
+
+def on_misfit(settings: Settings) -> Rule:
+    """What follows is mostly a fit to noise. Under photon noise the misfit settles before the slow phase
+    does, hence the least. The slower methods creep long before they arrive."""
     fast = settings.method in ("bh-cg", "bh-qn") and not settings.paper
-    if len(misfits) <= _LEAST:
-        return False
-    last = misfits[-1 - _WINDOW :]
-    return max(last) - min(last) < (0.02 if fast else 0.002) * last[-1]
+    return Rule(least=50, change=0.02 if fast else 0.002)
 
 
-def is_still(movements: Sequence[float], limit: float = _STILL) -> bool:
-    """Whether the last ten iterations have hardly turned the object's phase. movements: their rms turns."""
-    return len(movements) >= _LEAST_FOR_IMAGE and sum(movements[-_WINDOW:]) < limit
+STILL = Rule(least=25, movement=0.02)
+"""For steps in the detector's plane, in radians that partly cancel. By then the flat's weight is low."""
+_STILL_WITHOUT_FLAT = 0.01  # Slow phase then drifts steadily one way.
+_CHANGES = {4: 0.4, 7: 0.05, math.inf: 0.08}
+"""For a misfit of up to so many times the noise. A faint sample hardly moves while its misfit still falls.
+The verdict doubts from 5 times on, so a run that may soon get under that is given longer."""
 
 
-def image_has_settled(
-    misfits: Sequence[float], movements: Sequence[float], noise: float, *, with_flat: bool = True
-) -> bool:
-    """Whether the image is still, and the misfit falls slowly. noise: the misfit that noise alone leaves."""
-    gain = next((gain for excess, gain in _GAINS.items() if misfits[-1] <= excess * noise), _GAINS[math.inf])
-    still = is_still(movements, _STILL if with_flat else _STILL_WITHOUT_FLAT)
-    return still and misfits[-1 - _WINDOW] < gain * misfits[-1]
+def on_image(excess: float, *, with_flat: bool) -> Rule:
+    """excess: the misfit over what noise alone leaves."""
+    change = next(change for most, change in _CHANGES.items() if excess <= most)
+    return replace(STILL, change=change, movement=STILL.movement if with_flat else _STILL_WITHOUT_FLAT)
+
+
+AFTER_SETTLED = Rule(change=0.05)
+"""For a fit that goes on from a settled one, with a further effect."""
+ONE_ANGLE = Rule(least=20, change=0.2)
+"""With few positions and the probe held, what is gained later is a fit to the noise."""

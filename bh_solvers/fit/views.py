@@ -10,11 +10,12 @@ from scipy import fft
 
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
-from bh_solvers.fit.angle import Fit, for_size, has_settled
+from bh_solvers.fit.angle import Fit
 from bh_solvers.fit.beamline import ANYWHERE, Beamline
 from bh_solvers.fit.loop import Loop
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.start.planes_paganin import paganin, seen_by
+from bh_solvers.fit.stopping import ONE_ANGLE, Rule, for_size
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.objects.views import ImageForEachView, TransferFilter
 from bh_solvers.model.problem import Model
@@ -121,8 +122,8 @@ class Views(Loop):
     def _has_settled(self) -> bool:
         """When it gains no more, or is below the ¼ for each pixel that counted photons leave."""
         pixels = len(self._scans) * math.prod(self._scans[0].frames.shape)
-        gain = math.inf if self.frames.squared_residual < pixels / 4 else 0.2
-        return has_settled(self.misfits[1:], self._scans[0], least=self._least, window=10, gain=gain)
+        change = math.inf if self.frames.squared_residual < pixels / 4 else ONE_ANGLE.change
+        return Rule(least=self._least, change=change).for_size(self._scans[0]).is_met(self.misfits)
 
 
 def best_weights(model: Model, point: Blocks) -> np.ndarray:

@@ -18,6 +18,7 @@ from bh_solvers.fit.resources import with_node_share
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.run import Run, Snapshot
 from bh_solvers.fit.start.earlier import effects_of
+from bh_solvers.fit.stopping import AFTER_SETTLED
 from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_outputs
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
@@ -31,7 +32,6 @@ from bh_solvers.provenance import Provenance
 from bh_solvers.report import summary
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity
-from bh_solvers.workflows.auto.search import has_settled
 from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings, with_right_axes
 from bh_solvers.workflows.checkpoints import Checkpoints, drive, shown
 from bh_solvers.workflows.job import Job
@@ -117,7 +117,7 @@ class Begin:
     def run(self, scan: Scan, request: ScanRequest, job: Job, **more: Any) -> Run:
         probe, start = (None, self.choice.fit) if self.choice.fit else (self.probe, self.start)
         if self.choice.has_effects and self.settings.tuned:
-            more["has_settled"] = has_settled
+            more["rule"] = AFTER_SETTLED
         return Run(
             scan, self.settings, probe=probe, start=start, comm=job.comm, own=request.own,
             notes=self.notes, **more,

@@ -139,12 +139,12 @@ def test_a_small_card_streams_the_frames_and_gives_the_same(cupy, name):
     scan, _ = simulate(48, frames=25)
     options = OPTIONS[name] | {"iterations": 4 if name == "quasi-Newton" else 2, "device": "cuda"}
     gc.collect()  # Arrays that earlier tests left in cycles would later make room.
-    roomy = plan(scan, Settings(**options)).card
+    roomy = plan(scan, Settings(**options)).gpu
     assert roomy.resident and roomy.kept_frames == roomy.chunk == 25
     for size in (int(5e5 * 1.02**n) for n in range(200)):
         with card_of(cupy, size):
             try:
-                tight = plan(scan, Settings(**options)).card
+                tight = plan(scan, Settings(**options)).gpu
             except InputError as error:
                 assert "on the GPU" in str(error) and "--device cpu" in str(error)
                 continue
@@ -159,7 +159,7 @@ def test_a_card_that_holds_part_of_the_work_is_not_overfilled(cupy, size):
     scan, _ = simulate(48, frames=49)
     gc.collect()
     with card_of(cupy, size):
-        assert size / 4 < plan(scan, Settings(device="cuda")).card.peak <= size
+        assert size / 4 < plan(scan, Settings(device="cuda")).gpu.peak <= size
         misfit = bh_solvers.reconstruct(scan, iterations=3, device="cuda").misfit
     assert misfit[-1] < misfit[0]
 

@@ -42,7 +42,7 @@ def test_without_cupy_the_message_says_what_to_install(scan, monkeypatch):
 
 @on_standin
 def test_without_a_card_the_message_says_so(scan):
-    with cupy_standin.installed(cards=0), pytest.raises(InputError, match="no card is visible.*--device cpu"):
+    with cupy_standin.installed(cards=0), pytest.raises(InputError, match="no GPU is visible.*--device cpu"):
         bh_solvers.reconstruct(scan, device="cuda")
 
 

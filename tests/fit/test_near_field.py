@@ -9,7 +9,7 @@ import pytest
 from benchmarks.release_worker import scan_of
 from bh_solvers import iterate, reconstruct
 from bh_solvers.fit.run import Run
-from bh_solvers.fit.stopping import image_has_settled
+from bh_solvers.fit.stopping import on_image
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import simulate
 from tests.reference import gallery
@@ -96,6 +96,10 @@ def test_a_checkpoint_from_the_samples_plane_goes_on_there(monkeypatch):
     resumed = Run(scan, Settings(iterations=5, threads=1), state=whole.state())
     list(whole), list(resumed)
     np.testing.assert_array_equal(resumed.point["object"], whole.point["object"])
+
+
+def image_has_settled(misfits, movements, noise, with_flat=True):
+    return on_image(misfits[-1] / noise if noise else np.inf, with_flat=with_flat).is_met(misfits, movements)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import bh_solvers
 from bh_solvers import InputError, Scan, iterate, reconstruct
 from bh_solvers.fit.run import Run
-from bh_solvers.fit.stopping import has_converged
+from bh_solvers.fit.stopping import on_misfit
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
@@ -93,6 +93,9 @@ def test_a_run_stops_by_itself_with_a_right_image():
 
 
 def test_a_misfit_that_creeps_or_swings_has_not_converged():
+    def has_converged(misfits, settings):
+        return on_misfit(settings).is_met(misfits)
+
     creeping = 0.999 ** np.arange(100)
     assert has_converged(creeping, Settings())
     assert not has_converged(creeping[:30], Settings())

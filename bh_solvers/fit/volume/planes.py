@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.fit.angle import for_size
 from bh_solvers.fit.beamline import ANYWHERE, Beamline
 from bh_solvers.fit.setup import Setup
+from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.model.objects.volume.grid import Grid
 from bh_solvers.model.objects.volume.map import LOCAL, Joint
@@ -74,7 +74,6 @@ class PlanesSetup(JointSetup):
         self._doses = np.nanmean(beamline.flats, (1, 2), dtype=float) / beamline.pitches**2
         super().__init__(*arguments)
         self.photons = float(self._doses.sum() * len(self.grid.angles))
-        self.least_iterations = for_size(_LEAST_ITERATIONS[self._planes > 1], self.scan)
 
     def _beam(self, probe: np.ndarray) -> np.ndarray:
         rim = np.subtract(self._beamline.window, self._beamline.detector) // 2
@@ -113,8 +112,8 @@ class PlanesSetup(JointSetup):
         held = np.full(len(self.frames), np.inf)
         return Joint(model=self.flat.model(ANYWHERE, mapped=True), grid=self.grid, mix=mix, counts=held)
 
-    def settled(self, noise: float) -> float:
-        return _SETTLED
+    def rule(self, noise: float) -> Rule:
+        return Rule(least=_LEAST_ITERATIONS[self._planes > 1], movement=_SETTLED).for_size(self.scan)
 
     def _penalty_factor(self, noise: float) -> float:
         return _PENALTY

@@ -24,7 +24,6 @@ from bh_solvers.parallel.devices import on_host
 from bh_solvers.settings import Settings
 
 MOST_ITERATIONS = 300
-_WINDOW = 10
 _PROJECTOR = 2  # The first release's was Joseph's, and its checkpoints name none.
 _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
 
@@ -159,8 +158,7 @@ class JointRun(Loop):
         return {name: block for name, block in origin.items() if name != "volume"}
 
     def _has_settled(self) -> bool:
-        moved = sum(step for _, _, step in self.history[-_WINDOW:])
-        return moved < self.setup.settled(self.noise) and len(self.history) > self.setup.least_iterations
+        return self.setup.rule(self.noise).is_met(self.misfits, [step for _, _, step in self.history])
 
     def _row(self, seconds: float) -> tuple[float, ...]:
         return *super()._row(seconds), self._step_share() if self.history else np.inf

@@ -14,6 +14,7 @@ from bh_solvers.acquisition.scan import Scan
 from bh_solvers.acquisition.store import Store, repairs_of
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.start.trials import on_detector
+from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.model.detector_plane.flat import without_edge
 from bh_solvers.model.layout import position_bounds
@@ -117,8 +118,8 @@ class ScansSetup(JointSetup):
         own = self.counts[self.grid.own_angles(self.comm)]
         return Joint(model=model, grid=self.grid, mix=mix, counts=np.where(own > 0, own, np.inf))
 
-    def settled(self, noise: float) -> float:
-        return min(_SETTLED * self._penalty_factor(noise), _SETTLED_IF_BRIGHT)
+    def rule(self, noise: float) -> Rule:
+        return Rule(movement=min(_SETTLED * self._penalty_factor(noise), _SETTLED_IF_BRIGHT))
 
     def _penalty_factor(self, noise: float) -> float:
         counts = float(np.nanmean(self.flat.store.mean))

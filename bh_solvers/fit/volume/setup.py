@@ -9,6 +9,7 @@ import numpy as np
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.fit.gpu import ranks_on_gpu
 from bh_solvers.fit.setup import Setup
+from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.volume.memory import left_for_frames, room_on_gpu
 from bh_solvers.fit.volume.placement import Placement, per_angle
 from bh_solvers.model.blocks import Blocks
@@ -33,7 +34,7 @@ class JointSetup(ABC):
     """
 
     photons: float
-    least_iterations, _dropped = 0, 0
+    _dropped = 0
     notes: tuple[str, ...] = ()
     _tiles = np.zeros((1, 2), int)  # what the model's positions have more than those within a tile
 
@@ -84,8 +85,8 @@ class JointSetup(ABC):
         """Without the volume's preconditioner, until it is `weighted`."""
 
     @abstractmethod
-    def settled(self, noise: float) -> float:
-        """The share of δ that the last ten steps add up to at most, in a run that stops by itself."""
+    def rule(self, noise: float) -> Rule:
+        """For stopping. Its movement is a share of δ."""
 
     @abstractmethod
     def _penalty_factor(self, noise: float) -> float: ...

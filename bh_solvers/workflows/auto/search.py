@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.stopping import AFTER_SETTLED
 from bh_solvers.fit.verdict import MARKED
 from bh_solvers.model.effects import Effect, effects
 from bh_solvers.settings import Settings, flags_of
@@ -151,7 +152,7 @@ class Search:
     def _tried(
         self, options: dict[str, Any], most: int, *, until_settled: bool = False, **start: Any
     ) -> Trial:
-        run = self._held.run(options, most, has_settled=has_settled if options else None, **start)
+        run = self._held.run(options, most, rule=AFTER_SETTLED if options else None, **start)
         for _ in run:
             if until_settled and run.converged:
                 break
@@ -168,11 +169,6 @@ class Search:
             return False
         is_idle = effect.changes_probe and not settings.refine_probe
         return not (is_idle or effect.refusal(settings, self._held.circumstances))
-
-
-def has_settled(misfits: list[float]) -> bool:
-    """For a fit that goes on from a settled one: the last ten iterations have gained under 5%."""
-    return len(misfits) > 10 and misfits[-11] - misfits[-1] < 0.05 * misfits[-1]
 
 
 def _cost(options: dict[str, Any]) -> float:

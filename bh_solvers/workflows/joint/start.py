@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.fit.angle import for_size
+from bh_solvers.fit.stopping import for_size
 from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import Series, load_series
