@@ -15,13 +15,14 @@ _LARGEST = {
     "varying_probe": 1000,
     "fly_points": 100,
     "slices": 1000,
+    "oversample": 16,
     "threads": 10**4,
     "delta_beta": 10**12,
 }
 _LARGEST |= dict.fromkeys(("iterations", "memory"), 2**63 - 1)
 """Far beyond any use. Larger values would overflow, or exhaust the system before any other check."""
 SMALLEST = {"iterations": 0, "probe_modes": 1, "varying_probe": 0, "fly_points": 2, "threads": 1, "memory": 1}
-SMALLEST |= {"slices": 1}
+SMALLEST |= {"slices": 1, "oversample": 1}
 
 
 def _setting(default: Any, help: str, *, effect: bool = False, metavar: str | None = None) -> Any:
@@ -64,9 +65,13 @@ class Settings:
     probe_modes: int = _setting(1, "Incoherent probe modes, for a partly coherent beam.", effect=True)
     varying_probe: int = _setting(0, "Eigenprobes, for a beam that changes from frame to frame.", effect=True)
     fit_flux: bool = _setting(False, "Fit an intensity factor for each frame.", effect=True)
+    fit_drift: bool = _setting(False, "Fit a shift of the beam for each near-field frame.", effect=True)
+    fit_dust: bool = _setting(False, "Fit the drift, and the part of the beam that stays.", effect=True)
     fit_background: bool = _setting(False, "Fit an incoherent background on the detector.", effect=True)
     refine_distance: bool = _setting(False, "Fit the distance of a near-field scan.", effect=True)
     fit_blur: bool = _setting(False, "Fit the width of the detector's point spread.", effect=True)
+    fit_glare: bool = _setting(False, "Fit the tail of a near-field detector's point spread.", effect=True)
+    fit_gains: bool = _setting(False, "Fit a gain for each pixel of a near-field detector.", effect=True)
     fly_scan: bool = _setting(False, "Fit how the sample moves during each exposure.", effect=True)
     fly_points: int = _setting(4, "The positions that stand for one exposure of --fly-scan.", effect=True)
     slices: int = _setting(
@@ -74,6 +79,9 @@ class Settings:
     )
     slice_spacing: float | None = _setting(
         None, "From one slice to the next, such as 100um.  [default: fitted]", effect=True, metavar="LENGTH"
+    )
+    oversample: int = _setting(
+        1, "Model N × N points in each detector pixel, for detail that is finer than one.", effect=True
     )
     smoothing: float = _setting(
         0.0, "A penalty on the object's grain. 1 suits the noise.", effect=True, metavar="FACTOR"
@@ -168,13 +176,18 @@ class SolverKeywords(TypedDict, total=False):
     probe_modes: int
     varying_probe: int
     fit_flux: bool
+    fit_drift: bool
+    fit_dust: bool
     fit_background: bool
     refine_distance: bool
     fit_blur: bool
+    fit_glare: bool
+    fit_gains: bool
     fly_scan: bool
     fly_points: int
     slices: int
     slice_spacing: float | str | None
+    oversample: int
     smoothing: float
     shift: Literal["sinc", "fourier"]
     delta_beta: float | None

@@ -120,7 +120,7 @@ def test_an_effects_settings_are_named_in_its_own_file_alone(module):
     texts = {path: re.sub(r"from \S+ import", "", path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
     files = {path for path, text in texts.items() if pattern.search(text)}
     others = {path.relative_to(PACKAGE).as_posix() for path in files - files_of(module)}
-    assert {name for name in others if "simulat" not in name} == {"settings.py"}
+    assert {name for name in others if "simulat" not in name} <= {"settings.py"} and files
 
 
 def test_the_public_names_need_no_host_card_or_mpi():

@@ -39,15 +39,16 @@ class BinnedFrames:
         return out
 
 
-def doubled(image: np.ndarray, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """The complex image at origin + (row, column) / 2, with its edge values beyond its edges."""
-    half = [(n + 1) // 2 for n in shape]
+def enlarged(image: np.ndarray, factor: int, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The complex image at origin + (row, column) / factor, with its edge values beyond its edges."""
+    part = [-(-n // factor) for n in shape]
     before = np.maximum(np.ceil(-origin), 0).astype(int) + _FILTER_RIM
-    after = np.maximum(np.ceil(origin + half - image.shape), 0).astype(int) + _FILTER_RIM
+    after = np.maximum(np.ceil(origin + part - image.shape), 0).astype(int) + _FILTER_RIM
     padded = np.pad(image, list(zip(before, after, strict=True)), "edge")
-    phases = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
-    quarters, out = np.empty((4, *half), image.dtype), np.empty(shape, image.dtype)
-    SincShifter().forward(padded, origin + before + phases / 2, quarters)
-    for (i, j), quarter in zip(phases, quarters, strict=True):
-        out[i::2, j::2] = quarter[: (shape[0] + 1 - i) // 2, : (shape[1] + 1 - j) // 2]
+    phases = np.array(list(np.ndindex(factor, factor)))
+    parts, out = np.empty((len(phases), *part), image.dtype), np.empty(shape, image.dtype)
+    SincShifter().forward(padded, origin + before + phases / factor, parts)
+    for (i, j), each in zip(phases, parts, strict=True):
+        rows, columns = out[i::factor, j::factor].shape
+        out[i::factor, j::factor] = each[:rows, :columns]
     return out

@@ -1,7 +1,7 @@
 """What a near-field flat is worth: its noise, and whether it shows the beam that the frames had."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, special
@@ -23,12 +23,13 @@ _SPECKLED = 0.03  # of the lit pixels; the stripes of a mirror leave under 0.01
 
 class UsableFlat(NamedTuple):
     """counts: with NaN at bad pixels, or None. notes: what was done with the scan's, for the user.
-    shots: how many exposures `counts` is the mean of.
+    shots: how many exposures `counts` is the mean of. move: the (rows, columns) by which it was moved.
     """
 
     counts: np.ndarray | None
     notes: tuple[str, ...] = ()
     shots: int = 1
+    move: tuple[float, float] = (0.0, 0.0)
 
 
 def usable_flat(
@@ -40,17 +41,18 @@ def usable_flat(
     """
     if flat is None:
         return UsableFlat(None)
-    distance, share = 0.0, 1.0
+    move, share = np.zeros(2), 1.0
     if register:
-        flat, distance, share = registered(flat, mean, still)
+        flat, move, share = registered(flat, mean, still)
     if roughness_over(flat, mean) > _NOISY:
         return UsableFlat(None, ("The flat is too noisy to start from: the mean frame is used instead.",))
     if share < _SAME_BEAM:
         return UsableFlat(
             None, ("The frames do not show the flat's pattern: the mean frame is used instead.",)
         )
+    distance = float(np.hypot(*move))
     note = f"The flat was moved by {distance:.1f} pixels, to where the frames show the beam."
-    return UsableFlat(flat, (note,) if distance >= 1 else ())
+    return UsableFlat(flat, (note,) if distance >= 1 else (), move=(move[0], move[1]))
 
 
 def mean_flat(
@@ -74,7 +76,7 @@ def is_speckled(flat: np.ndarray | None) -> bool:
     if flat is None:
         return False
     beam = filled(flat)
-    beam = beam[_around_centre(beam)]
+    beam = beam[around_centre(beam)]
     around = ndimage.uniform_filter(beam.astype(float), max(min(beam.shape) // 8, _GRAINS))
     lit = around * around.sum() >= 0.5 * np.vdot(around, around)
     return bool(np.mean(beam[lit] < _DARK * around[lit]) > _SPECKLED)
@@ -92,26 +94,25 @@ def noise_of(amplitudes: np.ndarray) -> float:
 
     It is ¼ for photons. Real detail at that scale can only raise it.
     """
-    part = amplitudes[_around_centre(np.maximum(amplitudes, 0))]
+    part = amplitudes[around_centre(np.maximum(amplitudes, 0))]
     part = np.where(part < 0, np.nan, part)
     fine = np.diff(np.diff(part, 3, axis=0), 3, axis=1) / 20  # the norm of that stencil
     fine = np.abs(fine[np.isfinite(fine) & (part[1:-2, 1:-2] > 0)])
     return float(np.median(fine) / special.ndtri(0.75)) ** 2 if fine.size else 0.0
 
 
-def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tuple[np.ndarray, float, float]:
-    """The flat moved onto the mean frame, by how many pixels, and the share of its pattern that is there.
+def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tuple[Any, Any, float]:
+    """The flat moved onto the mean frame, that move, and the share of its pattern that is there.
 
     Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.
     """
     whole, beam = filled(flat), filled(mean)
     move, share = _move_onto(whole, beam)
-    distance = float(np.hypot(*move))
-    if distance < still:
-        return flat, 0.0, share
+    if np.hypot(*move) < still:
+        return flat, np.zeros(2), share
     moved = np.maximum(ndimage.shift(whole, move, order=3, mode="mirror"), 0)
     lost = ndimage.shift(np.isnan(flat).astype(np.float32), move, order=1, mode="grid-constant", cval=1) > 0.3
-    return np.where(lost, np.nan, moved), distance, share
+    return np.where(lost, np.nan, moved), move, share
 
 
 def only_refracted(flat: np.ndarray, mean: np.ndarray) -> bool:
@@ -130,7 +131,7 @@ def only_refracted(flat: np.ndarray, mean: np.ndarray) -> bool:
 
 def _move_onto(whole: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, float]:
     """The (rows, columns) that take the flat onto the beam, and the share of its pattern that is there."""
-    part = _around_centre(beam)
+    part = around_centre(beam)
     shape = beam[part].shape
     window = taper(shape, min(shape) / 6)
     down, across = fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])
@@ -149,7 +150,7 @@ def _move_onto(whole: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, float]:
     return move + fine[peak], float(surface.max() / (power + 1e-30))
 
 
-def _around_centre(image: np.ndarray) -> tuple[slice, slice]:
+def around_centre(image: np.ndarray) -> tuple[slice, slice]:
     spans = []
     for profile in (image.sum(1, dtype=float), image.sum(0, dtype=float)):
         centre = profile @ np.arange(len(profile)) / (profile.sum() + 1e-30)

@@ -1,7 +1,7 @@
 """From a detector's counts to the amplitudes that the model fits. See docs/preprocessing.md."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -109,8 +109,19 @@ def flat_counts(scan: Scan, *, remove_zingers: bool = True) -> np.ndarray | None
     """The mean flat less the dark: (H, W) float32 ≥ 0, NaN at bad pixels. None if it shows no beam."""
     if scan.flat is None:
         return None
+    total, count = np.zeros((2, *scan.frames.shape[1:]), np.float32)
+    for counts in each_flat(scan, remove_zingers=remove_zingers):
+        good = ~np.isnan(counts)
+        np.add(total, counts, out=total, where=good)
+        count += good
+    with np.errstate(invalid="ignore"):
+        mean = np.maximum(total / count, 0)
+    return mean if (mean > 0).any() else None
+
+
+def each_flat(scan: Scan, *, remove_zingers: bool = True) -> Iterator[np.ndarray]:
+    """The sound ones, less the dark, with NaN at bad pixels."""
     dark = mean_dark(scan)
-    total, count = np.zeros(dark.shape, np.float32), np.zeros(dark.shape, np.float32)
     amplitude = np.empty(dark.shape, np.float32)
     for raw in sound_images(scan, "flat"):
         counts = counts_of(raw)
@@ -118,11 +129,7 @@ def flat_counts(scan: Scan, *, remove_zingers: bool = True) -> np.ndarray | None
         good = amplitude >= 0
         if remove_zingers and not scan.far_field and (found := _zingers_in(amplitude)) is not None:
             good &= ~found
-        np.add(total, counts - dark, out=total, where=good)
-        count += good
-    with np.errstate(invalid="ignore"):
-        mean = np.maximum(total / count, 0)
-    return mean if (mean > 0).any() else None
+        yield np.where(good, counts - dark, np.float32("nan"))
 
 
 def mean_dark(scan: Scan) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The noise in a fit's residual, in a detector's own units, whatever else the residual holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -64,6 +64,10 @@ class NoiseLevel:
         groups = [g for g in np.split(order, np.flatnonzero(np.diff(classes)) + 1) if len(g) >= 4] or [order]
         gains = np.minimum.accumulate([np.median(gain[group]) for group in groups])
         return cls(np.array([np.median(level[group]) for group in groups]), gains, poisson)
+
+    def at_least(self, gain: float) -> "NoiseLevel":
+        """For noise that neighbouring pixels share, which is weakest at the highest frequency."""
+        return replace(self, gains=np.maximum(self.gains, gain))
 
     def mean_variance(self, measured: np.ndarray, modelled: np.ndarray) -> float:
         """Over a few thousand of the pixels that have weight. It is never zero."""

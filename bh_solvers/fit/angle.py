@@ -11,6 +11,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.run import Run
 from bh_solvers.fit.stopping import ONE_ANGLE
+from bh_solvers.model.blocks import Blocks
 from bh_solvers.settings import Settings
 
 _OUTLIER, _FITS_ANYWAY = 10.0, 1e-3
@@ -32,12 +33,13 @@ def solve_angle(
     scan: Scan,
     settings: Settings,
     probe: np.ndarray,
+    instrument: Blocks | None = None,
     *,
     own_probe: bool = False,
     halted: Callable[[], bool] = lambda: False,
     patient: bool = False,
 ) -> Result | None:
-    """The object and positions, with the probe held. None if it was `halted` on the way.
+    """The object and positions, with the probe and the instrument held. None if it was `halted` on the way.
 
     own_probe: then refine the probe too. Free from the start, it would take up the object's slow phase.
     patient: for an angle that got stuck. The positions wait for the object, which they can lead into a local
@@ -54,7 +56,7 @@ def solve_angle(
     result = None
     for each in runs:
         rule = ONE_ANGLE.for_size(scan) if settings.tuned and not patient else None
-        run = Run(scan, each, probe=None if result else probe, start=result, rule=rule)
+        run = Run(scan, each, probe=None if result else probe, start=result, rule=rule, held=instrument)
         if any(halted() for _ in run):
             return None
         result = _continued(result, run.result()) if result else run.result()

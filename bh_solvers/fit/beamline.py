@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bh_solvers.acquisition.flat_frames import FlatFrames, FlatSurvey, by_plane, survey_of_scans
 from bh_solvers.acquisition.holograms import Holograms
 from bh_solvers.acquisition.preprocess import filled, flat_counts
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
+from bh_solvers.fit.near_field import lets_beam_move
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.start.probe import back_propagated, on_grid
 from bh_solvers.model.experiment import OwnParts
@@ -31,7 +33,7 @@ class Beamline:
 
     flats: (planes, rows, columns), the mean counts without the sample; NaN at bad pixels.
     exposures: (planes,), how many images each of them is the mean of.
-    delta_beta: the ratio for Paganin's filter.
+    delta_beta: the ratio for Paganin's filter. survey: of all planes' flats.
     """
 
     pitches: np.ndarray
@@ -40,6 +42,7 @@ class Beamline:
     flats: np.ndarray
     exposures: np.ndarray
     delta_beta: float = 1.0
+    survey: FlatSurvey | None = None
 
     @classmethod
     def of(cls, holograms: Holograms, remove_zingers: bool = True) -> "Beamline":
@@ -49,7 +52,9 @@ class Beamline:
                 raise InputError(f"{name} has no flat, which holotomography needs: give one with --flat")
             flats.append(flat)
         window, exposures = probe_shape(holograms.planes[0]), np.array(holograms.flats, float)
-        return cls(holograms.pitches, holograms.fresnels, window, np.stack(flats), exposures)
+        surveys = (survey_of_scans([plane], remove_zingers=remove_zingers) for plane in holograms.planes)
+        survey = by_plane([*filter(None, surveys)])
+        return cls(holograms.pitches, holograms.fresnels, window, np.stack(flats), exposures, survey=survey)
 
     @property
     def detector(self) -> tuple[int, int]:
@@ -118,7 +123,7 @@ class Beamline:
 
     def flats_as_data(self, model: Model) -> list[Problem]:
         """The further term of a model whose probes are refined."""
-        amplitudes = np.nan_to_num(np.sqrt(self.flats), nan=-1).astype(np.float32)
-        return (
-            [] if "probe" in model.fixed else [Flats.beside(model, amplitudes, float(self.exposures.mean()))]
-        )
+        flats = FlatFrames(self.flats, np.zeros((len(self.flats), 2)))
+        flats = self.survey.frames if self.survey and lets_beam_move(model.stages) else flats
+        weight = float(self.exposures.sum()) / len(flats.counts)
+        return [] if "probe" in model.fixed else [Flats.beside(model, flats, weight)]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.binning import block_sums
 from bh_solvers.analysis.residual import Sample
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.blocks import Blocks
@@ -69,12 +70,14 @@ class Evidence:
             [k - own.start for k in self.frames[::step].tolist() if own.start <= k < own.stop]
         )
         waves = Waves(model.stages, self._here.point, sweeper)
-        directions = [*map(waves.on_device, directions)]
+        directions, parts = [*map(waves.on_device, directions)], self._setup.experiment.subpixels
+        middle = [(parts * pixels[:, None] + np.arange(parts)).ravel() for pixels in self._middle]
 
         def look(chunk: Chunk, rows: list[int]) -> list[Any]:
             path, end = waves.forward(chunk), waves.at_detector
-            tangents = [_cut(waves.tangent(chunk, path, u, end=end)[-1], self._middle) for u in directions]
-            return [(a.conj() * b).real.sum(1) for a, b in pairs(_cut(path[end], self._middle), *tangents)]
+            tangents = [_cut(waves.tangent(chunk, path, u, end=end)[-1], middle) for u in directions]
+            both = pairs(_cut(path[end], middle), *tangents)
+            return [block_sums((a.conj() * b).real.sum(1), parts) for a, b in both]
 
         return self._gathered(sweeper, look)
 

@@ -1,7 +1,7 @@
 """From a run to the verdict on its fit. See docs/verdict.md."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +14,7 @@ from bh_solvers.fit.evidence import Evidence
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.verdict import AT_NOISE, MARKED, Cause, Verdict
 from bh_solvers.model.effects import Mark, effects
+from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.model.problem import ModelExpansion
 
 _WINDOW, _FALLING = 10, 0.05  # A misfit that lost this share in so many iterations has not arrived.
@@ -36,6 +37,8 @@ def _excess(
 ) -> tuple[float, NoiseLevel, float]:
     """Also the noise, and the squared residual that it would leave in a frame."""
     noise = NoiseLevel.of(*sample, poisson=setup.settings.noise == "poisson")
+    if (survey := setup.flat_survey) and survey.noise and survey.shares_noise:
+        noise = noise.at_least(survey.noise / PHOTON_NOISE)
     expected = noise.mean_variance(*sparse) * int(np.isfinite(setup.store.mean).sum())
     # Most of a far field is dark and fits well, which would hide a fault where the light is.
     light = np.square(sample.modelled).mean(0)
@@ -78,7 +81,7 @@ def judge(
     if not converged and (len(misfits) <= _WINDOW or misfits[-1] < (1 - _FALLING) * misfits[-1 - _WINDOW]):
         scores["unfinished"] = 1.0
     if "unfinished" not in scores or len(misfits) > _TOO_EARLY:
-        found = _marks(setup, here, evidence, sample)
+        found = marks_of(setup, here)
         odd_pixels, found["pixels"] = residual.odd_pixels(evidence.by_pixel())
         odd_frames, found["frames"] = residual.odd_frames(squares)
         if found["pixels"] < MARKED and not setup.scan.far_field:
@@ -95,19 +98,19 @@ def judge(
     return replace(verdict, causes=tuple(Cause(name, round(score, 3)) for name, score in ranked))
 
 
-def _marks(
-    setup: Setup, here: ModelExpansion, evidence: Evidence, sample: residual.Sample
-) -> dict[str, float]:
-    """A score from 0 to 1 for each fault that has a mark, and could be in such a scan."""
-    step, excluded = max(len(evidence.frames) // _MARKED_FRAMES, 1), setup.experiment.circumstances
-    few = residual.Sample(*(images[::step] for images in sample))
+def marks_of(setup: Setup, here: ModelExpansion, only: Collection[str] | None = None) -> dict[str, float]:
+    """A score from 0 to 1 for each fault that has a mark, and could be in such a scan. It is collective."""
+    evidence, excluded = Evidence(setup, here), setup.experiment.circumstances
+    step = max(len(evidence.frames) // _MARKED_FRAMES, 1)
+    few = residual.Sample(*(images[::step] for images in evidence.samples()[0]))
     left = residual.Residual(few, setup.scan.far_field, here.point, partial(evidence.changes, step))
     marks = {
         name: e.mark for name, e in effects().items() if e.mark and e.excludes.keys().isdisjoint(excluded)
     }
-    found = {
-        name: m.correlation(left) / m.half_sure for name, m in (marks | {"saturation": _CLIPPING}).items()
+    marks = {
+        name: x for name, x in (marks | {"saturation": _CLIPPING}).items() if only is None or name in only
     }
+    found = {name: mark.correlation(left) / mark.half_sure for name, mark in marks.items()}
     return {name: c * c / (c * c + 1) for name, c in found.items() if c > 0}
 
 
@@ -136,7 +139,7 @@ def _unknowns(setup: Setup, here: ModelExpansion, positions: np.ndarray) -> floa
     """The real numbers in the lit object and probe, at the least."""
     if setup.scan.far_field:
         return 2 * math.prod(np.ptp(positions, axis=0))
-    frame = setup.store.shape[1:]
-    lit = float((setup.store.mean > 0.1 * np.nanmean(setup.store.mean)).sum())
+    frame, mean = setup.experiment.detector, setup.store.mean
+    lit = float((mean > 0.1 * np.nanmean(mean)).mean() * math.prod(frame))
     field = min(math.prod(np.ptp(positions, axis=0) + frame) / math.prod(frame), len(positions))
     return 2 * lit * (field + len(here.point["probe"]) * setup.settings.refine_probe)

@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.subpixels import probe_for, subdivided
 from bh_solvers.errors import InputError
 from bh_solvers.fit.gpu import GpuPlan, plan_gpu
 from bh_solvers.fit.own_parts import window_for
 from bh_solvers.model.experiment import Experiment, OwnParts
 from bh_solvers.model.layout import object_grid
+from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.operators.propagation import fast_length
 from bh_solvers.parallel.threads import usable_cores
@@ -62,9 +64,11 @@ def plan(
 ) -> Plan:
     """Spend the budget on threads, then on the frames, then on their waves. Reads no frame."""
     own = own or OwnParts()
-    window = window_for(scan, scan.probe if probe is None else probe, own.propagator, settings.device)
-    object_shape, _ = object_grid(scan.positions, window)
-    count, detector = math.ceil(scan.frames.shape[0] / ranks), math.prod(scan.frames.shape[1:])
+    grid = subdivided(scan, subpixels(settings))
+    probe = probe_for(scan, subpixels(settings), scan.probe if probe is None else probe)
+    window = window_for(grid, probe, own.propagator, settings.device)
+    object_shape, _ = object_grid(grid.positions, window)
+    count, detector = math.ceil(scan.frames.shape[0] / ranks), math.prod(grid.frames.shape[1:])
     experiment = Experiment(scan, settings, window, own)
     stages = experiment.stages()
     footprints = [s.footprint(object_shape, window) for s in stages]
@@ -74,7 +78,7 @@ def plan(
     probes = experiment.modes * max(own.planes, 1) * math.prod(window)
     vector = 8 * (probes + sum(each.unknown_pixels for each in footprints))
     # A coarse grid as fine as the object's, with its padded FFT, is worth four vectors.
-    fresnel = 16 if scan.far_field else abs(scan.fresnel)
+    fresnel = 16 if scan.far_field else abs(grid.fresnel)
     vectors = int(vector * (_VECTORS[settings.method] + 4 / max(1, fresnel / 9)))
     unfused = settings.paper or settings.shift != "sinc"
     exit_waves = sum(each.work_waves for each in footprints)
@@ -96,8 +100,9 @@ def plan(
     chunk = min(chunk, math.ceil(count / threads))
     chunk = min(chunk, max(1, (budget - used) // (4 * threads * per_frame)))
     used += threads * chunk * per_frame
-    frames_in_memory = used + 4 * count * detector <= budget
-    used += 4 * count * detector * frames_in_memory
+    frames = 4 * count * math.prod(scan.frames.shape[1:])
+    frames_in_memory = used + frames <= budget
+    used += frames * frames_in_memory
     waves = 2 * 8 * modes * detector  # this point's and the last one's
     kept = min(count, (budget - used) // waves)
 
@@ -108,7 +113,7 @@ def plan(
     if settings.device == "cuda":
         lengths = [fast_length(n + int(fresnel) // 2) for n in window]
         gpu = plan_gpu(
-            (count, *scan.frames.shape[1:]),
+            (count, *grid.frames.shape[1:]),
             (modes, *window),
             vectors=vectors,
             exit_waves=exit_waves + 2,

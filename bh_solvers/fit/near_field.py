@@ -1,8 +1,12 @@
 """Which runs step in the detector's plane, and with what flat."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
-from bh_solvers.acquisition.flat import is_speckled, noise_of
+from bh_solvers.acquisition.flat import UsableFlat, is_speckled, noise_of
+from bh_solvers.acquisition.flat_frames import FlatFrames, FlatSurvey
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.flat import Flat, without_edge
@@ -10,12 +14,13 @@ from bh_solvers.model.detector_plane.planes import Planes
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.model.problem import Model
+from bh_solvers.model.stage import Stage
+from bh_solvers.model.terms.flats import Flats
 from bh_solvers.optimize import Problem
 
-_MOST_NOISE_WEIGHT = (
-    4.0  # frames; beyond that a flat is limited by how the beam has changed, not by its photons
-)
+_MOST_NOISE_WEIGHT = 4.0  # frames; beyond that a flat is limited by the beam's changes, not by its photons
 _MOST_LASTING = 12  # frames; more only makes the steps stiff
+_FURTHEST = 4.0  # pixels between a flat's beam and the frames' that the model is left to explain
 _BEFORE_PLANE = 8  # iterations
 
 
@@ -34,33 +39,61 @@ def first_in_plane(setup: Setup, fresh: bool) -> int:
 
 
 def in_detector_plane(
-    setup: Setup, model: Model, objective: Problem, point: Blocks, *, flat: bool
+    setup: Setup, model: Model, objective: Problem, point: Blocks, *, flat: bool, light: float | None = None
 ) -> InDetectorPlane:
-    """objective: the model, or a sum with it. flat: whether to count the scan's, if it has a good one."""
-    store, used = setup.store, np.flatnonzero(setup.store.counts)
+    """objective: the model, or a sum with it. flat: whether to count the scan's, if it has a good one.
+
+    light: the `light_of` a probe that comes from an earlier fit, and so has an exposure of its own.
+    """
+    store, used, algebra = setup.store, np.flatnonzero(setup.store.counts), model.algebra
     middle = int(used[len(used) // 2])
-    noise = noise_of(store[middle : middle + 1][0])
-    model.radial = True
-    data = _flat_as_data(setup, noise) if flat and setup.settings.refine_probe else None
+    noise, model.radial = noise_of(store[middle : middle + 1][0]), True
+    found = _flats(setup, noise, light) if flat and setup.settings.refine_probe else None
     if is_speckled(setup.flat.counts):  # Its grain passes for noise, and would shorten the steps in phase.
         noise = min(noise, PHOTON_NOISE)
-    planes = Planes(point, store.shape[1:], setup.scan.fresnel, setup.algebra.kernels)
-    return InDetectorPlane(objective, model, planes, noise / float(np.nanmean(store.mean)), data)
+    noise /= float(np.nanmean(store.mean))
+    if "object" in algebra.local:  # Angles that share a probe must take the same steps in it.
+        noise, found = algebra.comm.gather((noise, None if algebra.comm.rank else found))[0]
+    data = Flat(Flats.beside(model, found[0], 1 / len(found[0].counts)), *found[1:]) if found else None
+    planes = Planes(point, setup.experiment.detector, setup.grid.fresnel, algebra.kernels)
+    return InDetectorPlane(objective, model, planes, noise, data)
 
 
-def _flat_as_data(setup: Setup, frame_noise: float) -> Flat | None:
-    """At the frames' mean exposure, as the first probe is. The object's scale takes up the difference."""
+def lets_beam_move(stages: Sequence[Stage]) -> bool:
+    return any(stage.for_flats(FlatFrames.of_one(np.ones((1, 1)))) for stage in stages)
+
+
+def flats_for(stages: Sequence[Stage], flat: UsableFlat, survey: FlatSurvey | None) -> FlatFrames:
+    """Each where it was taken, if a stage lets the beam move. Else their mean, moved onto the frames."""
+    assert flat.counts is not None
+    if survey and np.hypot(*flat.move) < _FURTHEST and lets_beam_move(stages):
+        return survey.frames._replace(shifts=survey.frames.shifts - flat.move)
+    return FlatFrames.of_one(flat.counts)
+
+
+def _flats(setup: Setup, frame_noise: float, light: float | None) -> tuple[Any, ...] | None:
+    """At the probe's exposure, or else at the frames' as the first probe is; and the numbers of a `Flat`."""
     counts, mean = setup.flat.counts, setup.store.mean
     if counts is None:
         return None
-    good = ~np.isnan(counts + mean)
+    good, flats = ~np.isnan(counts + mean), flats_for(setup.stages, setup.flat, setup.flat_survey)
     exposure = mean[good].sum(dtype=float) / (counts[good].sum(dtype=float) + 1e-30)
-    amplitudes = np.where(good, np.sqrt(counts * np.float32(exposure)), np.float32(-1))
-    noise = noise_of(amplitudes)
-    # Fine detail can pass for noise, so the flat gets no more than its exposure says.
-    photons = setup.flat.shots / exposure
-    noise_weight = float(min(photons, frame_noise / noise if noise else 1.0, _MOST_NOISE_WEIGHT))
-    amplitudes = without_edge(amplitudes, setup.plan.probe_shape)
+    exposure *= (light or 1) / (np.nansum(mean, dtype=float) if light else 1)
+    factor = np.where(good, np.float32(exposure), np.float32("nan"))
+    photons, survey = setup.flat.shots / exposure, setup.flat_survey
+    if survey and survey.noise:
+        noise, noise_weight = survey.noise / photons, min(photons, _MOST_LASTING)
+    else:  # Fine detail can pass for noise, so the flat gets no more than its exposure says.
+        noise = noise_of(np.nan_to_num(np.sqrt(counts * factor), nan=-1))
+        noise_weight = min(photons, frame_noise / noise if noise else 1.0, _MOST_NOISE_WEIGHT)
+    parts = setup.experiment.subpixels
+    window = tuple(n // parts for n in setup.plan.probe_shape)
+    flats = FlatFrames(without_edge(flats.counts * factor, window), parts * flats.shifts)
     lasting = min(int(np.count_nonzero(setup.store.counts)), _MOST_LASTING)
-    pixels = int(np.count_nonzero(amplitudes >= 0))
-    return Flat(setup.algebra.kernels.xp.asarray(amplitudes), noise * pixels, noise_weight, lasting)
+    return (
+        flats,
+        noise * int(np.isfinite(flats.counts[0]).sum()),
+        float(noise_weight),
+        lasting,
+        len(flats.counts),
+    )

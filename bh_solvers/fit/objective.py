@@ -7,6 +7,7 @@ import numpy as np
 
 from bh_solvers.acquisition.illumination import illumination
 from bh_solvers.acquisition.store import Store
+from bh_solvers.acquisition.subpixels import shared_out
 from bh_solvers.fit.baselines import BASELINES
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.problem import Model
@@ -34,7 +35,8 @@ def _smoothing(setup: Setup, model: Model, nominal: np.ndarray) -> Problem | Non
         beam = np.outer(*(np.hanning(n) ** 2 for n in window))
         beam *= store.filled_mean.sum() / beam.sum()
     else:
-        beam = np.pad(store.filled_mean, (np.subtract(window, store.shape[1:]) // 2)[:, None]).astype(float)
+        beam = shared_out(store.filled_mean, setup.experiment.subpixels, far_field=False)
+        beam = np.pad(beam, (np.subtract(window, beam.shape) // 2)[:, None]).astype(float)
     light = illumination(beam, nominal[store.counts > 0], setup.plan.object_shape)
     term = Smoothing.suited_to(_variance(store) ** 0.5, light, setup.settings.smoothing, model.algebra)
     layers = [stage.name for stage in setup.stages if isinstance(stage, Sample)]

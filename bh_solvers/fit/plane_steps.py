@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -57,7 +56,7 @@ class PlaneSteps:
         iteration = len(loop.history) - 1
         if iteration in DUE and (cured := unwound(setup, loop.point)):
             return cured, {}
-        if may_zoom(loop, self.movements) and (zoom := zoom_of(setup, loop.point, nominal)) is not None:
+        if may_zoom(loop, self.movements) and (zoom := zoom_of(setup, loop.frames, nominal)) is not None:
             return rescaled(setup, loop.point, loop.vectors()["direction"], zoom)
         return None
 
@@ -74,25 +73,19 @@ def may_zoom(loop: Loop, movements: Sequence[float]) -> bool:
 
 
 def take_step(loop: Loop, step: Callable[[], None], leap: Callable[[], Landing | None]) -> None:
-    """One iteration. If it gains nothing it is taken again: without its leap, then without the flat."""
-    problem: Any = loop.problem
+    """One iteration. If its leap gains nothing, it is taken again without."""
     point, direction = loop.point, loop.vectors()["direction"]
-    loss, weight = loop.here.inner.value, loop.here.flat_weight
-
-    def gains() -> bool:
-        step()
-        return not loop.stalled and loop.here.inner.value <= loss
-
+    value, weight = loop.here.value, loop.here.flat_weight
     if landing := leap():
         _stand_at(loop, *landing, weight)
         del landing
-        if any(gains() for _ in range(_RECOVERY_STEPS)):
-            return
+        for _ in range(_RECOVERY_STEPS):
+            step()
+            if not loop.stalled and loop.here.value <= value:
+                return
         _stand_at(loop, point, direction, weight)
     del direction
-    if not gains() and weight:
-        loop.stand_at(replace(problem, flat=None), point)
-        step()
+    step()
 
 
 def _stand_at(loop: Loop, point: Blocks, direction: Blocks, flat_weight: float) -> None:

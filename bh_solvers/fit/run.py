@@ -1,14 +1,17 @@
 """A reconstruction of one scan, from its first point to its result."""
 
+import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
+from bh_solvers.fit.detection import DUE, addable, shown_by_flats, shown_by_residual
 from bh_solvers.fit.judging import judge
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.fit.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane
@@ -17,14 +20,17 @@ from bh_solvers.fit.plane_steps import PlaneSteps
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.start.earlier import continues
+from bh_solvers.fit.start.finer_grid import on_finer_grid
 from bh_solvers.fit.start.first_point import first_point
 from bh_solvers.fit.stopping import MOST_ITERATIONS, Rule, on_misfit
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
+from bh_solvers.model.effects import Effect, Options, effects
 from bh_solvers.model.experiment import OwnParts
+from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.optimize import Problem
 from bh_solvers.parallel.communicator import Alone, Communicator
-from bh_solvers.settings import Settings
+from bh_solvers.settings import Settings, flags_of
 
 
 class Run(Loop):
@@ -33,6 +39,8 @@ class Run(Loop):
     state: that of a `Snapshot`, to go on from.
     notes, warnings: what the caller has to add to those of the scan and the start.
     rule: for stopping, in place of the usual one.
+    may_add: the names of the effects that it adds if the data show them. `added` then has their options.
+    held: what the instrument's stages have fitted before, on the host.
     """
 
     def __init__(
@@ -48,50 +56,75 @@ class Run(Loop):
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
         rule: Rule | None = None,
+        may_add: Collection[str] = (),
+        held: Blocks | None = None,
     ) -> None:
         began = time.perf_counter()
         if start is not None:
             if probe is not None:
                 raise InputError("give either a probe or a result to start from, not both")
+            start = on_finer_grid(start, scan, settings)
             probe = start.probe
-            if not continues(start, scan):
-                start, notes = (
-                    None,
-                    [*notes, "The result to start from has other positions: only its probe is used."],
-                )
-        self.setup = setup = set_up(
+            if not continues(start, subdivided(scan, subpixels(settings))):
+                start = None
+                notes = [*notes, "The result to start from has other positions: only its probe is used."]
+        self.setup = set_up(
             scan, settings, probe if state is None else state["point/probe"], comm or Alone(), own
         )
-        self._rule = rule
-        super().__init__(settings, float(setup.store.counts.sum()), MOST_ITERATIONS)
-        # A checkpoint without movements has its direction in the sample's plane, and goes on there.
-        in_plane = steps_in_detector_plane(setup) and (state is None or "movements" in state)
+        super().__init__(settings, float(self.setup.store.counts.sum()), MOST_ITERATIONS)
+        self._rule, self._may_add, self._held = rule, may_add, held or {}
+        self.added: Options = {}
+        self.notes_on_added: list[str] = []
+        self.has_looked = False  # for further effects in the residual, and found none
+        self._since = 0  # the iteration at which the model last changed
         self._plane: PlaneSteps | None = None
-        if in_plane:
-            self._plane = (
-                PlaneSteps(first_in_plane(setup, start is None)) if state is None else PlaneSteps.of(state)
-            )
-        at_once = self._plane is not None and (self._plane.first == 0 or len(self.movements) > 0)
         if state is None:
-            point, self._nominal, found = first_point(setup, start)
-            self.begin(
-                self._problem_for(point, in_plane=at_once, flat=start is None), setup.to_model(point), began
-            )
-            self.notes, self.warnings = (*scan.notes, *setup.store.notes, *notes, *found), tuple(warnings)
+            self.notes, self.warnings = (*scan.notes, *self.setup.store.notes, *notes), tuple(warnings)
+            self._begin(start, began)
         else:
-            vectors = {kind: setup.to_model(setup.renamed(vector_in(state, kind))) for kind in VECTORS}
-            last_step = float(state["length"]), bool(state["stalled"])
-            self._nominal, self.notes = state["nominal_positions"], unpacked_texts(state["notes"])
-            weight = float(state.get("flat_weight", 0))
-            self.resume(
-                self._problem_for(vectors["point"], in_plane=at_once, flat=weight > 0),
-                vectors,
-                state["history"],
-                *last_step,
-            )
-            if at_once:
-                self.here.flat_weight = weight
+            self.notes = unpacked_texts(state["notes"])
             self.warnings = tuple(dict.fromkeys([*unpacked_texts(state.get("warnings")), *warnings]))
+            self._resume(state)
+
+    def _begin(self, start: Result | None, began: float) -> None:
+        if self._open:
+            self._add(*shown_by_flats(self.setup.flat_survey, self._open))
+        if steps_in_detector_plane(self.setup):
+            self._plane = PlaneSteps(first_in_plane(self.setup, start is None))
+        point, self._nominal, found = first_point(self.setup, start)
+        point, self.notes = self.setup.to_model(point | self._held), (*self.notes, *found)
+        self._flat_light = (
+            None if start is None or self._plane is None else self.setup.light_of(point["probe"])
+        )
+        self.begin(
+            self._problem_for(point, in_plane=bool(self._plane and not self._plane.first)), point, began
+        )
+
+    def _resume(self, state: Mapping[str, np.ndarray]) -> None:
+        added, self._since, self.has_looked, self._flat_light = (
+            json.loads(state["added"].tobytes()) if "added" in state else ({}, 0, True, None)
+        )
+        self._add(added, [])
+        setup, weight = self.setup, float(state.get("flat_weight", 0))
+        # A checkpoint without movements has its direction in the sample's plane, and goes on there.
+        self._plane = (
+            PlaneSteps.of(state) if steps_in_detector_plane(setup) and "movements" in state else None
+        )
+        at_once = bool(self._plane and (self._plane.first == 0 or self.movements))
+        vectors = {kind: setup.to_model(setup.renamed(vector_in(state, kind))) for kind in VECTORS}
+        self._nominal, last_step = (
+            state["nominal_positions"],
+            (float(state["length"]), bool(state["stalled"])),
+        )
+        problem = self._problem_for(vectors["point"], in_plane=at_once, flat=weight > 0)
+        self.resume(problem, vectors, state["history"], *last_step)
+        if at_once:
+            self.here.flat_weight = weight
+
+    @property
+    def _open(self) -> list[Effect]:
+        allowed = self._may_add if self.settings.tuned else ()
+        return addable(self.settings, self.setup.experiment.circumstances, allowed)
 
     @property
     def movements(self) -> list[float]:
@@ -100,6 +133,7 @@ class Run(Loop):
 
     def snapshot(self) -> "Snapshot":
         """It copies no image. Every rank must call it."""
+        added = json.dumps([self.added, self._since, self.has_looked, self._flat_light])
         return Snapshot(
             setup=self.setup,
             vectors={kind: self.setup.gathered(vector) for kind, vector in self.vectors().items()},
@@ -107,7 +141,7 @@ class Run(Loop):
             nominal=self._nominal,
             length=self._state.length,
             stalled=self._state.stalled,
-            in_plane=self._plane.state(self) if self._plane else {},
+            extras=(self._plane.state(self) if self._plane else {}) | {"added": packed_texts((added,))},
             converged=self.converged,
             notes=self.notes,
             warnings=self.warnings,
@@ -122,12 +156,42 @@ class Run(Loop):
     def state(self) -> dict[str, np.ndarray]:
         return self.snapshot().state()
 
-    def _problem_for(self, point: Blocks, *, in_plane: bool, flat: bool) -> Problem:
-        model = self.setup.model_for(point)
+    def _problem_for(self, point: Blocks, *, in_plane: bool, flat: bool = True) -> Problem:
+        model = self.setup.model_for(point, held=self._held)
         problem = objective(self.setup, model, self._nominal)
-        return in_detector_plane(self.setup, model, problem, point, flat=flat) if in_plane else problem
+        if not in_plane:
+            return problem
+        return in_detector_plane(self.setup, model, problem, point, flat=flat, light=self._flat_light)
+
+    def _add(self, options: Options, notes: list[str]) -> bool:
+        """Whether there were any effects, and every rank has room for them."""
+        if not options:
+            return False
+        try:
+            setup, refusal = self.setup.with_effects(options), ""
+        except InputError as error:
+            setup, refusal = self.setup, str(error)
+        if refusal := max(setup.comm.gather(refusal)):
+            self.warnings += (f"the data call for {flags_of(options)}, but with that {refusal}",)
+            self._may_add = ()
+            return False
+        self.setup, self.settings, self.added = setup, setup.settings, self.added | options
+        self.notes, self.notes_on_added = (*self.notes, *notes), [*self.notes_on_added, *notes]
+        return True
+
+    def _look_for_effects(self) -> None:
+        before = self.setup
+        self.has_looked = not self._add(*shown_by_residual(before, self.frames, self._open))
+        if self.has_looked:
+            return
+        point = self.setup.add_missing_unknowns(before.on_host(before.gathered(self.point)))
+        point, self._since = self.setup.to_model(point), len(self.history) - 1
+        self._plane = self._plane and PlaneSteps(self._since)
+        self.stand_at(self._problem_for(point, in_plane=self._plane is not None), point)
 
     def _step(self) -> None:
+        if not self.has_looked and DUE.is_met(self.misfits[self._since :]):
+            self._look_for_effects()
         if self._plane is None or self._state.iteration < self._plane.first:
             super()._step()
             return
@@ -136,14 +200,14 @@ class Run(Loop):
         self._plane.take(self, super()._step, self.setup, self._nominal)
 
     def _has_settled(self) -> bool:
-        if self._rule:
-            return self._rule.is_met(self.misfits)
-        if on_misfit(self.settings).is_met(self.misfits):
+        if (self._rule or on_misfit(self.settings)).is_met(self.misfits[self._since :]):
             return True
         # BH-GD creeps while it is still wrong.
-        if not (self._plane and isinstance(self.problem, InDetectorPlane)) or self.settings.method == "bh-gd":
-            return False
-        return self._plane.have_settled(self)
+        in_plane = isinstance(self.problem, InDetectorPlane) and self.settings.method != "bh-gd"
+        is_slow = any(each.is_slow and each.is_on(self.settings) for each in effects().values())
+        return bool(
+            in_plane and not (self._rule or is_slow) and self._plane and self._plane.have_settled(self)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -156,7 +220,7 @@ class Snapshot:
     nominal: np.ndarray
     length: float
     stalled: bool
-    in_plane: dict[str, np.ndarray]
+    extras: dict[str, np.ndarray]
     converged: bool
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -172,13 +236,13 @@ class Snapshot:
             "nominal_positions": self.nominal,
             "length": np.array(self.length),
             "stalled": np.array(self.stalled),
-            **self.in_plane,
+            **self.extras,
             "notes": packed_texts(self.notes),
             "warnings": packed_texts(self.warnings),
         }
 
     def result(self) -> Result:
-        scan, (misfit, seconds) = self.setup.scan, self.history.T
+        scan, (misfit, seconds) = self.setup.grid, self.history.T
         datasets = self.setup.results(self.setup.on_host(self.vectors["point"]))
         found = {n: x for stage in self.setup.stages for n, x in stage.found_settings(datasets).items()}
         result = Result.of(

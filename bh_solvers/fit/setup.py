@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.acquisition.flat import UsableFlat, usable_flat
+from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of_scans
 from bh_solvers.acquisition.preprocess import flat_counts
 from bh_solvers.acquisition.scan import Frames, Scan, checked_probe, sound_images
 from bh_solvers.acquisition.store import Store, prepare
+from bh_solvers.acquisition.subpixels import probe_for
 from bh_solvers.fit.fft_order import held_in_fft_order, in_fft_order
 from bh_solvers.fit.gpu import ranks_on_gpu, uploaded
 from bh_solvers.fit.memory import Plan, plan
@@ -21,6 +23,7 @@ from bh_solvers.model.noise import NOISE_MODELS, Noise
 from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage, Unknown, unknowns_of
+from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
@@ -31,7 +34,8 @@ from bh_solvers.settings import Settings
 class Setup:
     """What a model is built from. The host's points hold all frames, the model's this rank's.
 
-    probe: the guess that was given, if any. shared_flat: one to use in place of the scan's own.
+    probe: the guess that was given, if any. sharers: the runs on this GPU.
+    shared_flat, shared_survey: in place of the scan's own.
     """
 
     scan: Scan
@@ -43,15 +47,38 @@ class Setup:
     store: Store
     experiment: Experiment
     stages: Sequence[Stage]
+    sharers: int = 1
     shared_flat: UsableFlat | None = None
+    shared_survey: FlatSurvey | None = None
+
+    @property
+    def grid(self) -> Scan:
+        """The scan in the pixels of object and probe."""
+        return self.experiment.scan
 
     def plain(self, settings: Settings | None = None) -> "Setup":
         """For probe, object and positions alone."""
-        if settings is None:
-            return replace(self, stages=self.experiment.plain_stages())
+        setup = self if settings is None else self._for(settings)
+        return replace(setup, stages=setup.experiment.plain_stages())
+
+    def with_effects(self, options: Mapping[str, Any]) -> "Setup":
+        """With the same frames and threads. Raises InputError if the budget has no room for the effects."""
+        if not options:
+            return self
+        settings, old = replace(self.settings, **options), self.plan
+        budget = replace(settings, memory=old.budget, threads=old.threads)
+        new = plan(self.scan, budget, self.comm.size, self.probe, self.sharers, self.experiment.own)
+        kept = new.kept_frames * (new.threads == old.threads and new.frames_in_memory == old.frames_in_memory)
+        found = replace(
+            self._for(settings), plan=replace(old, chunk=new.chunk, kept_frames=kept, peak=new.peak)
+        )
+        vars(found).update({name: x for name, x in vars(self).items() if name in ("flat", "flat_survey")})
+        return found
+
+    def _for(self, settings: Settings) -> "Setup":
         old = self.experiment
-        experiment = Experiment(old.scan, settings, old.window, old.own, old.mean_counts)
-        return replace(self, settings=settings, experiment=experiment).plain()
+        experiment = Experiment(self.scan, settings, old.window, old.own, old.mean_counts)
+        return replace(self, settings=settings, experiment=experiment, stages=experiment.stages())
 
     def among(self, members: Communicator, own: Collection[str]) -> "Setup":
         """As one of several that share all unknowns but their frames' and their `own`."""
@@ -80,9 +107,9 @@ class Setup:
             kept_frames=self.plan.kept_frames,
         )
 
-    def model_for(self, point: Blocks) -> Model:
+    def model_for(self, point: Blocks, held: Collection[str] = ()) -> Model:
         """With the positions free to move all over the point's object."""
-        return self.model(position_bounds(point["object"].shape, point["probe"].shape))
+        return self.model(position_bounds(point["object"].shape, point["probe"].shape), held=held)
 
     def _noise(self) -> Noise:
         noise, ceiling = NOISE_MODELS[self.settings.noise], self.store.ceiling
@@ -99,7 +126,12 @@ class Setup:
         if settings.method == "lsqml":
             return Scaling(None, mean)
         published_for = float(np.nanmean(self.store.mean)) if settings.paper else None
-        return Scaling(None if self.scan.far_field else self.scan.fresnel, mean, published_for)
+        return Scaling(
+            None if self.scan.far_field else self.grid.fresnel,
+            mean,
+            published_for,
+            side=max(self.experiment.detector),
+        )
 
     @lazy
     def flat(self) -> UsableFlat:
@@ -111,9 +143,29 @@ class Setup:
         shots = len(sound_images(scan, "flat"))
         return usable_flat(counts, self.store.mean, register=register)._replace(shots=shots)
 
+    @lazy
+    def flat_survey(self) -> FlatSurvey | None:
+        """Of the scan's own near-field flats, where they were taken."""
+        return self.shared_survey or survey_of_scans([self.scan], remove_zingers=self.settings.remove_zingers)
+
     @property
     def unknowns(self) -> dict[str, Unknown]:
         return unknowns_of(self.stages)
+
+    def on_detector(self, probe: Any) -> np.ndarray:
+        """The waves of the beam alone, on the host. The parts of a pixel are given as further modes."""
+        kernels = self.algebra.kernels
+        out = kernels.empty((1, len(probe), *self.experiment.detector), np.complex64)
+        self.experiment.propagator.forward(kernels.xp.asarray(probe[None]), out)
+        waves, n = kernels.to_host(out)[0], self.experiment.subpixels
+        parts = np.concatenate([waves[:, i::n, j::n] for i, j in np.ndindex(n, n)])
+        return self._turned(parts, np.fft.fftshift)
+
+    def light_of(self, probe: Any) -> float:
+        """Its counts in the pixels that have weight."""
+        return float(
+            np.square(abs(self.on_detector(probe)[:, np.isfinite(self.store.mean)])).sum(dtype=float)
+        )
 
     def add_missing_unknowns(self, point: Blocks) -> Blocks:
         """From object, probe and positions to every stage's blocks. Those that the point has are kept."""
@@ -124,7 +176,8 @@ class Setup:
 
     def of_instrument(self, point: Blocks) -> Blocks:
         """The blocks that all frames share, other than the sample and the probe."""
-        return {name: block for name, block in point.items() if self.layout(name) in ("numbers", "detector")}
+        wanted = [n for n, x in self.unknowns.items() if x.with_probe or x.layout in ("numbers", "detector")]
+        return {name: block for name, block in point.items() if name in wanted}
 
     def from_results(self, datasets: Mapping[str, np.ndarray]) -> Blocks:
         return {name: block for stage in self.stages for name, block in stage.from_results(datasets).items()}
@@ -136,6 +189,11 @@ class Setup:
 
     def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
         return [text for stage in self.stages for text in stage.findings(datasets)]
+
+    def findings_on(self, instrument: Blocks) -> list[str]:
+        """Those of the stages whose unknowns are all among these blocks, on the host."""
+        whole = [s for s in self.stages if s.unknowns and all(x.name in instrument for x in s.unknowns)]
+        return [text for stage in whole for text in stage.findings(stage.results(instrument, np.empty(0)))]
 
     def layout(self, name: str) -> str:
         """Of a block, or of one like it that a solver has named "prefix/name"."""
@@ -191,7 +249,7 @@ def set_up(
 ) -> Setup:
     """Plan the memory and read the frames. on_gpu: the runs that share the GPU, if not just these ranks."""
     probe, own = scan.probe if probe is None else checked_probe(probe), own or OwnParts()
-    kernels = device_kernels(settings.device)
+    kernels, probe = device_kernels(settings.device), probe_for(scan, subpixels(settings), probe)
     sharers = on_gpu or (ranks_on_gpu(comm) if settings.device == "cuda" else 1)
     planned = plan(scan, settings, comm.size, probe, sharers, own)
     planned = replace(planned, plane_fits=all(comm.gather(planned.plane_fits)))
@@ -205,5 +263,5 @@ def set_up(
     experiment = Experiment(scan, settings, planned.probe_shape, own, store.filled_mean)
     return Setup(
         scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,
-        experiment=experiment, stages=experiment.stages(),
+        experiment=experiment, stages=experiment.stages(), sharers=sharers,
     )  # fmt: skip

@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bh_solvers.acquisition.flat import UsableFlat, mean_flat, only_refracted, usable_flat
+from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of
 from bh_solvers.acquisition.preprocess import flat_counts
 from bh_solvers.fit.loop import Loop, Progress
-from bh_solvers.fit.near_field import in_detector_plane, steps_in_detector_plane
+from bh_solvers.fit.near_field import in_detector_plane, lets_beam_move, steps_in_detector_plane
 from bh_solvers.fit.plane_steps import Landing, may_zoom, take_step
 from bh_solvers.fit.scale_calibration import zoom_by_stage
 from bh_solvers.fit.setup import Setup
@@ -21,9 +22,8 @@ from bh_solvers.fit.start.first_point import first_point
 from bh_solvers.fit.stopping import Rule, for_size
 from bh_solvers.fit.zoom import rescaled
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.stages.probe import orthogonal_modes
-from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.parallel.lockstep import in_lockstep
 
@@ -35,11 +35,16 @@ _RULE_IN_PLANE = Rule(least=30, change=0.1, movement=0.04)  # Fitting the noise 
 
 @dataclass(frozen=True, eq=False)
 class SharedProbe:
-    """probe: (modes, h, w), in √counts of the first angle. misfits: of the fit's angles, by index."""
+    """probe: (modes, h, w), in √counts of the first angle. misfits: of the fit's angles, by index.
+
+    instrument: what was fitted with the probe. findings: that in words.
+    """
 
     probe: np.ndarray
     misfits: dict[int, float]
     iterations: int
+    instrument: Blocks
+    findings: list[str]
 
 
 def spread_angles(degrees: np.ndarray, count: int) -> list[list[int]]:
@@ -70,9 +75,7 @@ def fit_shared_probe(
 
     jobs = {i: functools.partial(_fit, i, setup, iterations) for i, setup in setups.items()}
     ends = in_lockstep(jobs, comm, threads, between)
-    return SharedProbe(
-        ends[0].probe, {i: misfit for end in ends for i, misfit in end.misfits.items()}, ends[0].iterations
-    )
+    return replace(ends[0], misfits={i: misfit for end in ends for i, misfit in end.misfits.items()})
 
 
 class _AngleRun(Loop):
@@ -90,7 +93,7 @@ class _AngleRun(Loop):
             settings, counts, for_size(_MOST_IN_PLANE if in_plane else _MOST_ITERATIONS, setup.scan)
         )
         model = setup.model_for(point)
-        problem = _alike(in_detector_plane(setup, model, model, point, flat=True)) if in_plane else model
+        problem = in_detector_plane(setup, model, model, point, flat=True) if in_plane else model
         self.begin(problem, setup.to_model(point), began)
 
     def _step(self) -> None:
@@ -104,7 +107,7 @@ class _AngleRun(Loop):
         if not may_zoom(self, self._movements):
             return None
         setup, used = self._setup, self._setup.store.counts > 0
-        zoom = zoom_by_stage(self.point["positions"][used], setup.scan.positions[used], self._angles)
+        zoom = zoom_by_stage(self.point["positions"][used], setup.grid.positions[used], self._angles)
         return None if zoom is None else rescaled(setup, self.point, self.vectors()["direction"], zoom)
 
     def _has_settled(self) -> bool:
@@ -112,28 +115,24 @@ class _AngleRun(Loop):
         return rule.for_size(self._setup.scan).is_met(self.misfits, self._movements)
 
 
-def _alike(problem: InDetectorPlane) -> InDetectorPlane:
-    """With the first angle's noise and exposure, since all must take the same steps in the probe."""
-    algebra, flat = problem.model.algebra, problem.flat
-    flat = replace(flat, amplitudes=on_host(flat.amplitudes)) if flat and algebra.comm.rank == 0 else None
-    noise, flat = algebra.comm.gather((problem.noise, flat))[0]
-    flat = flat and replace(flat, amplitudes=algebra.kernels.xp.asarray(flat.amplitudes))
-    return replace(problem, noise=noise, flat=flat)
-
-
 def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator) -> SharedProbe:
     """Only the first angle returns the probe, which all hold."""
     in_plane = all(angles.gather(steps_in_detector_plane(setup)))
     if not setup.scan.far_field:
-        setup = replace(setup, shared_flat=_mean_flat(setup, angles))
+        flat, survey = _mean_flat(setup, angles), _survey(setup, angles)
+        setup = replace(setup, shared_flat=flat, shared_survey=survey)
     point = _common_start(setup, angles)
     run = _AngleRun(setup, point, iterations, angles, in_plane)
     del point
     for progress in run:
         angles.gather(progress)
     probe = np.empty(0) if angles.rank else orthogonal_modes(on_host(run.point["probe"]))
+    is_fitted = len(run.history) > 1 and not angles.rank
+    instrument = setup.on_host(setup.of_instrument(run.point)) if is_fitted else {}
     misfit = float(run.frames.frame_residuals.sum() / setup.store.counts.sum())
-    return SharedProbe(probe, {index: misfit}, len(run.history) - 1)
+    return SharedProbe(
+        probe, {index: misfit}, len(run.history) - 1, instrument, setup.findings_on(instrument)
+    )
 
 
 def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
@@ -150,6 +149,17 @@ def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
         own = own._replace(counts=raw)
     shots = sum(angles.gather(own.shots if stays else 0))
     return UsableFlat(mean_flat([own.counts], mean.shape, angles), shots=shots)
+
+
+def _survey(setup: Setup, angles: Communicator) -> FlatSurvey | None:
+    """Of the angles' mean flats, if a stage lets the beam move. Only the first angle's counts."""
+    if not lets_beam_move(setup.stages):
+        return None
+    own = flat_counts(setup.scan, remove_zingers=setup.settings.remove_zingers)
+    flats = [flat for flat in angles.gather(own) if flat is not None]
+    if angles.rank or (mean := mean_flat(flats, setup.store.mean.shape, Alone())) is None:
+        return None
+    return survey_of(flats, mean)._replace(noise=None)
 
 
 def _common_start(setup: Setup, angles: Communicator) -> Blocks:

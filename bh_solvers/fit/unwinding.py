@@ -17,7 +17,7 @@ def unwound(setup: Setup, point: Blocks) -> Blocks | None:
 
     Every rank must call it.
     """
-    kernels, detector = setup.algebra.kernels, setup.store.shape[1:]
+    kernels, detector = setup.algebra.kernels, setup.experiment.detector
     obj = kernels.to_host(point["object"])
     corners = setup.gathered({"positions": point["positions"]})["positions"][setup.store.counts > 0]
     corners += np.subtract(point["probe"].shape[1:], detector) / 2

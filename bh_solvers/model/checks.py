@@ -6,7 +6,7 @@ import numpy as np
 
 from bh_solvers.kernels import plain
 from bh_solvers.model.blocks import Algebra, Blocks
-from bh_solvers.model.stage import Stage
+from bh_solvers.model.stage import ON_COUNTS, Stage
 from bh_solvers.model.sweep import Chunk, Sweeper
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
@@ -41,7 +41,11 @@ def check_stage(stage: Stage, wave: np.ndarray, point: Blocks) -> None:
     """
     rng, name = np.random.default_rng(0), type(stage).__name__
     point = {n: np.asarray(x, np.result_type(x, np.float64)) for n, x in point.items()}
-    trial = _Trial(stage, np.asarray(wave, np.complex128), point)
+    trial = _Trial(
+        stage,
+        np.asarray(wave, np.float64 if stage.place in ON_COUNTS and np.isrealobj(wave) else np.complex128),
+        point,
+    )
     u = [_noise(rng, x) for x in trial.x]
     image = trial.tangent(u)
     g = [_noise(rng, x) for x in image]

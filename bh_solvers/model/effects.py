@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from bh_solvers.acquisition.flat_frames import FlatSurvey
 from bh_solvers.analysis.residual import Residual
 from bh_solvers.errors import InputError
 from bh_solvers.model import stages
@@ -51,6 +52,10 @@ class Effect:
         "own propagator", "series", "joint" or "holotomography".
     part_of: another effect that includes this one.
     changes_probe: whether it is pointless while the probe is held.
+    only_advised: it changes the result's grid, so `--auto` recommends it and does not turn it on.
+    is_slow: its unknowns settle long after the image seems still, so only the misfit stops such a run.
+    by_default: where a run adds it by itself once the data show it: "near field", "far field" or both.
+    in_flats: whether the flats alone show it. comes_with: effects that such a run adds it to.
     mark: what the fault leaves in the residual. by_frame: that is a number for each frame, not a pattern.
     guess(far_field, variance of the frames' residuals over their mean): its score without a mark, under ½.
     refined(datasets, options): the options that a fit shows it to need, if others than it had.
@@ -68,6 +73,11 @@ class Effect:
     excludes: Mapping[str, str] = field(default_factory=dict)
     part_of: str | None = None
     changes_probe: bool = False
+    only_advised: bool = False
+    is_slow: bool = False
+    by_default: Collection[str] = ()
+    in_flats: Callable[[FlatSurvey], bool] | None = None
+    comes_with: Collection[str] = ()
     mark: Mark | None = None
     by_frame: bool = False
     guess: Callable[[bool, float], float] = lambda far_field, variance: 0.0
@@ -84,6 +94,11 @@ class Effect:
     @property
     def cure(self) -> str:
         return flags_of(self.advice or self.options)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether a run may turn it on without being asked."""
+        return bool(self.by_default or self.comes_with)
 
     def is_on(self, settings: Settings) -> bool:
         return getattr(settings, self.switch) != getattr(Settings, self.switch)
@@ -109,6 +124,10 @@ def effects() -> dict[str, Effect]:
     """By name, the cheapest first."""
     found = [effect for module in stage_modules() for effect in getattr(module, "EFFECTS", ())]
     return {effect.name: effect for effect in sorted(found, key=lambda effect: effect.cost)}
+
+
+def any_effect(settings: Settings) -> bool:
+    return any(effect.is_on(settings) for effect in effects().values())
 
 
 def refuse_excluded(settings: Settings, *circumstances: str) -> None:

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import device_kernels
 from bh_solvers.model.effects import refuse_excluded, stage_modules
-from bh_solvers.model.stage import PLACES, Stage, unknowns_of
+from bh_solvers.model.stage import ON_COUNTS, PLACES, Stage, unknowns_of
+from bh_solvers.model.stages.counts import Amplitude, Intensity
 from bh_solvers.model.stages.modes import mode_count
+from bh_solvers.model.stages.pixels import Pixels, subpixels
 from bh_solvers.model.stages.probe import Probe
 from bh_solvers.model.stages.propagation import Propagation
 from bh_solvers.model.stages.sample import Sample
@@ -42,6 +45,7 @@ class OwnParts:
 class Experiment:
     """What the stages are built from. window: the probe's (rows, columns).
 
+    scan: the given one, as `subdivided` into the waves' samples. detector: the shape of its frames.
     mean_counts: the mean frame, or None while no frame has been read.
     modes: of each probe. circumstances: what an effect's record may exclude.
     """
@@ -57,6 +61,8 @@ class Experiment:
         self.mean_counts, self.modes = mean_counts, mode_count(settings)
         given = {"far field": scan.far_field, "own propagator": own.propagator, "holotomography": own.planes}
         self.circumstances = [name for name, applies in given.items() if applies]
+        self.subpixels = subpixels(settings)
+        scan = subdivided(scan, self.subpixels)
         self.scan, self.settings, self.window, self.own = scan, settings, window, own
         self.detector = scan.frames.shape[1], scan.frames.shape[2]
         self.shifter: Shifter = own.shifter or (
@@ -69,14 +75,17 @@ class Experiment:
         )
 
     def plain_stages(self) -> list[Stage]:
-        """Probe, sample and propagation alone."""
+        """Probe, sample and propagation alone, and what it takes to reach the detector's pixels."""
+        return in_order(self._thin_sample(), [Pixels(self.subpixels)] * (self.subpixels > 1))
+
+    def _thin_sample(self) -> list[Stage]:
         sample = Sample(self.shifter, exact=self.settings.paper)
         return [Probe(), sample, Propagation(self.propagator, self.window, self.detector)]
 
     def steps_in_detector_plane(self, stages: Sequence[Stage]) -> bool:
-        """It presumes the near field, one coherent wave, a thin sample and Fresnel propagation."""
-        kinds = [type(stage) for stage in stages if not stage.only_scales]
-        plain = self.modes == 1 and kinds == [*map(type, self.plain_stages())]
+        """It presumes the near field, a thin sample and Fresnel propagation."""
+        ours = [*map(type, self._thin_sample())]
+        plain = all(stage.only_scales or stage.keeps_pattern or type(stage) in ours for stage in stages)
         return self.settings.tuned and plain and not self.scan.far_field and self._propagates_as_ours
 
     @lazy
@@ -95,7 +104,7 @@ class Experiment:
         refuse_excluded(self.settings, *self.circumstances)
         modules = (module for module in stage_modules() if hasattr(module, "stages_for"))
         effects = [stage for module in modules for stage in module.stages_for(self)]
-        return in_order(self.plain_stages(), [*effects, *self.own.stages])
+        return in_order(self._thin_sample(), [*effects, *self.own.stages])
 
 
 def in_order(plain: Sequence[Stage], effects: Sequence[Stage]) -> list[Stage]:
@@ -107,6 +116,9 @@ def in_order(plain: Sequence[Stage], effects: Sequence[Stage]) -> list[Stage]:
     found = sorted(
         [*(s for s in plain if s.place not in taken), *effects], key=lambda s: PLACES.index(s.place)
     )
+    if on_counts := [i for i, stage in enumerate(found) if stage.place in ON_COUNTS]:
+        found.insert(on_counts[-1] + 1, Amplitude())
+        found.insert(on_counts[0], Intensity())
     if reserved := unknowns_of(found).keys() & {"loss", "forms"}:
         raise InputError(f"an unknown cannot be named {reserved.pop()!r}")
     return found

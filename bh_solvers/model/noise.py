@@ -30,6 +30,11 @@ def intensity_of(light: Any) -> Any:
     return counts if real_mode is None else counts + real_mode**2
 
 
+def overlap(light: Any, change: Any) -> Any:
+    """Half the change of `intensity_of` when the waves change so."""
+    return (_parts(light).waves.conj() * _parts(change).waves).real.sum(1)
+
+
 @dataclass(frozen=True)
 class Noise:
     """Gaussian on amplitudes, or Poisson on counts. `kernels.plain` has the formulas.

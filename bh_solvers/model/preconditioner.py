@@ -27,12 +27,14 @@ class Scaling:
     mean_counts: the mean frame on the device, for unknowns that lie on the detector.
     published_for: the frames' mean intensity, to scale as the paper does.
     mapped: the blocks that are an image of other unknowns, which have scalings of their own.
+    side: a frame's longer one in the object's pixels, if those are not its own.
     """
 
     fresnel: float | None = None
     mean_counts: Any = None
     published_for: float | None = None
     mapped: Collection[str] = ()
+    side: int = 0
     gains: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, here: Any) -> Callable[[Blocks], Blocks]:
@@ -89,7 +91,7 @@ class Lighting:
         self.algebra: Algebra = here.model.algebra
         self.fresnel, self.mean_counts, self._gains = scaling.fresnel, scaling.mean_counts, scaling.gains
         self._squared_residual, self._own_frames = here.squared_residual, len(here.frame_residuals)
-        self._side = side = max(here.model.amplitudes.shape[1:])
+        self._side = side = scaling.side or max(here.model.amplitudes.shape[1:])
         # The boost ends near the first Fresnel zone, so a grid of a third of that zone carries it.
         factor = 2 if self.fresnel is None else max(1, min(round(abs(self.fresnel) ** 0.5 / 3), side // 8))
         self.grid = CoarseGrid(self.algebra, factor)

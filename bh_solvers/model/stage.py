@@ -10,9 +10,12 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.sweep import Chunk
 
 if TYPE_CHECKING:
+    from bh_solvers.acquisition.flat_frames import FlatFrames
     from bh_solvers.model.preconditioner import Lighting
 
-PLACES = ("probe", "beam", "sample", "exit", "propagation", "detector", "incoherent")
+ON_COUNTS = ("pixels", "spread", "gain")
+"""The places where a stage gets and gives real intensities, with one mode."""
+PLACES = ("probe", "beam", "sample", "exit", "propagation", *ON_COUNTS, "detector", "incoherent")
 """Where a stage can stand, in the order of the light's way."""
 
 
@@ -27,12 +30,14 @@ class Unknown:
         "numbers": (n,) float64 on the host, which all frames share.
     stiffness: whether `adjoint` also adds ‖∂wave / ∂unknown‖², in n more columns of a table's gradient.
     former_name: the block's name in checkpoints of an earlier release.
+    with_probe: whether a series fits this image once, with its probe. It does so with all shared numbers.
     """
 
     name: str
     layout: Literal["image", "detector", "per_frame", "numbers"] = "image"
     stiffness: bool = False
     former_name: str | None = None
+    with_probe: bool = False
 
     @property
     def is_table(self) -> bool:
@@ -64,7 +69,9 @@ class Stage:
     linear: the stage has no unknowns and is linear. It then needs only `forward` and `adjoint`, and that
         gets None for `wave`.
     curved: the stage has a `second_order_term`. Only the exact Hessian asks for it.
-    only_scales: the stage multiplies each frame by a number. The near field's own steps then still hold.
+    only_scales: the stage multiplies each frame by a number.
+    keeps_pattern: a near-field frame is still about the beam's pattern times the sample's, so that steps
+        in the detector's plane hold. That goes without saying for a stage that only scales.
     """
 
     place = "exit"
@@ -72,6 +79,7 @@ class Stage:
     linear = False
     curved = False
     only_scales = False
+    keeps_pattern = False
 
     def around(self, point: Blocks, kernels: Any) -> Any:
         """Whatever is worth computing once for each point."""
@@ -102,6 +110,10 @@ class Stage:
         """The stage's blocks on the host, for all frames. `point` has object, probe and positions, and any
         of the stage's own that an earlier result gave."""
         return {unknown.name: point[unknown.name] for unknown in self.unknowns}
+
+    def for_flats(self, flats: "FlatFrames") -> Blocks:
+        """The rows of its per-frame tables for these flats. Without them, flats do not pass the stage."""
+        return {}
 
     def scalings(self, lighting: "Lighting") -> Mapping[str, Any]:
         """For each unknown about 1 / ‖∂wave / ∂unknown‖² over all frames, as a factor or as a function."""

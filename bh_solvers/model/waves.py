@@ -73,6 +73,12 @@ class Waves:
             changes.append(stage.tangent(room, self._at[i], path[i], changes[i], u))
         return changes
 
+    def onwards(self, chunk: Chunk, path: Path, first: int, change: Any, still: Blocks) -> Any:
+        """What reaches the detector of a change in the input of stage `first`. still: a direction of zero."""
+        for i in range(first, len(self.stages)):
+            change = self.stages[i].tangent(chunk.writing(("change", i)), self._at[i], path[i], change, still)
+        return change
+
     def room_before(self, chunk: Chunk, index: int, role: str) -> Chunk:
         """For the gradient in what goes into stage `index`, or into the noise model after the last."""
         buffer = self.stages[index - 1].gradient_buffer(chunk) if index else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
+from bh_solvers.fit.detection import left_open
 from bh_solvers.fit.memory import plan
 from bh_solvers.fit.own_parts import check_own_operators
 from bh_solvers.fit.resources import with_node_share
@@ -118,6 +119,8 @@ class Begin:
         probe, start = (None, self.choice.fit) if self.choice.fit else (self.probe, self.start)
         if self.choice.has_effects and self.settings.tuned:
             more["rule"] = AFTER_SETTLED
+        if request.own == OwnParts():  # A caller who brings a part of the model has chosen it.
+            more["may_add"] = left_open(request.options)
         return Run(
             scan, self.settings, probe=probe, start=start, comm=job.comm, own=request.own,
             notes=self.notes, **more,

@@ -18,8 +18,8 @@ def beam(seed, move=(0, 0)):
 
 @given(st.floats(-5, 5), st.floats(0.5, 5), st.integers(0, 100))
 def test_a_flat_is_moved_onto_the_frames_beam(down, across, seed):
-    moved, distance, share = registered(3 * beam(seed, (down, across)), beam(seed))
-    assert distance == pytest.approx(np.hypot(down, across), abs=0.2) and share > 0.8
+    moved, move, share = registered(3 * beam(seed, (down, across)), beam(seed))
+    assert move == pytest.approx([-down, -across], abs=0.2) and share > 0.8
     assert np.nanstd(moved / (3 * beam(seed))) < 0.025
     assert np.isnan(moved[:, -1]).all() and not np.isnan(moved[6:-6, 6:-6]).any()
 
@@ -39,7 +39,7 @@ def test_a_pillars_refraction_is_told_from_a_move_of_the_beam(move, stayed):
 
     flat = striped_more_on_the_left((0, 0), (0, 0))
     mean = striped_more_on_the_left(np.add(move, (0, 0.5)), np.add(move, (0, -0.5)))
-    assert registered(flat, mean)[1] > 0.15 and only_refracted(flat, mean) == stayed
+    assert np.hypot(*registered(flat, mean)[1]) > 0.15 and only_refracted(flat, mean) == stayed
 
 
 def test_the_mean_of_flats_shows_no_trace_of_ones_bad_pixel_though_their_fluxes_differ():

@@ -183,7 +183,7 @@ def test_a_pass_downloads_once_however_many_chunks_it_has(traffic, scan, monkeyp
     passes.clear()
     traffic.clear()
     next(run)
-    assert passes == [(5, 1), (5, 1)]
+    assert [each for each in passes if each != (1, 1)] == [(5, 1), (5, 1)]  # The others are the flat's.
     assert traffic["downloads"] <= 2 + others
     # Neither an image nor a frame crosses the bus.
     assert traffic["bytes_down"] < 200 * 9 and traffic["bytes_up"] < 500 * 9

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from bh_solvers import reconstruct
+from bh_solvers import Settings, reconstruct
 from bh_solvers.model.stages.modes import source_tilts
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
@@ -37,7 +37,10 @@ def test_an_option_halves_the_error_that_its_effect_causes(option, field):
     # Small near-field frames can hardly tell a background from a weaker sample.
     shape = {"size": 128} if (option, field) == ("background", "near") else FIELDS[field]
     scan, truth = simulate(seed=1, **shape, **effect)
-    assert error(scan, truth, **settings) < error(scan, truth) / 2
+    assert (
+        error(scan, truth, **settings)
+        < error(scan, truth, **{name: getattr(Settings, name) for name in settings}) / 2
+    )
 
 
 @pytest.mark.parametrize("field", FIELDS)

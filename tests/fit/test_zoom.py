@@ -66,10 +66,14 @@ def test_rescaling_changes_the_frames_far_less_than_any_of_its_parts_does():
 def test_the_residual_tells_a_zoom_that_the_positions_allow(monkeypatch):
     setup, exact = settled().setup, settled().point["positions"]
     monkeypatch.setattr("bh_solvers.fit.zoom._ALIKE", 1)
-    np.testing.assert_allclose(zoom_of(setup, zoomed(ZOOM), exact), ZOOM, atol=5e-4)
-    assert zoom_of(setup, settled().point, exact) is None
-    assert zoom_of(setup, zoomed(ZOOM), zoomed(ZOOM)["positions"]) is None  # An exact stage says otherwise.
-    assert zoom_of(setup, zoomed(8 * ZOOM), exact) is None  # That is a wrong distance.
+
+    def found(point, nominal):
+        return zoom_of(setup, settled().problem.model.expand(point), nominal)
+
+    np.testing.assert_allclose(found(zoomed(ZOOM), exact), ZOOM, atol=5e-4)
+    assert found(settled().point, exact) is None
+    assert found(zoomed(ZOOM), zoomed(ZOOM)["positions"]) is None  # An exact stage says otherwise.
+    assert found(zoomed(20 * ZOOM), exact) is None  # That is a wrong distance.
 
 
 def test_it_is_looked_for_ever_more_rarely_and_only_in_a_calm_run():

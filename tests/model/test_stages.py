@@ -26,6 +26,10 @@ EFFECTS = [
     {"fit_background": True},
     {"refine_distance": True},
     {"fit_blur": True},
+    {"fit_drift": True},
+    {"fit_dust": True},
+    {"fit_drift": True, "varying_probe": 1, "fit_blur": True, "fit_glare": True, "fit_gains": True},
+    {"oversample": 2, "fit_background": True},
     {"slices": 3, "fit_flux": True},
     {"slices": 2, "slice_spacing": 3e-4},
     {"fly_scan": True},
@@ -49,7 +53,8 @@ def jittered(rng, block):
 def model_and_point(effects, own=()):
     rng = np.random.default_rng(0)
     positions = rng.integers(14, 20, (FRAMES, 2)) + rng.uniform(0.3, 0.7, (FRAMES, 2))
-    frames = rng.poisson(4, (FRAMES, *DETECTOR))
+    parts = effects.get("oversample", 1)
+    frames = rng.poisson(4, (FRAMES, *np.floor_divide(DETECTOR, parts)))
     scan = Scan(frames, positions, pixel_size_m=1e-7, wavelength_m=1e-10, distance_m=4e-4)
     chain = Experiment(scan, Settings(probe_modes=2, **effects), WINDOW, OwnParts(stages=own)).stages()
     point = {

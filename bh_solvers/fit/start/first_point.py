@@ -13,6 +13,7 @@ from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.start import trials
 from bh_solvers.fit.start.batches import batch_of, from_batch
 from bh_solvers.fit.start.far_field import far_field_probe, from_pass
+from bh_solvers.fit.start.finer_grid import as_subdivided
 from bh_solvers.fit.start.paganin import best_paganin
 from bh_solvers.fit.start.probe import back_propagated, exposure_for, faded, on_grid
 from bh_solvers.fit.start.pyramid import can_be_binned, from_binned
@@ -21,8 +22,6 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import effects
 from bh_solvers.model.layout import object_grid
 from bh_solvers.settings import Settings
-
-_ITERATIONS_WITH_FLAT = 20  # about as long as its weight is large
 
 
 def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarray, list[str]]:
@@ -37,28 +36,24 @@ def first_point(setup: Setup, earlier: Result | None) -> tuple[Blocks, np.ndarra
             if positions is not scan.positions:
                 furthest = np.abs(positions - scan.positions).max()
                 notes.append(f"Cross-correlation moved the positions by up to {furthest:.1f} pixels.")
-        point, stages = _guess(setup, positions, flat, fade=steps_in_detector_plane(setup))
-        if setup.probe is None and _tuned(settings) and not scan.far_field and is_speckled(flat):
-            point = with_vortices(setup, point)
+        inner = setup if setup.experiment.subpixels == 1 else as_subdivided(setup)
+        if inner is not setup:
+            positions, flat = (
+                positions * (1 if scan.far_field else setup.experiment.subpixels),
+                inner.flat.counts,
+            )
+        point, stages = _guess(inner, positions, flat, fade=steps_in_detector_plane(setup))
+        if setup.probe is None and _tuned(settings) and not scan.far_field and is_speckled(setup.flat.counts):
+            point = with_vortices(inner, point)
             stages.append("a search for the speckled beam's vortices")
+        del inner
         if stages:
             notes.append(f"Started from {', then '.join(stages)}.")
-        nominal = scan.positions + (point["positions"] - scan.positions).mean(0)
-    if earlier is None and _needs_the_flat_first(setup):
-        point, _ = trials.solved(setup.plain(), point, _ITERATIONS_WITH_FLAT)
-        notes.append(f"The plain model ran first, for {_ITERATIONS_WITH_FLAT} iterations with the flat.")
+        nominal = setup.grid.positions + (point["positions"] - setup.grid.positions).mean(0)
     for start in filter(None, (effect.start for effect in effects().values())):
         point, more = start(setup, point, earlier, trials)
         notes += more
     return setup.add_missing_unknowns(point), nominal, notes
-
-
-def _needs_the_flat_first(setup: Setup) -> bool:
-    """Only the plain model counts the flat as data, and a changing beam or a background hides slow phase."""
-    beam = any(stage.place == "beam" and not stage.only_scales for stage in setup.stages)
-    on_detector = any(unknown.layout == "detector" for unknown in setup.unknowns.values())
-    near = not setup.scan.far_field and setup.experiment.modes == 1
-    return (beam or on_detector) and near and _tuned(setup.settings) and setup.flat.counts is not None
 
 
 def _tuned(settings: Settings) -> bool:

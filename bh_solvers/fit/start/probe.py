@@ -4,7 +4,6 @@ import numpy as np
 
 from bh_solvers.acquisition.tapering import taper
 from bh_solvers.fit.setup import Setup
-from bh_solvers.fit.start.trials import on_detector
 from bh_solvers.operators import FresnelPropagator
 
 _FADING = 0.35  # of the rim; more would take light that reaches the detector
@@ -36,5 +35,5 @@ def on_grid(probe: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 def exposure_for(setup: Setup, probe: np.ndarray) -> float:
     """The factor on the probe's amplitude that gives the frames' mean counts."""
     good = ~np.isnan(setup.store.mean)
-    lit = np.abs(on_detector(setup, probe)[:, good]).astype(float) ** 2
+    lit = np.abs(setup.on_detector(probe)[:, good]).astype(float) ** 2
     return float(setup.store.mean[good].sum(dtype=np.float64) / lit.sum()) ** 0.5

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bh_solvers.acquisition.binning import BinnedFrames, binned, doubled
+from bh_solvers.acquisition.binning import BinnedFrames, binned, enlarged
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.start.probe import back_propagated, exposure_for
-from bh_solvers.fit.start.trials import inner_setup, on_detector, sampled_misfit, solved
+from bh_solvers.fit.start.trials import inner_setup, sampled_misfit, solved
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.layout import object_grid
 from bh_solvers.operators import FresnelPropagator
@@ -58,15 +58,15 @@ def from_binned(
         positions = 2 * point["positions"]
     shape, offset = object_grid(positions, window)
     positions = positions + offset
-    probe = doubled(point["probe"][0], origin, window)[None]
-    obj = doubled(point["object"], origin + (point["positions"] - positions / 2).mean(0), shape)
+    probe = enlarged(point["probe"][0], 2, origin, window)[None]
+    obj = enlarged(point["object"], 2, origin + (point["positions"] - positions / 2).mean(0), shape)
     del inner, point
 
     # Binning has averaged the beam's finest structure away. The flat, or the mean frame, still has it.
     smooth = np.abs(
-        doubled(np.sqrt(binned(beam, 2)).astype(np.complex64), np.array([-0.25, -0.25]), beam.shape)
+        enlarged(np.sqrt(binned(beam, 2)).astype(np.complex64), 2, np.array([-0.25, -0.25]), beam.shape)
     )
-    waves, correction = on_detector(setup, probe), np.empty_like(probe)
+    waves, correction = setup.on_detector(probe), np.empty_like(probe)
     floor = np.float32(0.05 * smooth.mean())
     FresnelPropagator(window, beam.shape, scan.fresnel).adjoint(
         waves * ((np.sqrt(beam) + floor) / (smooth + floor) - 1), correction

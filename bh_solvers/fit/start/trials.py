@@ -20,15 +20,6 @@ from bh_solvers.settings import Settings
 _JUDGED_FRAMES = 4, 8  # at least and at most; between them, a quarter of the scan
 
 
-def on_detector(setup: Setup, probe: np.ndarray) -> np.ndarray:
-    """The waves of the beam alone."""
-    kernels = setup.algebra.kernels
-    out = kernels.empty((1, len(probe), *setup.store.shape[1:]), np.complex64)
-    setup.experiment.propagator.forward(kernels.xp.asarray(probe[None]), out)
-    waves = kernels.to_host(out)[0]
-    return np.fft.fftshift(waves, (1, 2)) if setup.scan.far_field else waves
-
-
 def spread_frames(setup: Setup, count: int) -> np.ndarray:
     """The numbers of up to so many frames with counts, from all through the scan."""
     used = np.flatnonzero(setup.store.counts)

@@ -6,12 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.fit.beamline import ANYWHERE, Beamline
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.volume.setup import JointSetup
+from bh_solvers.model.effects import any_effect
 from bh_solvers.model.objects.volume.grid import Grid
 from bh_solvers.model.objects.volume.map import LOCAL, Joint
 from bh_solvers.model.problem import Model
@@ -19,6 +21,8 @@ from bh_solvers.optimize import Problem
 from bh_solvers.settings import Settings
 
 _SETTLED = 0.025  # Smaller steps fit detail that is finer than a voxel, and slowly spoil the volume.
+_CHANGE = 0.12, 0.05  # of the misfit, without and with effects. While it falls faster, so does δ's error.
+_PATH_DEGREE = 12  # follows a runout with four periods in a turn
 _PENALTY = 5 / 7  # of a scan's, since each plane samples the edges in its own way
 _LEAST_ITERATIONS = 100, 30  # for one plane, and for several, which start much closer
 _POOR_MISFIT, _POOR_RESIDUAL = 1e-3, 4.0
@@ -102,6 +106,16 @@ class PlanesSetup(JointSetup):
     def fresnel(self) -> float:
         return float(np.average(self._beamline.voxel_fresnels, weights=self._doses))
 
+    @property
+    def fresnels(self) -> np.ndarray:
+        return self._beamline.fresnels
+
+    def steps_of(self, positions: np.ndarray) -> np.ndarray:
+        """From a smooth path for each plane, which takes up its offset, drift and runout."""
+        paths = positions.reshape(-1, 2 * self._planes)
+        smooth = chebyshev.chebvander(np.linspace(-1, 1, len(paths)), min(_PATH_DEGREE, len(paths) // 8))
+        return (paths - smooth @ np.linalg.lstsq(smooth, paths, rcond=None)[0]).reshape(-1, 2)
+
     def first_probe(self, probe: np.ndarray) -> np.ndarray:
         modes = self.flat.experiment.modes
         fits = probe.shape == (self._planes * modes, *self._beamline.window)
@@ -113,7 +127,8 @@ class PlanesSetup(JointSetup):
         return Joint(model=self.flat.model(ANYWHERE, mapped=True), grid=self.grid, mix=mix, counts=held)
 
     def rule(self, noise: float) -> Rule:
-        return Rule(least=_LEAST_ITERATIONS[self._planes > 1], movement=_SETTLED).for_size(self.scan)
+        least, change = _LEAST_ITERATIONS[self._planes > 1], _CHANGE[any_effect(self.flat.settings)]
+        return Rule(least=least, change=change, movement=_SETTLED).for_size(self.scan)
 
     def _penalty_factor(self, noise: float) -> float:
         return _PENALTY

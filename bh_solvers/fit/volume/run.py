@@ -11,6 +11,7 @@ import numpy as np
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
+from bh_solvers.fit.volume import scale
 from bh_solvers.fit.volume.level import level_doubt
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.scans import ScansSetup
@@ -149,6 +150,11 @@ class JointRun(Loop):
         return self.setup.weighted(self._joint, noise, self._prior.smoothing)
 
     def _step(self) -> None:
+        is_free = self.settings.refine_probe and self.settings.refine_positions and self.settings.tuned
+        is_due = self._state.iteration == scale.DUE and is_free and self.setup.fresnel
+        if is_due and (point := scale.rescaled(self.setup, self.point)):
+            point["volume"] *= self._joint.inside
+            self.stand_at(self.problem, self._joint.projected(point))
         if self._prior.smoothing and self.noise < _REWEIGH * self._weighed_for:
             self.change_problem(self._weighted_for(self.noise))
         super()._step()

@@ -8,13 +8,15 @@ import numpy as np
 
 from bh_solvers.acquisition.binning import BinnedFrames
 from bh_solvers.acquisition.flat import mean_flat, usable_flat
+from bh_solvers.acquisition.flat_frames import survey_of
 from bh_solvers.acquisition.preprocess import Amplitudes, flat_counts
 from bh_solvers.acquisition.repairs import Repairs, summed_up
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.acquisition.store import Store, repairs_of
+from bh_solvers.fit.near_field import flats_for, lets_beam_move
 from bh_solvers.fit.setup import Setup, set_up
-from bh_solvers.fit.start.trials import on_detector
 from bh_solvers.fit.stopping import Rule
+from bh_solvers.fit.volume.placement import per_angle
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.model.detector_plane.flat import without_edge
 from bh_solvers.model.layout import position_bounds
@@ -32,6 +34,7 @@ from bh_solvers.settings import Settings
 
 _SETTLED = 0.006
 _SETTLED_IF_BRIGHT = 0.015  # Smaller steps then fit what sampling made of the edges, and spoil the volume.
+_PERIODS = 6  # of a series, each with a mean flat of its own while the beam may move
 _REFRACTED = 1.0  # pixels by which a pillar may itself move the beam's pattern in the mean frame
 
 
@@ -86,15 +89,23 @@ class ScansSetup(JointSetup):
         flat = set_up(whole, cleaned, probe, Alone(), on_gpu=on_gpu).among(comm, LOCAL)
         repairs = sum(comm.gather(list(stack.repairs.values())), [])
         self.notes, self._dropped = summed_up(repairs), sum(len(each.dropped) for each in repairs)
-        self._mean_flat = None
+        self._flats_by_time = []
         if settings.refine_probe and not scan.far_field:
-            scans = map(self._open, range(len(self.frames)))
-            flats = (flat_counts(each, remove_zingers=settings.remove_zingers) for each in scans)
-            self._mean_flat = mean_flat(flats, stack.shape[1:], comm)
+            self._flats_by_time = self._read_flats(_PERIODS if lets_beam_move(flat.stages) else 1, settings)
         ceiling = Amplitudes(scan).ceiling(max(each.saturation or 0 for each in repairs) or None)
         return replace(
             flat, store=replace(flat.store, mean=_mean_over_ranks(flat.store, comm), ceiling=ceiling)
         )
+
+    def _read_flats(self, periods: int, settings: Settings) -> list[np.ndarray]:
+        """The mean flat of each of so many runs of scans that has any."""
+        own = np.array(self.grid.own_angles(self.comm)) * periods // len(self.grid.angles)
+        found = []
+        for period in range(periods):
+            scans = map(self._open, np.flatnonzero(own == period).tolist())
+            flats = (flat_counts(each, remove_zingers=settings.remove_zingers) for each in scans)
+            found.append(mean_flat(flats, self.scan.frames.shape[1:], self.comm))
+        return [flat for flat in found if flat is not None]
 
     @lazy
     def photons(self) -> float:  # type: ignore[override]
@@ -104,6 +115,11 @@ class ScansSetup(JointSetup):
     @property
     def fresnel(self) -> float | None:
         return None if self.scan.far_field else self.scan.fresnel
+
+    def steps_of(self, positions: np.ndarray) -> np.ndarray:
+        """From the middle of each angle's."""
+        frames = self.placement.frames
+        return positions - np.repeat(per_angle(positions, frames) / frames[:, None], frames, axis=0)
 
     def first_probe(self, probe: np.ndarray) -> np.ndarray:
         scale = (self.counts.sum() / len(self.placement.positions) / self.beam.sum()) ** 0.5
@@ -127,24 +143,30 @@ class ScansSetup(JointSetup):
         return 1.0 if self.scan.far_field else repetition(noise, counts, frames)
 
     def _flats(self, model: Model, noise: float) -> list[Problem]:
-        amplitudes, frames = self._flat_amplitudes, len(self.placement.positions)
-        if amplitudes is None or not noise:
+        flats, frames = self._flat_frames, len(self.placement.positions)
+        if flats is None or not noise:
             return []
-        return [Flats.beside(model, amplitudes[None], frames, noise**2 * amplitudes.size)]
+        return [Flats.beside(model, flats, frames / len(flats.counts), noise**2 * flats.counts.size)]
 
     @lazy
-    def _flat_amplitudes(self) -> Any:
-        """Of all angles' mean, at the first probe's scale. None unless the frames show the flat's beam.
+    def _flat_frames(self) -> Any:
+        """At the first probe's scale. None unless the frames show the flat's beam.
 
         A flat that followed the pillar's refraction would need a slope in the air, which no volume has.
         """
         mean, probe = self.flat.store.mean, self.first_probe(self._probe)
-        if (counts := usable_flat(self._mean_flat, mean, register=True, still=_REFRACTED).counts) is None:
+        pooled = mean_flat(self._flats_by_time, mean.shape, Alone())
+        flat = usable_flat(pooled, mean, register=True, still=_REFRACTED)
+        if pooled is None or (counts := flat.counts) is None:
             return None
+        survey = survey_of(self._flats_by_time, pooled) if len(self._flats_by_time) > 1 else None
+        flats = flats_for(self.flat.stages, flat, survey)
         good = ~np.isnan(counts + mean)
-        light = np.square(abs(on_detector(self.flat, probe)[:, good])).sum(dtype=float)
-        amplitudes = np.sqrt(counts * np.float32(light / (counts[good].sum(dtype=float) + 1e-30)))
-        return without_edge(np.where(good, amplitudes, np.float32(-1)), probe.shape[1:])
+        light = np.square(abs(self.flat.on_detector(probe)[:, good])).sum(dtype=float)
+        factor = np.where(
+            good, np.float32(light / (counts[good].sum(dtype=float) + 1e-30)), np.float32("nan")
+        )
+        return flats._replace(counts=without_edge(flats.counts * factor, probe.shape[1:]))
 
 
 def _mean_over_ranks(store: Store, comm: Communicator) -> np.ndarray:

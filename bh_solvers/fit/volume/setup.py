@@ -19,6 +19,7 @@ from bh_solvers.model.objects.volume.preconditioner import VolumeFilter
 from bh_solvers.model.problem import Model
 from bh_solvers.model.terms.total_variation import penalty_for
 from bh_solvers.optimize import Problem, Sum
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 
@@ -76,6 +77,15 @@ class JointSetup(ABC):
     def fresnel(self) -> float | None:
         """In voxels, or None in the far field."""
 
+    @property
+    def fresnels(self) -> np.ndarray:
+        """Of each near-field plane, in its own pixels."""
+        return np.array([self.scan.fresnel])
+
+    @abstractmethod
+    def steps_of(self, positions: np.ndarray) -> np.ndarray:
+        """(steps, 2), those differences between all frames' positions that the motors know well."""
+
     @abstractmethod
     def first_probe(self, probe: np.ndarray) -> np.ndarray:
         """In √counts, and with the modes that the settings ask for."""
@@ -102,6 +112,18 @@ class JointSetup(ABC):
     @property
     def _lighting_windows(self) -> np.ndarray:
         return self._windows
+
+    def motor_positions(self) -> np.ndarray:
+        """Of all ranks' frames, as their scans state them. Every rank must call it."""
+        return np.concatenate(self.comm.gather(self._motors))
+
+    def from_axis(self, positions: np.ndarray) -> np.ndarray:
+        """The middles of this rank's frames from the volume's centre, for a point's positions."""
+        return positions - self._tiles - self.origin + (np.array(self.scan.frames.shape[1:]) - 1) / 2
+
+    @lazy
+    def _motors(self) -> np.ndarray:
+        return np.concatenate([self._open(index).positions for index in range(len(self.frames))])
 
     def written_probe(self, probe: np.ndarray) -> np.ndarray:
         return probe

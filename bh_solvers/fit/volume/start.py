@@ -55,9 +55,11 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
 
 
 def _effects(setup: JointSetup, start: Start) -> Blocks:
-    """As the angles have fitted them: the median of what they share, and each frame's own. Not the beam's,
-    which go with another probe."""
-    stages = [s for s in setup.flat.stages if s.place not in ("probe", "beam") and not s.only_scales]
+    """As the angles have fitted them: the median of what they share, and each frame's own.
+
+    Not the flux and the eigenprobes, which go with an angle's own exposure.
+    """
+    stages = [s for s in setup.flat.stages if "weights" not in unknowns_of([s])]
     wanted = {n: x for n, x in unknowns_of(stages).items() if x.layout != "image" and n != "positions"}
     if not (wanted and start.results):
         return {}

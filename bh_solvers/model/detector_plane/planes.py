@@ -20,7 +20,7 @@ class Planes:
             fast_length(max(m, int(np.ceil((m + n + abs(fresnel)) / 2))))
             for m, n in zip(window, detector, strict=True)
         )
-        self._kernels = kernels
+        self._kernels, self.detector = kernels, detector
         self._propagators = {
             "object": FresnelPropagator(
                 obj, obj, fresnel, lengths=(fast_length(obj[0]), fast_length(obj[1]))
@@ -37,7 +37,7 @@ class Planes:
     def _apply(self, name: str, block: Any, *, adjoint: bool) -> Any:
         if name not in IMAGES:
             return block
-        propagator, stack = self._propagators[name], block.reshape(1, *block.shape[-2:])
+        propagator, stack = self._propagators[name], block.reshape(-1, *block.shape[-2:])
         out = self._kernels.empty(stack.shape, stack.dtype)
         (propagator.adjoint if adjoint else propagator.forward)(stack, out)
         return out.reshape(block.shape)

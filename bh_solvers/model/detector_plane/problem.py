@@ -4,14 +4,16 @@ Points stay in the sample's plane. With D the propagation on a block's own grid,
 change D* u, and a step turns the phase of D x on a circle.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
+from bh_solvers.kernels.device import namespace
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.detector_plane.flat import Flat, FlatExpansion
+from bh_solvers.model.detector_plane.flat import Flat
 from bh_solvers.model.detector_plane.planes import IMAGES, Planes
 from bh_solvers.model.detector_plane.scaling import PlaneScaling
 from bh_solvers.model.detector_plane.turning import Wave, wave_of
@@ -24,7 +26,7 @@ _SAMPLES = 48  # pixels a side on which the phase's movement is measured
 
 @dataclass(eq=False)
 class InDetectorPlane(Problem):
-    """inner: `model`, or a sum with it. Its probe has one mode, and its Hessian is `radial`.
+    """inner: `model`, or a sum with it. Its Hessian is `radial`.
 
     noise: the misfit that the frames' noise alone leaves, or more.
     """
@@ -47,10 +49,11 @@ class InDetectorPlane(Problem):
     def advance(self, here: Any, direction: Blocks, length: float) -> "PlaneExpansion":
         change, onward = {n: length * u for n, u in direction.items() if n not in IMAGES}, dict(direction)
         for name in direction.keys() & IMAGES:
-            moved, turned = here.waves[name].step(_image(direction[name]), length)
-            change[name] = self.planes.adjoint({name: moved})[name].reshape(direction[name].shape)
-            onward[name] = turned.reshape(direction[name].shape)
-            del moved
+            pairs = zip(here.waves[name], _stack(direction[name]), strict=True)
+            moved, turned = zip(*(wave.step(u, length) for wave, u in pairs), strict=True)
+            change[name] = self.planes.adjoint({name: _like(direction[name], moved)})[name]
+            onward[name] = _like(direction[name], turned)
+            del moved, turned
         point = self.combine(1.0, here.point, 1.0, change)
         del change
         there = self.arrive(here, direction, length, point)
@@ -87,9 +90,11 @@ class PlaneExpansion(Expansion):
         self._planes = problem.planes
         self._length, self.flat_weight, self._flat_value = length, 0.0, 0.0
         if problem.flat and (before is None or before.flat_weight):
-            self._flat = FlatExpansion(problem.flat.amplitudes, self._probe_wave)
-            self._flat_value = float(problem.products((self._flat.residual,) * 2)[0])
-            self._residual_before: Any = None if before is None else before._flat.residual
+            term, point = problem.flat.term, self.point
+            self._flat: Any = (
+                term.expand(point) if before is None else term.arrive(before._flat, None, length, point)
+            )
+            self._flat_value = self._flat.value
             self.flat_weight = problem.flat.weight(
                 None if before is None else before.flat_weight, self._lighting.residual, self._flat_value
             )
@@ -99,20 +104,26 @@ class PlaneExpansion(Expansion):
         return self.inner.value + self.flat_weight * self._flat_value
 
     @lazy
-    def waves(self) -> dict[str, Wave]:
-        images = self._planes.forward({"object": self.point["object"]}) | {"probe": self._probe_wave}
-        return {name: wave_of(image, self._problem.model.algebra) for name, image in images.items()}
+    def waves(self) -> dict[str, list[Wave]]:
+        """The object's, and each mode's."""
+        images, algebra = (
+            self._planes.forward({n: self.point[n] for n in IMAGES}),
+            self._problem.model.algebra,
+        )
+        return {name: [wave_of(x, algebra) for x in _stack(block)] for name, block in images.items()}
 
     def gradient(self) -> Blocks:
         return self._gradient
 
     def precondition(self, gradient: Blocks) -> Blocks:
         found = self.inner.precondition({n: g for n, g in gradient.items() if n not in IMAGES})
-        detector = self._problem.model.amplitudes.shape[1:]
-        scaling = PlaneScaling(self._lighting, self.waves, detector, self._problem.noise)
+        frames, unknowns = self._lighting.frames, self._problem.model.unknowns
+        for name in (name for name in found if self.flat_weight and unknowns[name].layout != "per_frame"):
+            found[name] = found[name] * float(frames / (frames + self.flat_weight))
+        scaling = PlaneScaling(self._lighting, self.waves, self._planes.detector, self._problem.noise)
         found["object"] = scaling.object(gradient["object"], self.flat_weight)
         if "probe" in gradient:
-            found["probe"] = scaling.probe(gradient["probe"][0], self.flat_weight)[None]
+            found["probe"] = _like(gradient["probe"], scaling.probe(gradient["probe"], self.flat_weight))
         return found
 
     def hessian(self, u: Blocks, v: Blocks) -> float:
@@ -120,28 +131,26 @@ class PlaneExpansion(Expansion):
 
     def hessian_pair(self, u: Blocks, v: Blocks) -> Forms:
         du = self._planes.adjoint(u)
-        forms = self.inner.hessian_pair(du, du if v is u else self._planes.adjoint(v))
-        return self._with_flat(forms, u, self._flat.tangent(v["probe"][0])) if self.flat_weight else forms
+        dv = du if v is u else self._planes.adjoint(v)
+        return self._forms(lambda term: term.hessian_pair(du, dv))
 
     def hessian_pair_with_last_step(self, u: Blocks) -> Forms | None:
-        forms = self.inner.hessian_pair_with_last_step(self._planes.adjoint(u)) if self._length else None
-        if not (forms and self.flat_weight):
-            return forms
-        return self._with_flat(
-            forms, u, (self._flat.residual - self._residual_before) / np.float32(self._length)
-        )
+        if not self._length:
+            return None
+        du = self._planes.adjoint(u)
+        return self._forms(lambda term: term.hessian_pair_with_last_step(du))
 
     def hessian_operator(self, u: Blocks) -> Blocks:
-        found = self._planes.forward(self.inner.hessian_operator(self._planes.adjoint(u)))
-        if self.flat_weight:
-            self._flat.add_adjoint(2 * self.flat_weight, self._flat.tangent(u["probe"][0]), found["probe"][0])
-        return found
+        du = self._planes.adjoint(u)
+        return self._vector(lambda term: term.hessian_operator(du))
 
     def phase_change(self, direction: Any) -> float:
         """The rms turn of the object's phase per unit step, weighted by the light, and less a plane."""
         lighting, xp = self._lighting, self._problem.model.algebra.kernels.xp
         nodes = max(1, round(lighting.light.size**0.5 / _SAMPLES))
-        turn = self.waves["object"].turn_of(direction, (slice(None, None, nodes * lighting.grid.factor),) * 2)
+        turn = self.waves["object"][0].turn_of(
+            direction, (slice(None, None, nodes * lighting.grid.factor),) * 2
+        )
         light = lighting.light[::nodes, ::nodes][: turn.shape[0], : turn.shape[1]].astype(np.float64)
         terms = light, light * xp.arange(len(turn))[:, None], light * xp.arange(turn.shape[1]), light * turn
         gram = self._problem.products(*product(terms, repeat=2)).reshape(4, 4)
@@ -153,22 +162,26 @@ class PlaneExpansion(Expansion):
         return self._frames.scaling.lighting
 
     @lazy
-    def _probe_wave(self) -> Any:
-        return self._planes.forward({"probe": self.point["probe"][0]})["probe"]
-
-    @lazy
     def _gradient(self) -> Blocks:
-        found = self._planes.forward(self.inner.gradient())
+        return self._vector(lambda term: term.gradient())
+
+    def _forms(self, of: Callable[[Any], Any]) -> Any:
+        forms = of(self.inner)
+        if forms is None or not self.flat_weight:
+            return forms
+        return tuple(np.add(forms, np.multiply(self.flat_weight, of(self._flat))).tolist())
+
+    def _vector(self, of: Callable[[Any], Blocks]) -> Blocks:
+        found = of(self.inner)
         if self.flat_weight:
-            self._flat.add_adjoint(2 * self.flat_weight, self._flat.residual, found["probe"][0])
-        return found
-
-    def _with_flat(self, forms: Forms, u: Blocks, dv: Any) -> Forms:
-        du = self._flat.tangent(u["probe"][0])
-        own = self._problem.products((du, du), (du, dv), (dv, dv))
-        uu, uv, vv = (forms + 2 * self.flat_weight * own).tolist()
-        return uu, uv, vv
+            found = self._problem.combine(1.0, found, self.flat_weight, of(self._flat))
+        return self._planes.forward(found)
 
 
-def _image(block: Any) -> Any:
-    return block.reshape(block.shape[-2:])
+def _stack(block: Any) -> Any:
+    return block.reshape(-1, *block.shape[-2:])
+
+
+def _like(block: Any, images: Sequence[Any]) -> Any:
+    """The inverse of `_stack`. A single image is not copied."""
+    return images[0].reshape(block.shape) if len(images) == 1 else namespace(block).stack(images)

@@ -29,6 +29,7 @@ _BLUR = np.array([[0, 1, 4, 6, 4, 1, 0, 0]]) / 16  # centred on tap 3; twice it 
 _SLOW = {"object": 1.5, "probe": 1.2}  # Slow phase at the field's edge is held from one side only.
 _LIMIT = {"object": 100, "probe": 10}  # of the slow phase's gain, over the frame's side
 _DAMPING = {"object": 1.0, "probe": 0.4}  # of phase at the Nyquist frequency, which mostly fits misfit
+_MODE_FLOOR = 0.2  # as in the sample's plane
 _HOLDING = 4  # frames; a flat of more weight holds the probe, so the object's slow phase may go further
 
 
@@ -39,7 +40,7 @@ class PlaneScaling:
     """
 
     def __init__(
-        self, lighting: Lighting, waves: Mapping[str, Wave], detector: tuple[int, ...], noise: float
+        self, lighting: Lighting, waves: Mapping[str, list[Wave]], detector: tuple[int, ...], noise: float
     ) -> None:
         assert lighting.fresnel
         self._lighting, self._waves, self._side = lighting, waves, min(detector)
@@ -47,7 +48,7 @@ class PlaneScaling:
         self._least_contrast = _LEAST_CONTRAST + _PER_NOISE * noise
         longest = max(min(self._fresnel / 2, self._side / 4), 1)
         self._lags = np.unique(np.rint(np.geomspace(1, longest, _LAGS)).astype(int))
-        factor, window = lighting.grid.factor, waves["probe"].image.shape
+        factor, window = lighting.grid.factor, waves["probe"][0].image.shape
         rows, columns = (
             (abs(factor * self._xp.arange(nodes) - (m - 1) / 2) - n / 2).clip(0).astype(np.float32)
             for nodes, m, n in zip(lighting.power.shape, window, detector, strict=True)
@@ -63,7 +64,7 @@ class PlaneScaling:
         scales = along_modulus, along_modulus + (1 / fast - 1) * measured / (measured + around) ** 2
         held = 1 + flat_weight / (flat_weight + _HOLDING)
         slow = held / (lighting.typical_light * lighting.mean_transmission)
-        out = self._scaled("object", gradient, scales, slow, contrast)
+        out = self._scaled("object", 0, gradient, scales, slow, contrast)
         inwards = (1 - self._on_detector) * self._xp.exp(self._beyond / (-_SPREAD * self._fresnel)) / 2
         spilt = lighting.on_object(lighting.power * inwards) + _SPILT_FLOOR * lighting.typical_light
         self._add_smooth(gradient, _SMOOTH * (1 / (measured + fast * spilt) - along_modulus).clip(0), out)
@@ -84,18 +85,27 @@ class PlaneScaling:
         grid.prolong(blurred[0], blurred[0], scale, self._xp.zeros_like(scale), scaled[0])
         kernels.patches_adjoint(scaled, *blur, out)
 
-    def probe(self, gradient: Any, flat_weight: float) -> Any:
+    def probe(self, gradient: Any, flat_weight: float) -> list[Any]:
+        """For each mode. The frames see it by its share of the light."""
         lighting, contrast = self._lighting, self._contrast("object", self._lighting.light)
         frames, power = lighting.frames * lighting.mean_transmission, lighting.power
         scattered, inside = frames * self._fast(contrast), self._on_detector
         outside = (1 - inside) * (_RIM / scattered)
         scales = outside + inside / (frames + flat_weight), outside + inside / scattered
         slow = power.sum(dtype=np.float64) / (frames * (power * power).sum(dtype=np.float64))
-        return self._scaled("probe", gradient, scales, slow, contrast)
+        found = []
+        for mode, (g, own) in enumerate(zip(gradient, lighting.mode_powers, strict=True)):
+            share = own.sum() / power.sum()
+            gain = (1 + _MODE_FLOOR) / (share + _MODE_FLOOR)
+            of_mode = gain * scales[0], gain * scales[1]
+            found.append(
+                self._scaled("probe", mode, g, of_mode, slow * gain * 1.01 / (share + 0.01), contrast)
+            )
+        return found
 
-    def _scaled(self, name: str, g: Any, scales: tuple[Any, Any], slow: Any, contrast: Any) -> Any:
+    def _scaled(self, name: str, mode: int, g: Any, scales: tuple[Any, Any], slow: Any, contrast: Any) -> Any:
         """scales: coarse maps for the parts along modulus and phase. slow: the scale of slow phase."""
-        wave, grid, kernels = self._waves[name], self._lighting.grid, self._lighting.algebra.kernels
+        wave, grid, kernels = self._waves[name][mode], self._lighting.grid, self._lighting.algebra.kernels
         along_modulus, root = scales[0].astype(np.float32), self._xp.sqrt(scales[1]).astype(np.float32)
         shape = tuple(next_fast_len(int(1.1 * n), True) for n in root.shape)
         spectrum = kernels.fft.rfft2(grid.restrict(wave.image, g, True), shape)
@@ -122,7 +132,7 @@ class PlaneScaling:
 
         It is the mean of |z̄(x) z(x − s) − z(x) z̄(x + s)|² / 4|z(x)|² over that of |z|², where there is light.
         """
-        image, factor = self._waves[name].image, self._lighting.grid.factor
+        image, factor = self._waves[name][0].image, self._lighting.grid.factor
         rim = factor * math.ceil(self._lags[-1] / factor)
         step = factor * max(1, round(image.size**0.5 / (_SAMPLES * factor)))
 

@@ -43,7 +43,7 @@ EFFECTS = [
 class Background(Stage):
     """The unknown is its amplitude, whose square cannot be negative. It joins the waves as a real mode."""
 
-    place = "incoherent"
+    place, keeps_pattern = "incoherent", True
     unknowns = (Unknown(_NAME, "detector", former_name="stray"),)
 
     def forward(self, chunk: Chunk, at: Blocks, wave: Any) -> Light:

@@ -1,13 +1,12 @@
 """The detector's point spread: a Gaussian blur of the intensity, with a fitted width along each axis."""
 
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from bh_solvers.analysis.residual import Residual
-from bh_solvers.kernels.device import is_on_gpu, namespace
+from bh_solvers.kernels.filtering import filtered
 from bh_solvers.kernels.plain import TINY
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect, Mark
@@ -37,20 +36,19 @@ EFFECTS = [
         name="blur",
         fault="the detector blurs the frames",
         options={"fit_blur": True},
-        cost=2.5,
+        cost=1.5,
+        by_default=["near field"],
+        in_flats=lambda survey: survey.shares_noise,  # A scintillator spreads each photon's light.
         mark=Mark(_mark, 0.09),
     )
 ]
 
 
-class _Spread:
-    """The sampled Gaussians, each of sum one, and their derivatives by the widths.
+class Gaussians:
+    """A sampled Gaussian of sum one for each axis, and their derivatives by the widths."""
 
-    They are symmetric, and so each filter is its own adjoint.
-    """
-
-    def __init__(self, xp: Any, widths: np.ndarray, edges: str) -> None:
-        self._edges, self._taps = edges, []
+    def __init__(self, widths: Any, *, wrap: bool) -> None:
+        self._wrap, self._taps = wrap, []
         for signed in widths:
             width = np.copysign(max(abs(signed), _NARROWEST), signed)
             reach = min(int(_TAIL * abs(width)) + 1, 64)
@@ -60,13 +58,11 @@ class _Spread:
             centred = squares - taps @ squares
             slope = taps * centred / width**3
             bend = taps * (centred**2 - taps @ centred**2) / width**6 - 3 * slope / width
-            self._taps.append([xp.asarray(t) for t in (taps, slope, bend)])
+            self._taps.append(np.array([taps, slope, bend]))
 
-    def along(self, axis: int, images: Any, weights: Any) -> Any:
+    def along(self, axis: int, images: Any, weights: Any = (1,)) -> Any:
         """With the sum of the derivatives of order 0, 1, … times these weights."""
-        ndimage = import_module("cupyx.scipy.ndimage" if is_on_gpu(images) else "scipy.ndimage")
-        taps = sum(float(w) * t for w, t in zip(weights, self._taps[axis], strict=False))
-        return ndimage.correlate1d(images, taps, axis - 2, mode=self._edges)
+        return filtered(images, np.dot(weights, self._taps[axis][: len(weights)]), axis, wrap=self._wrap)
 
     def __call__(self, images: Any, down: Any = (1,), across: Any = (1,)) -> Any:
         return self.along(1, self.along(0, images, down), across)
@@ -75,61 +71,53 @@ class _Spread:
         """The derivative of the blurred images along d_images and a step of the widths."""
         if step is None:
             return self(d_images)
-        rows = self.along(0, d_images, (1,)) + self.along(0, images, (0, step[0]))
-        return self.along(1, rows, (1,)) + self(images, across=(0, step[1]))
+        rows = self.along(0, d_images)
+        rows += self.along(0, images, (0, step[0]))
+        found = self.along(1, rows)
+        found += self(images, across=(0, step[1]))
+        return found
 
 
 class Blur(Stage):
-    """blur_width: (2,), σ in pixels down and across. What leaves is one real mode, √(blurred intensity).
+    """blur_width: (2,), σ in pixels down and across.
 
     A far-field frame has its zero frequency in the corners, so there the blur wraps round.
     """
 
-    place = "detector"
+    place, curved, keeps_pattern = "spread", True, True
     unknowns = (Unknown(_NAME, "numbers", stiffness=True),)
-    curved = True
 
     def __init__(self, far_field: bool) -> None:
-        self._edges = "wrap" if far_field else "reflect"
+        self._wrap = far_field
 
-    def around(self, point: Blocks, kernels: Any) -> _Spread:
-        return _Spread(kernels.xp, point[_NAME], self._edges)
+    def around(self, point: Blocks, kernels: Any) -> Gaussians:
+        return Gaussians(point[_NAME], wrap=self._wrap)
 
-    def forward(self, chunk: Chunk, at: _Spread, wave: Any) -> Any:
-        return _as_wave(chunk, _root(at(_inner(wave, wave))), wave)
+    def forward(self, chunk: Chunk, at: Gaussians, wave: Any) -> Any:
+        return at(wave)
 
-    def tangent(self, chunk: Chunk, at: _Spread, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        counts = _inner(wave, wave)
-        change = at.changed(counts, 2 * _inner(wave, d_wave), u[_NAME])
-        return _as_wave(chunk, change / (2 * _root(at(counts))), wave)
+    def tangent(self, chunk: Chunk, at: Gaussians, wave: Any, d_wave: Any, u: Blocks) -> Any:
+        return at.changed(wave, d_wave, u[_NAME])
 
-    def adjoint(self, chunk: Chunk, at: _Spread, wave: Any, g: Any) -> Any:
-        counts, dot = _inner(wave, wave), _dot
-        rows = at.along(0, counts, (1,))
-        half = 0.5 / _root(at.along(1, rows, (1,)))
-        pull = g[:, 0].real * half
+    def adjoint(self, chunk: Chunk, at: Gaussians, wave: Any, g: Any) -> Any:
         if (sums := chunk.gradient(_NAME)) is not None:
-            for axis, slope in enumerate((at(counts, down=(0, 1)), at.along(1, rows, (0, 1)))):
-                sums[0, axis] += dot(slope, pull)
-                slope *= half
-                sums[0, 2 + axis] += dot(slope, slope)
-        out = chunk.output(wave.shape[1:], wave.dtype)
-        chunk.kernels.xp.multiply(wave, 2 * at(pull)[:, None], out=out)
-        return out
+            rows, dot = at.along(0, wave), chunk.kernels.dot
+            weight = 0.25 / (at.along(1, rows) + TINY)  # from counts to amplitudes
+            for axis, slope in enumerate((at(wave, down=(0, 1)), at.along(1, rows, (0, 1)))):
+                sums[0, axis] += dot(slope, g)
+                sums[0, 2 + axis] += dot(slope, slope * weight)
+        return at(g)
 
-    def second_order_term(self, chunk: Chunk, at: _Spread, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
+    def second_order_term(
+        self, chunk: Chunk, at: Gaussians, wave: Any, d_wave: Any, u: Blocks, g: Any
+    ) -> Any:
         down, across = step = (0, 0) if u[_NAME] is None else u[_NAME]
-        counts, d_counts = _inner(wave, wave), 2 * _inner(wave, d_wave)
-        amplitude = _root(at(counts))
-        pull = g[:, 0].real / (2 * amplitude)
-        d_pull = -pull * (at.changed(counts, d_counts, step) / amplitude) / (2 * amplitude)
         if (sums := chunk.gradient(_NAME)) is not None:
-            mixed = at(counts, (0, 1), (0, 1))
+            mixed = at(wave, (0, 1), (0, 1))
             for axis, name in enumerate(("down", "across")):
-                bend = at(counts, **{name: (0, 0, step[axis])}) + float((across, down)[axis]) * mixed
-                sums[0, axis] += _dot(at(counts, **{name: (0, 1)}), d_pull)
-                sums[0, axis] += _dot(at(d_counts, **{name: (0, 1)}) + bend, pull)
-        return 2 * (at.changed(pull, d_pull, step)[:, None] * wave + at(pull)[:, None] * d_wave)
+                bend = at(wave, **{name: (0, 0, step[axis])}) + float((across, down)[axis]) * mixed
+                sums[0, axis] += chunk.kernels.dot(at(d_wave, **{name: (0, 1)}) + bend, g)
+        return at.changed(g, 0 * g, step)
 
     def start(self, point: Blocks, mean_counts: np.ndarray) -> Blocks:
         return {_NAME: point.get(_NAME, np.full(2, _FIRST_WIDTH))}
@@ -148,24 +136,4 @@ class Blur(Stage):
         return [f"The detector's blur has a σ of {down:.2f} rows and {across:.2f} columns."]
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
-        return Footprint(work_waves=7)
-
-
-def _inner(u: Any, v: Any) -> Any:
-    """Per pixel, over the modes."""
-    total = u[:, 0].real * v[:, 0].real + u[:, 0].imag * v[:, 0].imag
-    return total if u.shape[1] == 1 else total + _inner(u[:, 1:], v[:, 1:])
-
-
-def _root(counts: Any) -> Any:
-    return namespace(counts).sqrt(counts + TINY)
-
-
-def _dot(u: Any, v: Any) -> Any:
-    return (u * v).sum(dtype=np.float64)
-
-
-def _as_wave(chunk: Chunk, images: Any, like: Any) -> Any:
-    out = chunk.output((1, *images.shape[1:]), like.dtype)
-    out[:, 0] = images
-    return out
+        return Footprint(work_waves=3)

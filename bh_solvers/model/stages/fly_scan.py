@@ -52,6 +52,7 @@ EFFECTS = [
         options={"fly_scan": True, "fly_points": 2},
         advice={"fly_scan": True},
         cost=2.5,
+        is_slow=True,
         excludes={"holotomography": "--fly-scan needs several frames of each view, and planes have one each"},
         mark=Mark(_mark, 0.2),
         refined=_more_points,
@@ -71,6 +72,7 @@ class FlyScan(Sample):
     exit waves' kernels, and an incoherent mode from there on.
     """
 
+    keeps_pattern = True
     unknowns = (*Sample.unknowns, Unknown(_NAME, "per_frame", stiffness=True))
 
     def __init__(self, shifter: Shifter, window: tuple[int, int], count: int, *, exact: bool = False) -> None:

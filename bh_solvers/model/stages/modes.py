@@ -36,6 +36,7 @@ def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks
             point, _ = trials.solved(fewer, point, _ITERATIONS_BEFORE_MODES)
             notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
         tilts = source_tilts(trials.sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), setup.scan.fresnel)
+        tilts /= setup.experiment.subpixels
     return point | {"probe": with_modes(point["probe"], settings.probe_modes, tilts)}, notes
 
 
@@ -48,6 +49,7 @@ EFFECTS = [
         follow_up={"probe_modes": 3},
         cost=1.7,
         changes_probe=True,
+        is_slow=True,
         mark=Mark(lambda residual: residual.spread * residual.far_field, 0.15),  # There it looks like a blur.
         guess=lambda far_field, variance: 0.3 if far_field else 0.35,
         start=_start,

@@ -51,6 +51,8 @@ EFFECTS = [
         options={"fit_flux": True},
         cost=1.2,
         part_of="varying_probe",
+        by_default=["near field", "far field"],
+        comes_with=["blur", "drift"],
         mark=Mark(_flux_mark, 0.4),
         by_frame=True,
         panels=_flux_panels,
@@ -74,8 +76,7 @@ class VaryingProbe(Stage):
     It is bilinear in the weights and the images, so `_mix` and its adjoint give all its derivatives.
     """
 
-    place = "beam"
-    curved = True
+    place, curved, keeps_pattern = "beam", True, True
 
     def __init__(self, count: int) -> None:
         self.count, self.only_scales = count, count == 0

@@ -66,10 +66,12 @@ def first_identity(checkpoints: Iterable[Path], job: Job) -> Identity:
     return job.on_first_rank(lambda: next(filter(None, map(stored_identity, checkpoints)), {}))
 
 
-def earlier_choice(began: Identity, settings: Settings, fixed: Collection[str]) -> Choice:
-    """A checkpoint's identity holds every setting, and so what was chosen."""
-    stored = {
-        name: began.get(flag(name), getattr(settings, name)) for name in _CHOOSABLE if name not in fixed
-    }
+def earlier_choice(began: Identity, settings: Settings, fixed: Collection[str], auto: bool = True) -> Choice:
+    """A checkpoint's identity holds every setting, and so what was chosen. auto: by `--auto` too."""
+    unasked = [name for each in effects().values() if each.is_automatic for name in each.options]
+    names = _CHOOSABLE if auto else unasked
+    stored = {name: began.get(flag(name), getattr(settings, name)) for name in names if name not in fixed}
     options = {name: value for name, value in stored.items() if value != getattr(settings, name)}
+    if not auto:
+        return Choice(options, notes=(f"Added {flags_of(options)}, as when the run began.",) * bool(options))
     return Choice(options, notes=(f"--auto chose {flags_of(options) or 'no option'} when the run began.",))

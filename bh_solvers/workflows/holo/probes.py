@@ -54,7 +54,7 @@ def plane_probes(
         done = len(run.history) - 1
         note = f"The probes were fitted to the flats and {len(chosen)} angles in {done} iterations."
         point, basis = run.on_host, [(i, fingerprint(s)) for i, s in chosen.items()]
-        note = " ".join([note, *run.setup.findings(run.setup.results(point))])
+        note = " ".join([note, *run.setup.findings_on(run.setup.of_instrument(point))])
         return SeriesCheckpoint(point["probe"], note, basis, [], instrument=run.setup.of_instrument(point))
 
     found, signal = job.on_first_rank(fit), max(job.comm.gather(stop.signal))

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bh_solvers.acquisition.binning import doubled
+from bh_solvers.acquisition.binning import enlarged
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, load_checkpoint
@@ -59,7 +59,7 @@ def start_from_binned(request: JointRequest, identity: Identity, probe: np.ndarr
         origin = np.full(2, (small.size - 1) / 2 - (solved - 1) / 4)
         for height in (heights - held.start).tolist():
             below, above = slab[int(height)], slab[min(int(height) + 1, len(slab) - 1)]
-            plane = doubled(below + height % 1 * (above - below), origin, (solved, solved))
+            plane = enlarged(below + height % 1 * (above - below), 2, origin, (solved, solved))
             yield np.stack([plane.real, plane.imag])
 
     return Start(placement, probe, slices, 2 * stored + rows % 2, (f"Started from {path.name}.",))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
-from bh_solvers.model.effects import effects
+from bh_solvers.model.effects import any_effect, effects
 from bh_solvers.parallel.slabs import Scattered
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.pipeline import Tomogram
@@ -65,15 +66,22 @@ def opened_start(
     with ExitStack() as closing:
         if given is None:
             job.display.say("Solving each angle briefly, for a start.")
-            # An effect's unknowns settle late, and more slowly still once a volume ties the angles.
-            is_plain = not any(effect.is_on(settings) for effect in effects().values())
-            short = request.short_series(for_size(_ITERATIONS, scans.typical) if is_plain else None)
+            short = _short_series(scans, request)
             if not request.resume and (count := job.on_first_rank(Parts.beside(short.output).count)):
                 job.display.say(
                     f"Starting afresh: {count} angles of an earlier start go. --resume keeps them."
                 )
             given = closing.enter_context(solve_series(scans, short, job)[0])
         yield _from_series(given, scans, request, settings, job)
+
+
+def _short_series(scans: Scans, request: JointRequest) -> SeriesRequest:
+    """An effect's unknowns settle late, and more slowly still once a volume ties the angles. But the few
+    frames of a holotomography's angle cannot tell the instrument's, so those are left to the joint fit."""
+    left = [each.switch for each in effects().values() if each.is_automatic and scans.beamline]
+    request = replace(request, options={n: x for n, x in request.options.items() if n not in left})
+    is_plain = not any_effect(request.settings()[0])
+    return request.short_series(for_size(_ITERATIONS, scans.typical) if is_plain else None)
 
 
 def _from_series(series: Series, scans: Scans, request: JointRequest, settings: Settings, job: Job) -> Start:

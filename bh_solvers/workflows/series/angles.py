@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.fit.angle import Diverged, Fit, mean_counts, outliers, solve_angle
 from bh_solvers.fit.planes_memory import angles_that_fit
 from bh_solvers.fit.resources import angles_at_once, one_of
 from bh_solvers.io.outputs.checkpoint import digest, fingerprint
 from bh_solvers.io.outputs.series_parts import Marks, Parts
+from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
 from bh_solvers.quantities import listed
@@ -122,13 +124,12 @@ class Angles:
         """first: what the first attempt gave, if this is the second. The better of the two is kept."""
         again = first is not None
         try:
-            scan = self.scans[index]
+            scan, held = self.scans[index], (self.probe, self.instrument)
             if self.scans.beamline:
-                held = self.probe, self.instrument
                 result = solve_planes(self.scans.beamline, scan, self._each, *held, self._halted, again)
             else:
                 result = solve_angle(
-                    scan, self._each, self.probe, own_probe=self.own_probe, halted=self._halted, patient=again
+                    scan, self._each, *held, own_probe=self.own_probe, halted=self._halted, patient=again
                 )
             if result is None:
                 return Outcome()
@@ -139,7 +140,8 @@ class Angles:
         except Exception as error:  # Whatever one angle holds, the others go on.
             return first or Outcome(reason=reason_of(error), diverged=isinstance(error, Diverged))
         # A disk that is full ends the job: it would fail every later angle after its work.
-        self.parts.save(index, replace(result, settings=self.settings), scan.positions, marks)
+        stated = subdivided(scan, subpixels(self.settings)).positions
+        self.parts.save(index, replace(result, settings=self.settings), stated, marks)
         return Outcome(marks)
 
     def _halted(self) -> bool:

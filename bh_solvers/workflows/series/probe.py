@@ -84,7 +84,8 @@ def shared_probe(
         if found.iterations
         else "not fitted: it is the start for"
     )
-    return SeriesCheckpoint(found.probe, f"The probe was {how} {names}.", sum(basis, []), [])
+    note = " ".join([f"The probe was {how} {names}.", *found.findings])
+    return SeriesCheckpoint(found.probe, note, sum(basis, []), [], instrument=found.instrument)
 
 
 def _one_of_each(

@@ -172,6 +172,7 @@ class Scans:
     verified: (name, fingerprint) of scans that need not be read again to know it.
     beamline: of a holotomography, whose scans have a frame for each plane.
     excluded: the angles that the user left out. They keep their places, and cannot be read.
+    is_settled: whether the model for all angles has been chosen.
     """
 
     series: SeriesInput | ScanList | PlaneSeries
@@ -184,6 +185,7 @@ class Scans:
     distance_scale: float = 1.0
     beamline: Beamline | None = None
     excluded: tuple[int, ...] = ()
+    is_settled: bool = False
     _opening: threading.Lock = field(default_factory=threading.Lock)
 
     def without(self, excluded: tuple[int, ...]) -> "Scans":

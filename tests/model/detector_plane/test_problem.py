@@ -39,7 +39,8 @@ def direction(seed):
 def residuals(here):
     """The model's moduli for all frames and the flat, each with the root of its weight."""
     frames = [np.sqrt(counts).ravel() for _, counts in here.inner.intensities()]
-    return np.concatenate([*frames, expansion()[1].flat_weight ** 0.5 * here._flat.residual.ravel()])
+    ((_, counts),), measured = here._flat.inner.intensities(), here._flat.inner.model.amplitudes
+    return np.concatenate([*frames, np.sqrt(expansion()[1].flat_weight * counts[measured >= 0])])
 
 
 def test_the_gradient_leaves_a_remainder_of_second_order_along_the_curved_step():

@@ -1,0 +1,57 @@
+"""Pixels that integrate: the waves are sampled N times as finely as the detector, and their light is summed.
+
+In the near field object and probe then have a finer grid. In the far field the probe has a wider window.
+"""
+
+from typing import Any
+
+from bh_solvers.acquisition.binning import block_sums
+from bh_solvers.model.effects import Effect
+from bh_solvers.model.stage import Footprint, Stage
+from bh_solvers.model.sweep import Chunk
+from bh_solvers.settings import Settings
+
+
+def subpixels(settings: Settings) -> int:
+    """The waves' samples along a side of a detector's pixel."""
+    return settings.oversample
+
+
+def stages_for(experiment: Any) -> list[Stage]:
+    count = subpixels(experiment.settings)
+    return [Pixels(count)] * (count > 1)
+
+
+EFFECTS = [
+    Effect(
+        name="sampling",
+        fault="the frames hold detail that is finer than their pixels",
+        options={"oversample": 2},
+        cost=4.0,
+        excludes={
+            "own propagator": "--oversample changes the grids that your propagator was made for",
+            "joint": "joint has the detector's pixel for its voxel: use --oversample with series and tomo",
+            "holotomography": "--oversample needs more frames of a view than a holotomography has planes",
+        },
+        only_advised=True,
+        guess=lambda far_field, variance: 0.15 if far_field else 0.32,
+    )
+]
+
+
+class Pixels(Stage):
+    """The sum of each block of count × count intensities."""
+
+    place, linear, keeps_pattern = "pixels", True, True
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def forward(self, chunk: Chunk, at: Any, wave: Any) -> Any:
+        return block_sums(wave, self._count)
+
+    def adjoint(self, chunk: Chunk, at: Any, wave: Any, g: Any) -> Any:
+        return g.repeat(self._count, -1).repeat(self._count, -2)
+
+    def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
+        return Footprint(work_waves=1)
