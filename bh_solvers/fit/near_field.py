@@ -16,11 +16,12 @@ from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage
 from bh_solvers.model.terms.flats import Flats
-from bh_solvers.optimize import Problem
+from bh_solvers.optimize import Problem, Sum
 
 _MOST_NOISE_WEIGHT = 4.0  # frames; beyond that a flat is limited by the beam's changes, not by its photons
 _MOST_LASTING = 12  # frames; more only makes the steps stiff
 _FURTHEST = 4.0  # pixels between a flat's beam and the frames' that the model is left to explain
+_LET_GO = 30  # times a frame's noise; flats that leave more than that count ever less
 _BEFORE_PLANE = 8  # iterations
 
 
@@ -45,9 +46,8 @@ def in_detector_plane(
 
     light: the `light_of` a probe that comes from an earlier fit, and so has an exposure of its own.
     """
-    store, used, algebra = setup.store, np.flatnonzero(setup.store.counts), model.algebra
-    middle = int(used[len(used) // 2])
-    noise, model.radial = noise_of(store[middle : middle + 1][0]), True
+    store, algebra = setup.store, model.algebra
+    noise, model.radial = _frame_noise(setup), True
     found = _flats(setup, noise, light) if flat and setup.settings.refine_probe else None
     if is_speckled(setup.flat.counts):  # Its grain passes for noise, and would shorten the steps in phase.
         noise = min(noise, PHOTON_NOISE)
@@ -57,6 +57,27 @@ def in_detector_plane(
     data = Flat(Flats.beside(model, found[0], 1 / len(found[0].counts)), *found[1:]) if found else None
     planes = Planes(point, setup.experiment.detector, setup.grid.fresnel, algebra.kernels)
     return InDetectorPlane(objective, model, planes, noise, data)
+
+
+def with_flats(setup: Setup, model: Model, objective: Problem, light: float | None) -> Problem:
+    """For steps in the sample's plane. Behind a sample of several slices, a flat has come another way."""
+    is_thin = sum(stage.place in ("sample", "exit") for stage in setup.stages) == 1
+    settings, own = setup.settings, setup.experiment.own
+    if setup.scan.far_field or own.stages or not (is_thin and settings.tuned and settings.refine_probe):
+        return objective
+    noise = _frame_noise(setup)
+    if not noise or (found := _flats(setup, noise, light)) is None:
+        return objective
+    flats, _, weight, _, groups = found
+    return Sum(
+        objective, [Flats.beside(model, flats, weight / groups, _LET_GO * noise * flats.counts[0].size)]
+    )
+
+
+def _frame_noise(setup: Setup) -> float:
+    used = np.flatnonzero(setup.store.counts)
+    middle = int(used[len(used) // 2])
+    return noise_of(setup.store[middle : middle + 1][0])
 
 
 def lets_beam_move(stages: Sequence[Stage]) -> bool:

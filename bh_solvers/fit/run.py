@@ -14,7 +14,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.detection import DUE, addable, shown_by_flats, shown_by_residual
 from bh_solvers.fit.judging import judge
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
-from bh_solvers.fit.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane
+from bh_solvers.fit.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane, with_flats
 from bh_solvers.fit.objective import objective
 from bh_solvers.fit.plane_steps import PlaneSteps
 from bh_solvers.fit.result import Result
@@ -93,15 +93,13 @@ class Run(Loop):
             self._plane = PlaneSteps(first_in_plane(self.setup, start is None))
         point, self._nominal, found = first_point(self.setup, start)
         point, self.notes = self.setup.to_model(point | self._held), (*self.notes, *found)
-        self._flat_light = (
-            None if start is None or self._plane is None else self.setup.light_of(point["probe"])
-        )
+        self._start_light = None if start is None else self.setup.light_of(point["probe"])
         self.begin(
             self._problem_for(point, in_plane=bool(self._plane and not self._plane.first)), point, began
         )
 
     def _resume(self, state: Mapping[str, np.ndarray]) -> None:
-        added, self._since, self.has_looked, self._flat_light = (
+        added, self._since, self.has_looked, self._start_light = (
             json.loads(state["added"].tobytes()) if "added" in state else ({}, 0, True, None)
         )
         self._add(added, [])
@@ -133,7 +131,7 @@ class Run(Loop):
 
     def snapshot(self) -> "Snapshot":
         """It copies no image. Every rank must call it."""
-        added = json.dumps([self.added, self._since, self.has_looked, self._flat_light])
+        added = json.dumps([self.added, self._since, self.has_looked, self._start_light])
         return Snapshot(
             setup=self.setup,
             vectors={kind: self.setup.gathered(vector) for kind, vector in self.vectors().items()},
@@ -160,8 +158,8 @@ class Run(Loop):
         model = self.setup.model_for(point, held=self._held)
         problem = objective(self.setup, model, self._nominal)
         if not in_plane:
-            return problem
-        return in_detector_plane(self.setup, model, problem, point, flat=flat, light=self._flat_light)
+            return problem if self._plane else with_flats(self.setup, model, problem, self._start_light)
+        return in_detector_plane(self.setup, model, problem, point, flat=flat, light=self._start_light)
 
     def _add(self, options: Options, notes: list[str]) -> bool:
         """Whether there were any effects, and every rank has room for them."""
@@ -192,6 +190,7 @@ class Run(Loop):
     def _step(self) -> None:
         if not self.has_looked and DUE.is_met(self.misfits[self._since :]):
             self._look_for_effects()
+        self.setup.hold_scale(self.frames.model, self._start_light is None and not self.has_looked)
         if self._plane is None or self._state.iteration < self._plane.first:
             super()._step()
             return

@@ -111,6 +111,12 @@ class Setup:
         """With the positions free to move all over the point's object."""
         return self.model(position_bounds(point["object"].shape, point["probe"].shape), held=held)
 
+    def hold_scale(self, model: Model, held: bool) -> None:
+        """From the model's next step on. It applies to the far field, while the probe is fitted."""
+        applies = held and self.scan.far_field and self.settings.tuned and self.settings.refine_probe
+        assert isinstance(model.preconditioner, Scaling)
+        model.preconditioner.unstretched = self.grid.positions[self.store.own] if applies else None
+
     def _noise(self) -> Noise:
         noise, ceiling = NOISE_MODELS[self.settings.noise], self.store.ceiling
         if ceiling is None:

@@ -13,6 +13,7 @@ import numpy as np
 from bh_solvers.acquisition.flat import UsableFlat, mean_flat, only_refracted, usable_flat
 from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of
 from bh_solvers.acquisition.preprocess import flat_counts
+from bh_solvers.fit.detection import DUE
 from bh_solvers.fit.loop import Loop, Progress
 from bh_solvers.fit.near_field import in_detector_plane, lets_beam_move, steps_in_detector_plane
 from bh_solvers.fit.plane_steps import Landing, may_zoom, take_step
@@ -86,6 +87,7 @@ class _AngleRun(Loop):
     ) -> None:
         began, self._setup, self._angles, self._in_plane = time.perf_counter(), setup, angles, in_plane
         self._movements: list[float] = []
+        self._has_slowed = False
         setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
         settings = replace(setup.settings, method="bh-cg", iterations=iterations)
@@ -97,6 +99,8 @@ class _AngleRun(Loop):
         self.begin(problem, setup.to_model(point), began)
 
     def _step(self) -> None:
+        self._has_slowed = self._has_slowed or DUE.is_met(self.misfits)
+        self._setup.hold_scale(self.frames.model, not self._has_slowed)
         if self._in_plane:
             take_step(self, super()._step, self._leap)
             self._movements.append(self.here.movement)

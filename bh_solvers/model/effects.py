@@ -59,6 +59,7 @@ class Effect:
     mark: what the fault leaves in the residual. by_frame: that is a number for each frame, not a pattern.
     guess(far_field, variance of the frames' residuals over their mean): its score without a mark, under ½.
     refined(datasets, options): the options that a fit shows it to need, if others than it had.
+    beyond(datasets): values of its unknowns past a local minimum that it may be in, to be held for a while.
     follow_up: options to try next, once it has gained.
     is_geometry: it changes the scan's geometry, so a fit with it starts afresh, and a series fits it once.
     start(setup, point, earlier result, `fit.start.trials`): the point with its unknowns, and notes.
@@ -83,6 +84,7 @@ class Effect:
     guess: Callable[[bool, float], float] = lambda far_field, variance: 0.0
     refined: Callable[[Mapping[str, np.ndarray], Options], Options | None] | None = None
     follow_up: Options | None = None
+    beyond: Callable[[Mapping[str, np.ndarray]], dict[str, np.ndarray]] = lambda datasets: {}
     is_geometry: bool = False
     start: Callable[..., tuple[dict[str, Any], list[str]]] | None = None
     panels: Callable[[Mapping[str, np.ndarray]], list[Panel]] = lambda datasets: []

@@ -15,6 +15,7 @@ from scipy.fft import next_fast_len
 from bh_solvers.acquisition.illumination import illumination
 from bh_solvers.kernels.plain import coarse_shape
 from bh_solvers.model.blocks import Algebra, Blocks
+from bh_solvers.model.stretch import without_stretch
 from bh_solvers.model.valleys import with_valleys
 from bh_solvers.optimize.lazy import lazy
 
@@ -27,6 +28,7 @@ class Scaling:
     mean_counts: the mean frame on the device, for unknowns that lie on the detector.
     published_for: the frames' mean intensity, to scale as the paper does.
     mapped: the blocks that are an image of other unknowns, which have scalings of their own.
+    unstretched: this rank's stated positions, for as long as no step may stretch or shear the scan.
     side: a frame's longer one in the object's pixels, if those are not its own.
     """
 
@@ -35,6 +37,7 @@ class Scaling:
     published_for: float | None = None
     mapped: Collection[str] = ()
     side: int = 0
+    unstretched: np.ndarray | None = None
     gains: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, here: Any) -> Callable[[Blocks], Blocks]:
@@ -52,6 +55,10 @@ class Scaling:
             # A value that the gradient presses against its bound stays there.
             (low, high), value = here.model.bounds[name], here.point[name]
             scalings[name] = scalings[name] * np.where(here.gradient()[name] > 0, value > low, value < high)
+        if self.unstretched is not None and "positions" in scalings:
+            scalings["positions"] = without_stretch(
+                scalings["positions"], self.unstretched, lighting.algebra.comm
+            )
         stages = () if self.published_for else free
         valleys = [stage.valleys(lighting) for stage in stages if "object" in lighting.scaled]
         scale = with_valleys(

@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from bh_solvers import Settings, reconstruct
+from bh_solvers import reconstruct
 from bh_solvers.model.stages.modes import source_tilts
+from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
 

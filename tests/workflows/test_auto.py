@@ -89,6 +89,19 @@ def test_a_dim_scan_with_swapped_axes_gets_its_axes_and_smoothing_alone():
     assert np.ptp(result.positions - made["true_positions"], axis=0).max() < 2
 
 
+def test_a_long_motion_is_not_taken_for_a_shorter_one():
+    made = gallery.make(64, 7, distance=2.0, travel=5.0)
+    lengths = {
+        "wavelength_m": made["wavelength"],
+        "distance_m": made["distance"],
+        "pixel_size_m": made["pixel"],
+    }
+    scan = Scan(made["frames"], made["positions"], flat=made["flat"], **lengths)
+    options = {name: value for name, value in ONLY_QUICK.items() if name != "fly_scan"}
+    travel = reconstruct(scan, auto=True, **options).fitted["travel"]
+    assert np.median(np.hypot(*travel.T)) == pytest.approx(5, rel=0.05)
+
+
 def test_a_series_chooses_once_and_gives_every_angle_the_fitted_distance(
     wrong_distance, tmp_path, monkeypatch
 ):

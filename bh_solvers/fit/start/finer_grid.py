@@ -50,5 +50,7 @@ def on_finer_grid(result: Result, scan: Scan, settings: Settings) -> Result:
         eigenprobes=None,
         eigenprobe_weights=None,
         slices=None,
-        fitted={name: x for name, x in result.fitted.items() if len(x) != len(result.positions)},
+        fitted={
+            n: x for n, x in result.fitted.items() if np.isrealobj(x) and len(x) != len(result.positions)
+        },
     )

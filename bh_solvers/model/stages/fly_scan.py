@@ -22,6 +22,7 @@ _NAME = "travel"
 _FIRST_TRAVEL = 1.5  # pixels. At zero the gradient vanishes.
 _FIRST_TURN = 0.4  # radians from the path, since the gradient across it vanishes too
 _PIXELS_PER_POINT = 2.0  # With one more, Gauss's points then follow detail down to a period of four pixels.
+_STICKS_FROM = 2.8  # pixels. A longer line reverses the finest contrast, which the object has then fitted.
 _SOFT_BELOW = 5.0  # pixels: about the period of a sample's fine detail
 _MOST_POINTS = 10  # that --auto chooses, which bounds its cost
 
@@ -45,6 +46,11 @@ def _more_points(datasets: Mapping[str, np.ndarray], options: dict[str, Any]) ->
     return {"fly_points": points} if points > options.get("fly_points", points) else None
 
 
+def _longer(datasets: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    travel = datasets[_NAME]
+    return {_NAME: 1.5 * travel} if np.median(np.hypot(*travel.T)) > _STICKS_FROM else {}
+
+
 EFFECTS = [
     Effect(
         name="motion",
@@ -56,6 +62,7 @@ EFFECTS = [
         excludes={"holotomography": "--fly-scan needs several frames of each view, and planes have one each"},
         mark=Mark(_mark, 0.2),
         refined=_more_points,
+        beyond=_longer,
     )
 ]
 
@@ -72,7 +79,6 @@ class FlyScan(Sample):
     exit waves' kernels, and an incoherent mode from there on.
     """
 
-    keeps_pattern = True
     unknowns = (*Sample.unknowns, Unknown(_NAME, "per_frame", stiffness=True))
 
     def __init__(self, shifter: Shifter, window: tuple[int, int], count: int, *, exact: bool = False) -> None:
@@ -156,7 +162,8 @@ class FlyScan(Sample):
         }
 
     def scalings(self, lighting: Lighting) -> dict[str, Any]:
-        stiffness = lighting.stiffness[_NAME]
+        if (stiffness := lighting.stiffness.get(_NAME)) is None:
+            return super().scalings(lighting)
         mean = lighting.over_frames(stiffness) / (2 * lighting.frames)
         # Points before and after the middle change the wave in opposite ways, so the intensity changes with
         # the square of the travel, and a short line is far softer than its stiffness says.
@@ -169,6 +176,8 @@ class FlyScan(Sample):
 
         A line t damps the object's spectrum by about exp(−π² (t·f)² / 6).
         """
+        if _NAME not in lighting.scaled:
+            return []
         travel = lighting.point[_NAME]
         changes = [travel @ unit for unit in np.eye(4).reshape(4, 2, 2)]
         sums = lighting.algebra.comm.sum(np.stack([change.T @ travel for change in changes]))
@@ -196,7 +205,9 @@ class FlyScan(Sample):
             f"{lengths.max():.2f} at most ({down:.2f} rows and {across:.2f} columns, rms)."
         )
         wanted = points_for(travel)
-        return [text + f" So long a way needs --fly-points {wanted}." * (wanted > self._count)]
+        text += f" So long a way needs --fly-points {wanted}." * (wanted > self._count)
+        may_stick = _STICKS_FROM < np.median(lengths) < 1.3 * _STICKS_FROM
+        return [text + " A longer way can pass for that much, which --auto checks." * bool(may_stick)]
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         plain = super().footprint(object_shape, window)

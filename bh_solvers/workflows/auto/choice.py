@@ -47,14 +47,19 @@ def choose(
     """Every rank must call it. fixed: the names of the settings that must stay."""
     if not settings.tuned:
         fixed = {*fixed, "smoothing"}
-    job.display.say("--auto: fitting all but a few pixels, to see how each option changes the error there.")
+    job.display.say("--auto: holding out some pixels, to see how well each option predicts them.")
     trials = replace(settings, method="bh-cg", paper=False)
     held = HeldOut(scan, trials, start.probe if start else probe, job.comm, own)
-    first, best = Search(held, fixed, job.display.say, probe=probe, start=start).run()
+    search = Search(held, fixed, job.display.say, probe=probe, start=start)
+    first, best = search.run()
     options = {n: x for n, x in best.options.items() if x != getattr(settings, n)}
+    if not any(name in _PHYSICAL for name in options.keys() - first.options.keys()):
+        # The run will find the first fit's effects by itself.
+        options = {name: x for name, x in options.items() if name not in first.options}
     gain, choice = 1 - best.error / (first.error + 1e-30), Choice(options)
     notes = [f"--auto chose {flags_of(options) or 'no option'}."]
     notes += [f"The error in held-out pixels fell by {gain:.0%}."] * (best is not first)
+    notes += search.advice(best)
     # Effects are slow to settle, and the search has done most of that. Or it has left a local minimum.
     goes_on = settings.tuned and (choice.has_effects or (gain > 0.5 and not options))
     notes += ["The run goes on from the search's best fit."] * goes_on

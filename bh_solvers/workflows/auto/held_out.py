@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.acquisition.scan import Frames, Scan, counts_of
+from bh_solvers.acquisition.scan import Scan, counts_of
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.run import Run
 from bh_solvers.fit.setup import set_up
@@ -14,34 +14,47 @@ from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 
 _SHARE = 0.05  # of the pixels: enough to tell a gain of 1%, and too few to change the fit
+_EVERY = 5  # near-field frames, of which one gives about the same share
+_TILE = 4  # pixels a side that go into one block, since neighbours' errors are alike
 _RIM = 8  # So much of a side stays in at each end: light from beyond the edge is hard to predict.
 _BLOCKS = 256  # of held-out pixels, whose scatter gives a comparison its uncertainty
 _DARK = 1e-3  # of the mean counts. It is added to model and data, or one stray count would decide.
 
 
-def held_pixels(frame: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Flat indices. They depend on nothing else, so neither on ranks nor on threads."""
+def held_pixels(frame: int, shape: tuple[int, ...], far_field: bool) -> np.ndarray:
+    """Flat indices. They depend on nothing else, so neither on ranks nor on threads.
+
+    In the near field they are half of some frames, whose other half gives their position and flux. Scattered
+    pixels would share their neighbours' noise behind a scintillator, and be predicted by any blur.
+    """
     held, inner = np.zeros(shape, bool), tuple(slice(n // _RIM, n - n // _RIM) for n in shape)
-    held[inner] = np.random.default_rng(frame).random(held[inner].shape, np.float32) < _SHARE
+    if far_field:
+        held[inner] = np.random.default_rng(frame).random(held[inner].shape, np.float32) < _SHARE
+    elif frame % _EVERY == 0:
+        half = np.rot90(held[inner], frame // _EVERY)
+        half[: len(half) // 2] = True
     return np.flatnonzero(held)
 
 
 class _Remaining:
     """The frames, with NaN at the pixels that are held out."""
 
-    def __init__(self, frames: Frames) -> None:
-        self.shape, self._frames = frames.shape, frames
+    def __init__(self, scan: Scan) -> None:
+        self.shape, self._frames, self._far_field = scan.frames.shape, scan.frames, scan.far_field
 
     def __getitem__(self, frames: slice, /) -> np.ndarray:
         counts = counts_of(self._frames[frames])
         for k, frame in zip(range(self.shape[0])[frames], counts, strict=True):
-            frame.flat[held_pixels(k, frame.shape)] = np.nan
+            frame.flat[held_pixels(k, frame.shape, self._far_field)] = np.nan
         return counts
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """options: the chosen ones. errors: the Poisson deviance of each block of held-out pixels."""
+    """options: the chosen ones, and those that its run added.
+
+    errors: the Poisson deviance of each block of held-out pixels.
+    """
 
     options: dict[str, Any]
     result: Result
@@ -67,12 +80,12 @@ class HeldOut:
         self, scan: Scan, settings: Settings, probe: np.ndarray | None, comm: Communicator, own: OwnParts
     ) -> None:
         self.scan, self.settings, self._comm, self._own = scan, settings, comm, own
-        self._remaining = replace(scan, frames=_Remaining(scan.frames))
+        self._remaining = replace(scan, frames=_Remaining(scan))
         setup, self._measured = set_up(scan, settings, probe, comm, own), []
         store, self.circumstances = setup.store, setup.experiment.circumstances
         for k in range(store.own.start, store.own.stop):
             amplitudes = store[k : k + 1][0].ravel()
-            held = held_pixels(k, store.shape[1:])
+            held = held_pixels(k, store.shape[1:], scan.far_field)
             ceiling = np.inf if store.ceiling is None else store.ceiling.ravel()[held]
             held = held[(amplitudes[held] >= 0) & (amplitudes[held] < ceiling)]
             self._measured.append((held, np.square(amplitudes[held], dtype=float)))
@@ -93,5 +106,7 @@ class HeldOut:
             for (held, measured), modelled in zip(self._measured[frames], counts, strict=True):
                 ratio = (modelled.ravel()[held] + self._dark) / (measured + self._dark)
                 deviance = (measured + self._dark) * (ratio - 1 - np.log(ratio))
-                errors += np.bincount(held % _BLOCKS, deviance, _BLOCKS)
-        return Trial(options, run.result(), self._comm.sum(errors))
+                rows, columns = np.divmod(held, modelled.shape[1])
+                blocks = held if self.scan.far_field else 37 * (rows // _TILE) + columns // _TILE
+                errors += np.bincount(blocks % _BLOCKS, deviance, _BLOCKS)
+        return Trial(options | run.added, run.result(), self._comm.sum(errors))

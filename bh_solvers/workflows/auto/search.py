@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from bh_solvers.errors import InputError
+from bh_solvers.fit.detection import addable, left_open
 from bh_solvers.fit.stopping import AFTER_SETTLED
 from bh_solvers.fit.verdict import MARKED
 from bh_solvers.model.effects import Effect, effects
@@ -17,6 +18,7 @@ _LEAST_GAIN = 0.02  # of the held-out error; a mere restart of the solver moves 
 _BUDGET = 300  # for the trials, in iterations of the plain model: about four default runs
 _AT_NOISE = 1.5  # the verdict's excess up to which no effect is looked for
 _DECISIVE = 0.25  # A marked cause that gains so much has no rival.
+_WORTH_ADVICE = 0.1  # of the held-out error, for an option that takes several times as long
 _GRAINY = 3000  # photons in a typical pixel. Above it the penalty costs more detail than it removes grain.
 _FEW_PHOTONS = 50  # Above it, the two noise models give the same image.
 
@@ -38,9 +40,13 @@ class Search:
 
     def run(self) -> tuple[Trial, Trial]:
         """The fit that it begins with, and the best."""
-        first = self._tried({}, _FIRST_ITERATIONS, until_settled=True, **self._start)
+        may_add = {"may_add": left_open(dict.fromkeys(self._fixed))}
+        first = self._tried({}, _FIRST_ITERATIONS, until_settled=True, **self._start, **may_add)
+        self._fixed = {*self._fixed, *first.options}
         best = self._for_noise(first)
-        untried = [each for each in effects().values() if self._goes_with(each, best)]
+        # What only comes with another effect would, by itself, just fit a part of some other fault.
+        alone = [e for e in effects().values() if not e.only_advised and (e.mark or not e.comes_with)]
+        untried = [each for each in alone if self._goes_with(each, best)]
         waiting = list(untried)
         while waiting and not _at_noise(best) and (ranked := self._race(best, waiting)):
             (winner, trial), before = ranked[0], best
@@ -55,14 +61,38 @@ class Search:
             runners_up = [each for each, _ in ranked[1:] if each in untried]
             others = [e for e in untried if e not in runners_up and (revealed or _score(best, e) >= MARKED)]
             waiting = [*runners_up, *more, *others]
+        for each in effects().values():
+            best = self._past_minima(each, best)
         # While the fit stays doubtful and has gained little, each effect has only just proved itself.
         steady = best.result.verdict and best.result.verdict.doubtful and best.error > first.error / 2
         return first, self._for_misfit(best if steady else self._pruned(best))
 
+    def advice(self, best: Trial) -> list[str]:
+        """A note for each option that would pay, but changes the result's grid."""
+        found = []
+        for each in effects().values():
+            if not each.only_advised or _at_noise(best) or not self._goes_with(each, best):
+                continue
+            # Without the effects that may only have stood in for it.
+            options = {n: x for n, x in best.options.items() if n not in _slow_options()} | each.options
+            start = self._start if self._held.scan.far_field else {"start": best.result}
+            try:
+                trial = self._tried(options, _SETTLING_ITERATIONS // 2, until_settled=True, **start)
+            except InputError as error:  # such as for lack of memory
+                self._say(f"  {each.cure}: not tried, since {error}")
+                continue
+            gain = 1 - trial.error / (best.error + 1e-30)
+            self._say(f"  {each.cure}: {-gain:+.0%}")
+            if trial.gain_over(best) > _WORTH_ADVICE:
+                found.append(
+                    f"It recommends {flags_of(options)}, which lowers the error by a further {gain:.0%}."
+                )
+        return found
+
     def _pruned(self, best: Trial) -> Trial:
         """Without the effects that a later one has made needless, or that only led out of a local minimum."""
         for each in effects().values():
-            if each.options.keys() & best.options.keys():
+            if each.switch in best.options and each.switch not in self._fixed:
                 rest = {name: x for name, x in best.options.items() if name not in each.options}
                 without = self._tried(rest, _TRIAL_ITERATIONS, start=best.result)
                 if without.error < best.error * (1 + _LEAST_GAIN):
@@ -82,7 +112,8 @@ class Search:
                 continue
             self._spent += work
             control = control or self._further(best, {})
-            if trial := self._against(control, best, each.options):
+            longer = 3 if each.is_slow and _score(best, each) >= MARKED else 1
+            if trial := self._against(control, best, each.options, longer):
                 found.append((each, trial))
                 if _score(best, each) >= MARKED and trial.gain_over(control) > _DECISIVE:
                     break
@@ -97,6 +128,21 @@ class Search:
         best = self._tried(trial.options, most, until_settled=True, **start)
         while winner.refined and (more := winner.refined(best.result.datasets(), best.options)):
             best = self._settled(best.options | more, best)
+        return best
+
+    def _past_minima(self, effect: Effect, best: Trial) -> Trial:
+        """For as long as a further local minimum of this effect is clearly better."""
+        while effect.is_on(best.result.settings) and not _at_noise(best):
+            if not (held := effect.beyond(best.result.datasets())):
+                break
+            more = effect.refined and effect.refined(held, asdict(best.result.settings))
+            options = best.options | {n: x for n, x in (more or {}).items() if n not in self._fixed}
+            trial = self._tried(options, _SETTLING_ITERATIONS // 2, start=best.result, held=held)
+            trial = self._settled(options, trial)
+            if trial.gain_over(best) < _DECISIVE:
+                break
+            self._say(f"  {effect.cure}: {trial.error / best.error - 1:+.0%} beyond a local minimum")
+            best = trial
         return best
 
     def _holds_up(self, winner: Effect, best: Trial, before: Trial) -> bool:
@@ -133,10 +179,10 @@ class Search:
     def _settled(self, options: dict[str, Any], trial: Trial) -> Trial:
         return self._tried(options, _SETTLING_ITERATIONS, until_settled=True, start=trial.result)
 
-    def _against(self, control: Trial, best: Trial, options: dict[str, Any]) -> Trial | None:
+    def _against(self, control: Trial, best: Trial, options: dict[str, Any], longer: int = 1) -> Trial | None:
         """The trial of these further options, if it is clearly better than the control."""
         try:
-            trial = self._further(best, options)
+            trial = self._further(best, options, longer)
         except InputError as error:  # such as for lack of memory
             self._say(f"  {flags_of(options)}: not tried, since {error}")
             return None
@@ -145,9 +191,9 @@ class Search:
             return None if control.gain_over(trial) > 0 else trial
         return trial if trial.gain_over(control) > _LEAST_GAIN else None
 
-    def _further(self, best: Trial, options: dict[str, Any]) -> Trial:
+    def _further(self, best: Trial, options: dict[str, Any], longer: int = 1) -> Trial:
         options = {name: value for name, value in options.items() if name not in self._fixed}
-        return self._tried(best.options | options, _TRIAL_ITERATIONS, start=best.result)
+        return self._tried(best.options | options, longer * _TRIAL_ITERATIONS, start=best.result)
 
     def _tried(
         self, options: dict[str, Any], most: int, *, until_settled: bool = False, **start: Any
@@ -165,10 +211,12 @@ class Search:
 
     def _goes_with(self, effect: Effect, best: Trial) -> bool:
         settings = replace(self._held.settings, **best.options)
-        if effect.switch in self._fixed or effect.is_fitted(settings):
-            return False
-        is_idle = effect.changes_probe and not settings.refine_probe
-        return not (is_idle or effect.refusal(settings, self._held.circumstances))
+        allowed = left_open(dict.fromkeys(self._fixed))
+        return effect in addable(settings, self._held.circumstances, allowed)
+
+
+def _slow_options() -> set[str]:
+    return {name for each in effects().values() if each.is_slow for name in each.options}
 
 
 def _cost(options: dict[str, Any]) -> float:

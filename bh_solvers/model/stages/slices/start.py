@@ -81,8 +81,8 @@ def _split(thin: Blocks, count: int, place: int, spacing: float, gap: Gap) -> Bl
 
 def _evidence(setup: Any, thin: Blocks, gap: Gap) -> Evidence:
     """The squared gradient of a blank slice, in the preconditioner's norm. It costs half an iteration."""
-    probe, sample, propagation = setup.plain().stages
-    stages = [probe, sample, gap, Slice(setup.experiment.shifter, 1, None), propagation]
+    probe, sample, *detection = setup.plain().stages
+    stages = [probe, sample, gap, Slice(setup.experiment.shifter, 1, None), *detection]
     pair = replace(setup, stages=stages)
     model = pair.model_for(thin)
     model.fixed = ("probe", "positions", SPACING)
