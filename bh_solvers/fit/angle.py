@@ -36,6 +36,7 @@ def solve_angle(
     instrument: Blocks | None = None,
     *,
     own_probe: bool = False,
+    holds_scale: bool = False,
     halted: Callable[[], bool] = lambda: False,
     patient: bool = False,
 ) -> Result | None:
@@ -56,7 +57,15 @@ def solve_angle(
     result = None
     for each in runs:
         rule = ONE_ANGLE.for_size(scan) if settings.tuned and not patient else None
-        run = Run(scan, each, probe=None if result else probe, start=result, rule=rule, held=instrument)
+        run = Run(
+            scan,
+            each,
+            probe=None if result else probe,
+            start=result,
+            rule=rule,
+            held=instrument,
+            holds_scale=holds_scale,
+        )
         if any(halted() for _ in run):
             return None
         result = _continued(result, run.result()) if result else run.result()

@@ -41,6 +41,7 @@ class Run(Loop):
     rule: for stopping, in place of the usual one.
     may_add: the names of the effects that it adds if the data show them. `added` then has their options.
     held: what the instrument's stages have fitted before, on the host.
+    holds_scale: whether a far-field scan keeps the motors' scale to the end, and not only at first.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Run(Loop):
         rule: Rule | None = None,
         may_add: Collection[str] = (),
         held: Blocks | None = None,
+        holds_scale: bool = False,
     ) -> None:
         began = time.perf_counter()
         if start is not None:
@@ -73,6 +75,7 @@ class Run(Loop):
         )
         super().__init__(settings, float(self.setup.store.counts.sum()), MOST_ITERATIONS)
         self._rule, self._may_add, self._held = rule, may_add, held or {}
+        self._holds_scale = holds_scale
         self.added: Options = {}
         self.notes_on_added: list[str] = []
         self.has_looked = False  # for further effects in the residual, and found none
@@ -190,7 +193,8 @@ class Run(Loop):
     def _step(self) -> None:
         if not self.has_looked and DUE.is_met(self.misfits[self._since :]):
             self._look_for_effects()
-        self.setup.hold_scale(self.frames.model, self._start_light is None and not self.has_looked)
+        is_early = self._start_light is None and self.settings.refine_probe and not self.has_looked
+        self.setup.hold_scale(self.frames.model, self._holds_scale or is_early)
         if self._plane is None or self._state.iteration < self._plane.first:
             super()._step()
             return

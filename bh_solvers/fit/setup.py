@@ -112,8 +112,8 @@ class Setup:
         return self.model(position_bounds(point["object"].shape, point["probe"].shape), held=held)
 
     def hold_scale(self, model: Model, held: bool) -> None:
-        """From the model's next step on. It applies to the far field, while the probe is fitted."""
-        applies = held and self.scan.far_field and self.settings.tuned and self.settings.refine_probe
+        """From the model's next step on. It applies to the far field."""
+        applies = held and self.scan.far_field and self.settings.tuned
         assert isinstance(model.preconditioner, Scaling)
         model.preconditioner.unstretched = self.grid.positions[self.store.own] if applies else None
 

@@ -5,7 +5,7 @@ Each angle is one member of `parallel.lockstep`, with the usual model, to which 
 
 import functools
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from bh_solvers.acquisition.flat import UsableFlat, mean_flat, only_refracted, usable_flat
 from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of
 from bh_solvers.acquisition.preprocess import flat_counts
-from bh_solvers.fit.detection import DUE
 from bh_solvers.fit.loop import Loop, Progress
 from bh_solvers.fit.near_field import in_detector_plane, lets_beam_move, steps_in_detector_plane
 from bh_solvers.fit.plane_steps import Landing, may_zoom, take_step
@@ -30,6 +29,7 @@ from bh_solvers.parallel.lockstep import in_lockstep
 
 _MOST_ITERATIONS = 200
 _MOST_IN_PLANE = 100  # Each of these costs half as much again, and goes over twice as far.
+_TRIAL_ITERATIONS, _CLEAR_GAIN = 15, 0.05  # A stretch that only stands in for a fault gains 1 to 2% in them.
 _RULE = Rule(least=60, change=0.05, window=20)
 _RULE_IN_PLANE = Rule(least=30, change=0.1, movement=0.04)  # Fitting the noise keeps up half that movement.
 
@@ -39,6 +39,7 @@ class SharedProbe:
     """probe: (modes, h, w), in √counts of the first angle. misfits: of the fit's angles, by index.
 
     instrument: what was fitted with the probe. findings: that in words.
+    holds_scale: whether far-field frames were found to agree with the motors' scale.
     """
 
     probe: np.ndarray
@@ -46,6 +47,7 @@ class SharedProbe:
     iterations: int
     instrument: Blocks
     findings: list[str]
+    holds_scale: bool
 
 
 def spread_angles(degrees: np.ndarray, count: int) -> list[list[int]]:
@@ -87,7 +89,7 @@ class _AngleRun(Loop):
     ) -> None:
         began, self._setup, self._angles, self._in_plane = time.perf_counter(), setup, angles, in_plane
         self._movements: list[float] = []
-        self._has_slowed = False
+        self.holds_scale = True
         setup = setup.among(angles, ["object"])
         counts = float(angles.sum(np.array([setup.store.counts.sum()]))[0])
         settings = replace(setup.settings, method="bh-cg", iterations=iterations)
@@ -98,9 +100,24 @@ class _AngleRun(Loop):
         problem = in_detector_plane(setup, model, model, point, flat=True) if in_plane else model
         self.begin(problem, setup.to_model(point), began)
 
+    def with_scale_checked(self) -> Iterator[Progress]:
+        """All iterations. In the far field the motors give the scale, unless the frames clearly disagree."""
+        yield from self
+        given, kept, before = self.settings, self.point, self.misfits[-1]
+        self.holds_scale = False
+        if given.iterations is not None or not (self._setup.scan.far_field and given.refine_positions):
+            return
+        self.settings = replace(given, iterations=len(self.history) + _TRIAL_ITERATIONS)
+        yield from self
+        if self.misfits[-1] > (1 - _CLEAR_GAIN) * before:
+            self.holds_scale = True
+            self.stand_at(self.problem, kept)
+            return
+        self.settings, self._most = given, self._most + len(self.history)
+        yield from self
+
     def _step(self) -> None:
-        self._has_slowed = self._has_slowed or DUE.is_met(self.misfits)
-        self._setup.hold_scale(self.frames.model, not self._has_slowed)
+        self._setup.hold_scale(self.frames.model, self.holds_scale)
         if self._in_plane:
             take_step(self, super()._step, self._leap)
             self._movements.append(self.here.movement)
@@ -128,14 +145,19 @@ def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator)
     point = _common_start(setup, angles)
     run = _AngleRun(setup, point, iterations, angles, in_plane)
     del point
-    for progress in run:
+    for progress in run.with_scale_checked():
         angles.gather(progress)
     probe = np.empty(0) if angles.rank else orthogonal_modes(on_host(run.point["probe"]))
     is_fitted = len(run.history) > 1 and not angles.rank
     instrument = setup.on_host(setup.of_instrument(run.point)) if is_fitted else {}
     misfit = float(run.frames.frame_residuals.sum() / setup.store.counts.sum())
     return SharedProbe(
-        probe, {index: misfit}, len(run.history) - 1, instrument, setup.findings_on(instrument)
+        probe,
+        {index: misfit},
+        len(run.history) - 1,
+        instrument,
+        setup.findings_on(instrument),
+        run.holds_scale,
     )
 
 

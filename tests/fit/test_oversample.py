@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import bh_solvers
-from bh_solvers import InputError, load, reconstruct
+from bh_solvers import load, reconstruct
 from bh_solvers.simulation.scans import simulate
 from tests.fit.test_detection import scan_of
-from tests.reference import beamline, far_gallery, troubles
+from tests.reference import beamline, far_gallery, specimens, troubles
 
 pytestmark = pytest.mark.filterwarnings("ignore::bh_solvers.ResultWarning")
 
@@ -47,7 +47,7 @@ def test_a_result_on_the_detectors_grid_is_a_start_and_its_probe_a_guess(count, 
     assert guessed.probe.shape[1] == count * coarse.probe.shape[1]
 
 
-def test_a_series_and_a_ring_correlation_take_it_and_joint_says_why_not(tmp_path):
+def test_a_series_and_a_ring_correlation_take_it(tmp_path):
     scan, options = near_field(), {"oversample": 2, "iterations": 15, "threads": 1}
     both = [scan] * 2, [0, 90], tmp_path / "out.h5"
     with bh_solvers.reconstruct_series(*both, probe_iterations=15, picture=False, **options) as series:
@@ -55,8 +55,16 @@ def test_a_series_and_a_ring_correlation_take_it_and_joint_says_why_not(tmp_path
         np.testing.assert_allclose(series.scan_positions(1), 2 * scan.positions)
     found = bh_solvers.resolution(scan, **options)
     assert found.pixel_size_m == scan.pixel_size_m / 2 and found.cutoff > 0.2
-    with pytest.raises(InputError, match="series and tomo"):
-        bh_solvers.reconstruct_joint(*both, **options)
+
+
+def test_joint_gives_voxels_of_half_the_size(tmp_path):
+    specimens.write(tmp_path, 32, 24, seed=2, faults=beamline.IDEAL, strength=0.5, axis=1.0)
+    inputs = sorted(tmp_path.glob("*.cxi")), tmp_path / "angles.txt", tmp_path / "volume.h5"
+    options = {"size": 64, "rows": 64, "iterations": 20, "picture": False}
+    with bh_solvers.reconstruct_joint(*inputs, oversample=2, **options) as volume:
+        delta = volume.delta[()].reshape(32, 2, 32, 2, 32, 2).mean((1, 3, 5))
+        assert volume.pixel_size_m == pytest.approx(specimens.PIXEL / 2)
+    assert specimens.error(delta, np.load(tmp_path / "truth.npz")) < 0.2
 
 
 def test_p25_is_fitted_twice_as_closely(shared):

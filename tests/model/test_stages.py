@@ -50,13 +50,15 @@ def jittered(rng, block):
     return block + (real + 1j * imaginary if np.iscomplexobj(block) else real)
 
 
-def model_and_point(effects, own=()):
+def model_and_point(effects, own=(), planes=0):
     rng = np.random.default_rng(0)
     positions = rng.integers(14, 20, (FRAMES, 2)) + rng.uniform(0.3, 0.7, (FRAMES, 2))
     parts = effects.get("oversample", 1)
     frames = rng.poisson(4, (FRAMES, *np.floor_divide(DETECTOR, parts)))
     scan = Scan(frames, positions, pixel_size_m=1e-7, wavelength_m=1e-10, distance_m=4e-4)
-    chain = Experiment(scan, Settings(probe_modes=2, **effects), WINDOW, OwnParts(stages=own)).stages()
+    chain = Experiment(
+        scan, Settings(probe_modes=2, **effects), WINDOW, OwnParts(stages=own, planes=planes)
+    ).stages()
     point = {
         "object": jittered(rng, np.ones((50, 52), np.complex64)),
         "probe": jittered(rng, np.ones((2, *WINDOW), np.complex64)) * 2,
@@ -98,6 +100,15 @@ def test_the_chain_of_them_has_a_cubic_taylor_remainder_and_a_positive_precondit
     assert near < far / 300
     assert model.dot(here.hessian_operator(u), u) == pytest.approx(curvature, rel=1e-8)
     assert all(model.dot(here.precondition({name: u[name]}), u) > 0 for name in u)
+
+
+def test_each_plane_has_a_blur_and_dust_of_its_own():
+    model, point = model_and_point({"fit_blur": True, "fit_dust": True}, planes=2)
+    assert point["blur_width"].shape == (4,) and len(point["dust_slopes"]) == 4
+    path = model.expand(point).waves.forward(next(model.sweeper.in_turn()))
+    for stage, wave in zip(model.stages, path, strict=False):
+        if type(stage).__name__ in ("Blur", "Dust"):
+            check_stage(stage, wave, point)
 
 
 def test_no_file_of_stages_goes_unchecked():

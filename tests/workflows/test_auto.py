@@ -90,7 +90,7 @@ def test_a_dim_scan_with_swapped_axes_gets_its_axes_and_smoothing_alone():
 
 
 def test_a_long_motion_is_not_taken_for_a_shorter_one():
-    made = gallery.make(64, 7, distance=2.0, travel=5.0)
+    made = gallery.make(128, 7, travel=5.0)
     lengths = {
         "wavelength_m": made["wavelength"],
         "distance_m": made["distance"],

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.errors import InputError
 from bh_solvers.fit.gpu import ranks_on_gpu
 from bh_solvers.fit.memory import plan
@@ -16,6 +17,7 @@ from bh_solvers.kernels.polar import gpu_bytes
 from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.model.layout import probe_shape
 from bh_solvers.model.objects.volume.grid import Grid, grid_for
+from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.geometry import Tilt
@@ -99,6 +101,7 @@ def require_room(
 
     The start has yet to find the volume's size, so the advice is for a tilted one that fills the field.
     """
+    measured, scan = scan, subdivided(scan, subpixels(settings))
     frame = np.array(scan.frames.shape[1:])
     field, rim = frame + np.ptp(scan.positions, axis=0), (probe_shape(scan) - frame) // 2
     windows, probe = (
@@ -109,7 +112,7 @@ def require_room(
     grid = grid_for(np.radians(degrees), size, rows, windows, probe)
     rows, size = (np.ceil(field) + 2).astype(int).tolist()
     ample = replace(grid_for(np.radians(degrees), size, rows, _WANDERING * windows, probe), tilt=Tilt(1, 1))
-    left_for_frames(grid, channels, scan, settings, None, comm, ample)
+    left_for_frames(grid, channels, measured, settings, None, comm, ample)
 
 
 def smallest_volume(scan: Scan) -> tuple[int, int]:

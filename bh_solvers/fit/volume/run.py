@@ -141,7 +141,7 @@ class JointRun(Loop):
         self.resume(self._weighted_for(noise), vectors, state["history"], length, bool(stalled))
 
     def _noise_of(self, misfit: float) -> float:
-        pixels = len(self.setup.placement.positions) * math.prod(self.setup.scan.frames.shape[1:])
+        pixels = len(self.setup.placement.positions) * math.prod(self.setup.measured.frames.shape[1:])
         return math.sqrt(misfit * self._counts / pixels)
 
     def _weighted_for(self, noise: float) -> Sum:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bh_solvers.acquisition.binning import BinnedFrames
 from bh_solvers.acquisition.flat import mean_flat, usable_flat
-from bh_solvers.acquisition.flat_frames import survey_of
+from bh_solvers.acquisition.flat_frames import FlatFrames, survey_of
 from bh_solvers.acquisition.preprocess import Amplitudes, flat_counts
 from bh_solvers.acquisition.repairs import Repairs, summed_up
 from bh_solvers.acquisition.scan import Scan
@@ -80,7 +80,8 @@ class ScansSetup(JointSetup):
         return beam
 
     def _read(self, probe: np.ndarray, settings: Settings, on_gpu: int) -> Setup:
-        scan, comm, stack = self.scan, self.comm, _Chained(self._open, self.frames, self.scan, settings)
+        scan, comm = self.measured, self.comm
+        stack = _Chained(self._open, self.frames, scan, settings)
         self._tiles = np.repeat(np.arange(len(self.frames)), self.frames)[:, None] * [self.grid.tile[0], 0]
         # The 2D model plans for one object. The mosaic is in the volume's share of the budget.
         anywhere = np.zeros((stack.shape[0], 2))
@@ -104,7 +105,7 @@ class ScansSetup(JointSetup):
         for period in range(periods):
             scans = map(self._open, np.flatnonzero(own == period).tolist())
             flats = (flat_counts(each, remove_zingers=settings.remove_zingers) for each in scans)
-            found.append(mean_flat(flats, self.scan.frames.shape[1:], self.comm))
+            found.append(mean_flat(flats, self.measured.frames.shape[1:], self.comm))
         return [flat for flat in found if flat is not None]
 
     @lazy
@@ -139,7 +140,7 @@ class ScansSetup(JointSetup):
 
     def _penalty_factor(self, noise: float) -> float:
         counts = float(np.nanmean(self.flat.store.mean))
-        frames = self.photons / (counts * len(self.counts))
+        frames = self.photons * self._parts**2 / (counts * len(self.counts))
         return 1.0 if self.scan.far_field else repetition(noise, counts, frames)
 
     def _flats(self, model: Model, noise: float) -> list[Problem]:
@@ -166,7 +167,8 @@ class ScansSetup(JointSetup):
         factor = np.where(
             good, np.float32(light / (counts[good].sum(dtype=float) + 1e-30)), np.float32("nan")
         )
-        return flats._replace(counts=without_edge(flats.counts * factor, probe.shape[1:]))
+        window = tuple(n // self._parts for n in probe.shape[1:])
+        return FlatFrames(without_edge(flats.counts * factor, window), self._parts * flats.shifts)
 
 
 def _mean_over_ranks(store: Store, comm: Communicator) -> np.ndarray:

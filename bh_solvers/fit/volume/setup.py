@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.fit.gpu import ranks_on_gpu
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.stopping import Rule
@@ -17,6 +18,7 @@ from bh_solvers.model.objects.volume.grid import Grid, exposure, grid_for
 from bh_solvers.model.objects.volume.map import IN_SLABS, LOCAL, Joint
 from bh_solvers.model.objects.volume.preconditioner import VolumeFilter
 from bh_solvers.model.problem import Model
+from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.model.terms.total_variation import penalty_for
 from bh_solvers.optimize import Problem, Sum
 from bh_solvers.optimize.lazy import lazy
@@ -28,6 +30,7 @@ class JointSetup(ABC):
     """Lays out the grid, plans the memory and reads this rank's angles. Every rank makes the same calls.
 
     open_scan(index) gives one of the inputs. `settings` must name this rank's threads and memory.
+    measured: one of them. scan: the same in the waves' samples, whose pixel is the voxel.
     flat: the 2D model's set-up. frames: how many each of this rank's angles has.
     counts: (angles,), of all ranks. light: (rows,), each row's relative to a well-lit one.
     origin: where in its tile the probe of a frame lies whose first pixel is on the volume's centre.
@@ -44,13 +47,17 @@ class JointSetup(ABC):
         channels: int, settings: Settings, comm: Communicator,
     ) -> None:  # fmt: skip
         self.placement, self.comm, self._probe = placement, comm, probe
-        self.scan = scan = open_scan(int(placement.indices[0]))
+        self.measured, self._parts = open_scan(int(placement.indices[0])), subpixels(settings)
+        self.scan = scan = subdivided(self.measured, self._parts)
         self.beam = self._beam(probe)
         rim = np.subtract(self.beam.shape, scan.frames.shape[1:]) // 2
         self._windows = placement.from_centre - rim
         self.grid = grid = self._grid()
         self.origin = grid.centre - rim
-        settings, angles = left_for_frames(grid, channels, scan, settings, probe, comm), grid.own_angles(comm)
+        settings, angles = (
+            left_for_frames(grid, channels, self.measured, settings, probe, comm),
+            grid.own_angles(comm),
+        )
         self._own, self.frames = placement.frames_of(angles), placement.frames[angles]
         self._open = lambda index: open_scan(int(placement.indices[angles[index]]))
         sharers = ranks_on_gpu(comm) if settings.device == "cuda" else 1
@@ -123,7 +130,8 @@ class JointSetup(ABC):
 
     @lazy
     def _motors(self) -> np.ndarray:
-        return np.concatenate([self._open(index).positions for index in range(len(self.frames))])
+        scans = (subdivided(self._open(index), self._parts) for index in range(len(self.frames)))
+        return np.concatenate([scan.positions for scan in scans])
 
     def written_probe(self, probe: np.ndarray) -> np.ndarray:
         return probe

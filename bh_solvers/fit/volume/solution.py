@@ -72,6 +72,6 @@ class Solution:
         residuals = np.concatenate(
             self._comm.gather(per_angle(self._run.frames.frame_residuals, setup.frames))
         )
-        pixels = setup.placement.frames * math.prod(setup.scan.frames.shape[1:])
+        pixels = setup.placement.frames * math.prod(setup.measured.frames.shape[1:])
         table = zip(setup.placement.indices.tolist(), residuals, setup.counts, pixels, strict=True)
         return {i: Fit(r / counts, counts / n, self._iterations) for i, r, counts, n in table if counts}

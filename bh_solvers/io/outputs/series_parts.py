@@ -53,7 +53,7 @@ class SeriesCheckpoint:
     basis: (slot, hash) of the scans that the probe was fitted to.
     finished: every angle's marks, once the series file holds them all and the parts are gone. An
         angle that was excluded has none.
-    instrument: what was fitted with the probe, and is held with it.
+    instrument: what was fitted with the probe, and is held with it. holds_scale: as in `SharedProbe`.
     """
 
     probe: np.ndarray
@@ -62,12 +62,18 @@ class SeriesCheckpoint:
     finished: list[Marks | None]
     scans: Listing = field(default_factory=list)
     instrument: dict[str, np.ndarray] = field(default_factory=dict)
+    holds_scale: bool = False
 
     def save(self, path: Path, identity: Identity) -> None:
         text = np.frombuffer(json.dumps([self.note, self.basis, self.finished]).encode(), np.uint8)
         scans = np.frombuffer(json.dumps(self.scans).encode(), np.uint8)
         remove_leftovers(path)
-        state = {"probe": self.probe, "series": text, "scans": scans}
+        state = {
+            "probe": self.probe,
+            "series": text,
+            "scans": scans,
+            "holds_scale": np.array(self.holds_scale),
+        }
         save_checkpoint(path, Checkpoint(state | flattened({"instrument": self.instrument}), 0), identity)
 
     @classmethod
@@ -78,7 +84,15 @@ class SeriesCheckpoint:
         note, basis, finished = json.loads(state["series"].tobytes())
         scans = list(map(tuple, json.loads(state["scans"].tobytes()))) if "scans" in state else []
         finished = [marks and _marks(marks) for marks in finished]
-        return cls(state["probe"], note, basis, finished, scans, vector_in(state, "instrument"))
+        return cls(
+            state["probe"],
+            note,
+            basis,
+            finished,
+            scans,
+            vector_in(state, "instrument"),
+            bool(state.get("holds_scale")),
+        )
 
     def is_finished_in(self, output: Path) -> bool:
         """Whether that file is the series that `finished` tells of."""

@@ -1,6 +1,6 @@
 """The detector's point spread: a Gaussian blur of the intensity, with a fitted width along each axis."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,13 +22,21 @@ _TAIL = 5.0  # widths; the taps beyond hold 10⁻⁶ of the light
 
 
 def stages_for(experiment: Any) -> list[Stage]:
-    return [Blur(experiment.scan.far_field)] if experiment.settings.fit_blur else []
+    return [Blur(experiment.scan.far_field, max(experiment.own.planes, 1))] * experiment.settings.fit_blur
 
 
 def _mark(residual: Residual) -> float:
     if residual.far_field:  # There partial coherence looks the same, and is the commoner.
         return residual.spread / 2
     return 0.0 if residual.is_too_rough else residual.spread
+
+
+def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks, list[str]]:
+    """A spread of σ gives neighbouring pixels' noise a correlation of exp(−1 / 4σ²)."""
+    survey = setup.flat_survey if _NAME in setup.unknowns and _NAME not in point else None
+    if not (survey and survey.shares_noise):
+        return point, []
+    return point | {_NAME: np.maximum((-4 * np.log(survey.neighbours)) ** -0.5, _FIRST_WIDTH)}, []
 
 
 EFFECTS = [
@@ -40,6 +48,7 @@ EFFECTS = [
         by_default=["near field"],
         in_flats=lambda survey: survey.shares_noise,  # A scintillator spreads each photon's light.
         mark=Mark(_mark, 0.09),
+        start=_start,
     )
 ]
 
@@ -79,7 +88,7 @@ class Gaussians:
 
 
 class Blur(Stage):
-    """blur_width: (2,), σ in pixels down and across.
+    """blur_width: (planes × 2,), σ in pixels down and across. The source's part differs between planes.
 
     A far-field frame has its zero frequency in the corners, so there the blur wraps round.
     """
@@ -87,40 +96,62 @@ class Blur(Stage):
     place, curved, keeps_pattern = "spread", True, True
     unknowns = (Unknown(_NAME, "numbers", stiffness=True),)
 
-    def __init__(self, far_field: bool) -> None:
-        self._wrap = far_field
+    def __init__(self, far_field: bool, planes: int) -> None:
+        self._wrap, self._planes = far_field, planes
 
-    def around(self, point: Blocks, kernels: Any) -> Gaussians:
-        return Gaussians(point[_NAME], wrap=self._wrap)
+    def around(self, point: Blocks, kernels: Any) -> list[Gaussians]:
+        return [Gaussians(widths, wrap=self._wrap) for widths in point[_NAME].reshape(-1, 2)]
 
-    def forward(self, chunk: Chunk, at: Gaussians, wave: Any) -> Any:
-        return at(wave)
+    def _by_plane(self, chunk: Chunk, job: Callable[[slice, int], Any]) -> Any:
+        """The results of job(rows of the chunk, their plane), joined."""
+        frames = range(chunk.frames.start, chunk.frames.stop)
+        if self._planes == 1 or len(frames) == 1:
+            return job(slice(None), frames[0] % self._planes)
+        parts = [job(slice(k, k + 1), frame % self._planes) for k, frame in enumerate(frames)]
+        return chunk.kernels.xp.concatenate(parts)
 
-    def tangent(self, chunk: Chunk, at: Gaussians, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        return at.changed(wave, d_wave, u[_NAME])
+    def forward(self, chunk: Chunk, at: list[Gaussians], wave: Any) -> Any:
+        return self._by_plane(chunk, lambda rows, plane: at[plane](wave[rows]))
 
-    def adjoint(self, chunk: Chunk, at: Gaussians, wave: Any, g: Any) -> Any:
-        if (sums := chunk.gradient(_NAME)) is not None:
-            rows, dot = at.along(0, wave), chunk.kernels.dot
-            weight = 0.25 / (at.along(1, rows) + TINY)  # from counts to amplitudes
-            for axis, slope in enumerate((at(wave, down=(0, 1)), at.along(1, rows, (0, 1)))):
-                sums[0, axis] += dot(slope, g)
-                sums[0, 2 + axis] += dot(slope, slope * weight)
-        return at(g)
+    def tangent(self, chunk: Chunk, at: list[Gaussians], wave: Any, d_wave: Any, u: Blocks) -> Any:
+        steps = [None] * len(at) if u[_NAME] is None else u[_NAME].reshape(-1, 2)
+        return self._by_plane(chunk, lambda rows, n: at[n].changed(wave[rows], d_wave[rows], steps[n]))
+
+    def adjoint(self, chunk: Chunk, at: list[Gaussians], wave: Any, g: Any) -> Any:
+        sums, dot = chunk.gradient(_NAME), chunk.kernels.dot
+
+        def pulled(rows: slice, plane: int) -> Any:
+            blur = at[plane]
+            if sums is not None:
+                down = blur.along(0, wave[rows])
+                weight = 0.25 / (abs(blur.along(1, down)) + TINY)  # from counts to amplitudes
+                slopes = blur(wave[rows], down=(0, 1)), blur.along(1, down, (0, 1))
+                for column, slope in enumerate(slopes, 2 * plane):
+                    sums[0, column] += dot(slope, g[rows])
+                    sums[0, 2 * len(at) + column] += dot(slope, slope * weight)
+            return blur(g[rows])
+
+        return self._by_plane(chunk, pulled)
 
     def second_order_term(
-        self, chunk: Chunk, at: Gaussians, wave: Any, d_wave: Any, u: Blocks, g: Any
+        self, chunk: Chunk, at: list[Gaussians], wave: Any, d_wave: Any, u: Blocks, g: Any
     ) -> Any:
-        down, across = step = (0, 0) if u[_NAME] is None else u[_NAME]
-        if (sums := chunk.gradient(_NAME)) is not None:
-            mixed = at(wave, (0, 1), (0, 1))
-            for axis, name in enumerate(("down", "across")):
-                bend = at(wave, **{name: (0, 0, step[axis])}) + float((across, down)[axis]) * mixed
-                sums[0, axis] += chunk.kernels.dot(at(d_wave, **{name: (0, 1)}) + bend, g)
-        return at.changed(g, 0 * g, step)
+        steps = np.zeros((len(at), 2)) if u[_NAME] is None else u[_NAME].reshape(-1, 2)
+        sums = chunk.gradient(_NAME)
+
+        def pulled(rows: slice, plane: int) -> Any:
+            blur, step = at[plane], steps[plane]
+            for axis, name in enumerate(("down", "across") if sums is not None else ()):
+                bend = blur(wave[rows], **{name: (0, 0, step[axis])})
+                bend += float(step[1 - axis]) * blur(wave[rows], (0, 1), (0, 1))
+                bend += blur(d_wave[rows], **{name: (0, 1)})
+                sums[0, 2 * plane + axis] += chunk.kernels.dot(bend, g[rows])
+            return blur.changed(g[rows], 0 * g[rows], step)
+
+        return self._by_plane(chunk, pulled)
 
     def start(self, point: Blocks, mean_counts: np.ndarray) -> Blocks:
-        return {_NAME: point.get(_NAME, np.full(2, _FIRST_WIDTH))}
+        return {_NAME: np.resize(point.get(_NAME, _FIRST_WIDTH), 2 * self._planes)}
 
     def scalings(self, lighting: Lighting) -> dict[str, Any]:
         # The residual keeps a step under about a pixel where the width has next to no effect.
@@ -130,10 +161,12 @@ class Blur(Stage):
         return {_NAME: abs(point[_NAME])}
 
     def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
-        down, across = abs(datasets[_NAME])
+        widths = abs(datasets[_NAME]).reshape(-1, 2)
+        down, across = widths.mean(0)
+        planes = f" By plane it is {', '.join(f'{x:.2f}' for x in widths.mean(1))}." * (len(widths) > 1)
         if max(down, across) < _NO_BLUR:
             return [f"The detector shows no blur: σ is under {_NO_BLUR} pixels."]
-        return [f"The detector's blur has a σ of {down:.2f} rows and {across:.2f} columns."]
+        return [f"The detector's blur has a σ of {down:.2f} rows and {across:.2f} columns.{planes}"]
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(work_waves=3)

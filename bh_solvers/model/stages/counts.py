@@ -55,14 +55,16 @@ class Amplitude(Stage):
 
 
 def _inner(u: Any, v: Any) -> Any:
-    total = u[:, :1].real * v[:, :1].real + u[:, :1].imag * v[:, :1].imag
+    products = u[:, :1].view(u.real.dtype) * v[:, :1].view(u.real.dtype)
+    total = products[..., ::2] + products[..., 1::2]
     return total if u.shape[1] == 1 else total + _inner(u[:, 1:], v[:, 1:])
 
 
 def _root(counts: Any) -> Any:
     """A step that is too long may make a gain, and so the counts, negative."""
     xp = namespace(counts)
-    return xp.sqrt(xp.maximum(counts, TINY))
+    floored = xp.maximum(counts, counts.dtype.type(TINY))
+    return xp.sqrt(floored, out=floored)
 
 
 def _slope(counts: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from copy import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -175,6 +176,11 @@ def _padded(chunk: Chunk, image: Any, role: str) -> Any:
 
 
 def _constant(chunk: Chunk, like: Any, value: int) -> Any:
-    out = chunk.work((_NAME, value), (1, *like.shape[2:]), like.dtype)[:1]
+    return _filled(chunk.kernels, like.shape[2:], like.dtype, value)
+
+
+@lru_cache(4)
+def _filled(kernels: Any, shape: tuple[int, ...], dtype: Any, value: int) -> Any:
+    out = kernels.empty((1, 1, *shape), dtype)
     out.fill(value)
     return out

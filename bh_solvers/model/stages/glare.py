@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.binning import block_sums
 from bh_solvers.kernels.device import namespace
 from bh_solvers.kernels.plain import TINY
 from bh_solvers.model.blocks import Blocks
@@ -125,10 +126,7 @@ class Glare(Stage):
 
 def _block_sums(images: Any) -> Any:
     """The last blocks may be smaller."""
-    for _ in range(2):
-        sums = images[..., ::_BLOCK, :].copy()
-        for row in range(1, _BLOCK):
-            part = images[..., row::_BLOCK, :]
-            sums[..., : part.shape[-2], :] += part
-        images = sums.swapaxes(-1, -2)
-    return namespace(images).ascontiguousarray(images)
+    if images.shape[-1] % _BLOCK or images.shape[-2] % _BLOCK:
+        rims = [(0, 0)] * (images.ndim - 2) + [(0, -n % _BLOCK) for n in images.shape[-2:]]
+        images = namespace(images).pad(images, rims)
+    return block_sums(images, _BLOCK)

@@ -30,7 +30,6 @@ EFFECTS = [
         cost=4.0,
         excludes={
             "own propagator": "--oversample changes the grids that your propagator was made for",
-            "joint": "joint has the detector's pixel for its voxel: use --oversample with series and tomo",
             "holotomography": "--oversample needs more frames of a view than a holotomography has planes",
         },
         only_advised=True,

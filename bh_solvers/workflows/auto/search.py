@@ -51,7 +51,13 @@ class Search:
         while waiting and not _at_noise(best) and (ranked := self._race(best, waiting)):
             (winner, trial), before = ranked[0], best
             best = self._with(winner, trial)
-            if best.gain_over(before) < _DECISIVE and not self._holds_up(winner, best, before):
+            # Modes and motion fit a little of any fault, and then sharpen the noise in the image.
+            stands_in = (
+                winner.is_slow
+                and _score(before, winner) < MARKED
+                and not winner.is_on(before.result.settings)
+            )
+            if best.gain_over(before) < _DECISIVE and (stands_in or not self._holds_up(winner, best, before)):
                 best, waiting = before, [each for each, _ in ranked[1:]]
                 continue
             untried = [each for each in untried if each is not winner and self._goes_with(each, best)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.io.outputs.series_file import Series
@@ -47,9 +48,9 @@ def placed_by_series(
         raise InputError(
             f"{path} holds {len(series.done)} solved angles, and there are {len(scans.series)} scans"
         )
-    _check_geometry(path, series.pixel_size_m, series.probe, scans)
+    _check_geometry(path, series.pixel_size_m, series.probe, request.on_grid(scans.typical))
     for index in set(series.done).difference(scans.excluded) if request.start_file else ():
-        solved, own = series.scan_positions(index), scans[index].positions
+        solved, own = series.scan_positions(index), request.on_grid(scans[index]).positions
         if solved.shape != own.shape or abs(solved - own).max() > 0.5:
             raise InputError(f"{path} was solved from other positions than {scans.series.names[index]} has")
     with scratch_errors(request.output):
@@ -90,7 +91,12 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
     indices, degrees = found["indices"][found["trusted"]], found["angles_deg"][found["trusted"]]
     if indices.max() >= len(scans.series) or abs(scans.series.angles[indices] - degrees).max() > 0.01:
         raise InputError(f"{path} was made from other angles: --start needs a volume of these scans")
-    _check_geometry(path, volume.pixel_size_m, volume.probe if request.probe is None else None, scans)
+    _check_geometry(
+        path,
+        volume.pixel_size_m,
+        volume.probe if request.probe is None else None,
+        request.on_grid(scans.typical),
+    )
     warnings = check_angles(degrees)
     if "in_air" in found and not found["in_air"][found["trusted"]].all():
         warnings.append(
@@ -101,7 +107,10 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
     everything = replace(scans, excluded=()) if volume.positions is not None else scans
     wanted = ~np.isin(indices, scans.excluded)
     chosen = indices if volume.positions is not None else indices[wanted]
-    nominal, refined = [everything[index].positions for index in chosen.tolist()], volume.positions
+    nominal, refined = (
+        [request.on_grid(everything[index]).positions for index in chosen.tolist()],
+        volume.positions,
+    )
     positions, frames = np.concatenate(nominal), np.array([len(each) for each in nominal])
     if refined is not None and refined.shape != positions.shape:
         raise InputError(f"{path} was made from {len(refined)} frames, and these scans have {len(positions)}")
@@ -122,12 +131,12 @@ def _reaches_the_rim(plane: np.ndarray) -> bool:
     return bool(plane[rim].mean() > 0.15 * np.percentile(plane, 99))
 
 
-def _check_geometry(path: Path, pixel_m: float | None, probe: np.ndarray | None, scans: Scans) -> None:
-    own = scans.typical.pixel_size_m or 0.0
+def _check_geometry(path: Path, pixel_m: float | None, probe: np.ndarray | None, scan: Scan) -> None:
+    own = scan.pixel_size_m or 0.0
     if not math.isclose(pixel_m or 0.0, own, rel_tol=2e-3):
         raise InputError(f"{path} has pixels of {pixel_m or 0:.4g} m, but these scans of {own:.4g} m")
     if probe is not None:
-        probe_shape(scans.typical, probe)
+        probe_shape(scan, probe)
 
 
 def left_out(indices: np.ndarray, scans: Scans) -> tuple[str, ...]:
@@ -137,6 +146,6 @@ def left_out(indices: np.ndarray, scans: Scans) -> tuple[str, ...]:
     return (f"left out, as the start could not solve or place them: {listed(lost)}",) if lost else ()
 
 
-def index_scale(scans: Scans) -> float:
-    assert scans.typical.wavelength_m and scans.typical.pixel_size_m
-    return per_voxel_to_index(scans.typical.wavelength_m, scans.typical.pixel_size_m)
+def index_scale(scan: Scan) -> float:
+    assert scan.wavelength_m and scan.pixel_size_m
+    return per_voxel_to_index(scan.wavelength_m, scan.pixel_size_m)

@@ -104,7 +104,7 @@ def _begin(
     settings, notes = with_node_share(asked, comm), [*scans.notes, *notes]
     prior, count = Prior(request.smoothing, request.fix_delta_beta), len(scans.series)
     require_room(scans.typical, scans.series.angles, prior.channels, settings, comm)
-    job.on_first_rank(_require_disk, scans.typical, request, prior)
+    job.on_first_rank(_require_disk, request.on_grid(scans.typical), request, prior)
     own = range(count)[share(count, comm.rank, comm.size)]
     hashes = sum(comm.gather([_fingerprint(scans, index) for index in own]), [])
     identity = _identity(scans, hashes, asked, digest(probe, _sample_of(given)), request)

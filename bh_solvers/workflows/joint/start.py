@@ -113,7 +113,7 @@ def _from_volume(volume: Volume, scans: Scans, request: JointRequest, settings: 
     probe = volume.probe
     if probe is None or request.probe is not None:
         probe = fitted_probe(scans, request, settings, job)
-    slices = partial(_read, volume, index_scale(scans))
+    slices = partial(_read, volume, index_scale(request.on_grid(scans.typical)))
     return Start(found.placement, probe, slices, found.rows, warnings=found.warnings)
 
 

@@ -48,6 +48,7 @@ class Angles:
     stop: Stop
     comm: Communicator
     instrument: dict[str, np.ndarray]
+    holds_scale: bool
 
     def __post_init__(self) -> None:
         self._workers = angles_at_once(self.scans.typical, self.settings, self.probe)
@@ -129,7 +130,13 @@ class Angles:
                 result = solve_planes(self.scans.beamline, scan, self._each, *held, self._halted, again)
             else:
                 result = solve_angle(
-                    scan, self._each, *held, own_probe=self.own_probe, halted=self._halted, patient=again
+                    scan,
+                    self._each,
+                    *held,
+                    own_probe=self.own_probe,
+                    holds_scale=self.holds_scale,
+                    halted=self._halted,
+                    patient=again,
                 )
             if result is None:
                 return Outcome()

@@ -85,7 +85,9 @@ def shared_probe(
         else "not fitted: it is the start for"
     )
     note = " ".join([f"The probe was {how} {names}.", *found.findings])
-    return SeriesCheckpoint(found.probe, note, sum(basis, []), [], instrument=found.instrument)
+    return SeriesCheckpoint(
+        found.probe, note, sum(basis, []), [], instrument=found.instrument, holds_scale=found.holds_scale
+    )
 
 
 def _one_of_each(

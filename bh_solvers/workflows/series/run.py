@@ -182,7 +182,15 @@ def solve_angles(scans: Scans, request: SeriesRequest, job: Job, live: LivePictu
         assert slots is not None
         parts = replace(parts, slots=tuple(slots))
         work = Angles(
-            scans, settings, saved.probe, request.probe_per_angle, parts, stop, job.comm, saved.instrument
+            scans,
+            settings,
+            saved.probe,
+            request.probe_per_angle,
+            parts,
+            stop,
+            job.comm,
+            saved.instrument,
+            saved.holds_scale,
         )
         whole = bool(saved.finished) and job.on_first_rank(saved.is_finished_in, output)
         if whole and saved.scans == listing and work.would_keep(saved.finished):

@@ -38,7 +38,7 @@ def fitted(folder, name):
 def test_planes_with_a_blur(tmp_path):
     angle, error, without = solved(tmp_path, faulty.blurred, fit_blur=True)
     for widths in (angle.fitted["blur_width"], fitted(tmp_path, "blur_width")):
-        np.testing.assert_allclose(widths, faulty.BLUR, rtol=0.1)
+        np.testing.assert_allclose(widths.reshape(4, 2).mean(0), faulty.BLUR, rtol=0.1)
     assert error < 0.65 * without
 
 
