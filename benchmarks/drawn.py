@@ -35,6 +35,7 @@ MECHANISMS: dict[str, dict[str, Any]] = {
     "flat-lasting": {"fit.near_field._MOST_LASTING": 0},
     "flat-release": {"model.detector_plane.flat._DISAGREES": np.inf},
     "scale-calibration": {"fit.shared_probe.zoom_by_stage": lambda *_: None},
+    "volume-scale": {"fit.volume.scale.DUE": -1},
     "stop-on-misfit": {"fit.run.on_misfit": lambda _: NEVER},
     "stop-on-image": {"fit.plane_steps.on_image": lambda *_, **__: NEVER},
     "stop-by-excess": {"fit.stopping._CHANGES": {np.inf: 0.08}},

@@ -25,10 +25,10 @@ from tests.reference import far_gallery, gallery
 GALLERIES: dict[str, Any] = {"near": gallery, "far": far_gallery}
 CLEAN, RIGHT, CURED = 0.03, 0.015, 0.02  # radians: without a fault; with one; with one and --auto
 NOISY = {"near/far": 0.045, "far/dim": 0.045}
-WITH_AUTO = {"near/scintillator": 0.03, "near/dim": 0.045, "near/very-dim": 0.10}
+UNBLURRED = {"near/scintillator": 0.03}
+WITH_AUTO = UNBLURRED | {"near/dim": 0.045, "near/very-dim": 0.10}
 NAMED_BY = {
     "wrong-distance": "--refine-distance",
-    "scintillator": "--fit-blur",
     "fly": "--fly-scan",
     "swapped-axes": "--auto-geometry",
     "turned-far": "--auto-geometry",
@@ -69,7 +69,13 @@ def misses(name: str, result: Result, error: float, made: dict[str, Any], auto: 
     if not clean and "dim" in case:
         limit = WITH_AUTO.get(name) if auto else None
         return [f"over {limit} rad"] if limit and error > limit else []
-    limit = NOISY.get(name, CLEAN) if clean else WITH_AUTO.get(name, CURED) if auto else RIGHT
+    limit = (
+        NOISY.get(name, CLEAN)
+        if clean
+        else WITH_AUTO.get(name, CURED)
+        if auto
+        else UNBLURRED.get(name, RIGHT)
+    )
     named = not auto and any(NAMED_BY.get(case, "\0") in text for text in result.warnings)
     effects = [n for n in EFFECTS if n != "smoothing" and getattr(result.settings, n) != getattr(Settings, n)]
     found = {

@@ -10,6 +10,9 @@ from bh_solvers.quantities import parse_bytes, parse_length, typed_length
 RESOURCES = ("threads", "memory", "device")
 """The settings that change the result by rounding at most."""
 
+AFTERWARDS = ("error_estimate", "uncertainty")
+"""The settings that change nothing of the fit."""
+
 _LARGEST = {
     "probe_modes": 1000,
     "varying_probe": 1000,
@@ -86,6 +89,10 @@ class Settings:
     smoothing: float = _setting(
         0.0, "A penalty on the object's grain. 1 suits the noise.", effect=True, metavar="FACTOR"
     )
+    error_estimate: bool = _setting(
+        True, "State the error of the image. It adds up to a quarter to the time."
+    )
+    uncertainty: bool = _setting(False, "Spend longer on the error, and add a map of it.")
     shift: str = _setting("sinc", "How the object is shifted by fractions of a pixel.")
     delta_beta: float | None = _setting(
         None, "The sample's δ/β, for the start only.  [default: the best fit]", metavar="RATIO"
@@ -145,6 +152,8 @@ class Settings:
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
             if name in _LARGEST and value > _LARGEST[name]:
                 raise InputError(f"{name} must be at most {_LARGEST[name]:.4g}, not {value!r:.40}")
+        if self.uncertainty and not self.error_estimate:
+            raise InputError("--uncertainty refines the estimate that --no-error-estimate turns off")
         if self.slice_spacing and self.slices == 1:
             raise InputError("--slice-spacing needs --slices 2 or more")
         if self.smoothing and not self.tuned:
@@ -189,6 +198,8 @@ class SolverKeywords(TypedDict, total=False):
     slice_spacing: float | str | None
     oversample: int
     smoothing: float
+    error_estimate: bool
+    uncertainty: bool
     shift: Literal["sinc", "fourier"]
     delta_beta: float | None
     threads: int | None

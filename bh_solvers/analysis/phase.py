@@ -60,7 +60,7 @@ class ObjectView:
 def view_of(result: Solution) -> ObjectView:
     binning = math.ceil(max(result.object.shape) / SIDE)
     binning = min(binning, *result.object.shape)
-    lit = _lit(result, binning)
+    lit = lit_part(result, binning)
     box = ndimage.find_objects(lit.astype(np.int8))[0]
     rows, columns = (slice(axis.start * binning, axis.stop * binning) for axis in box)
     lit, part = lit[box], result.object[rows, columns]
@@ -120,7 +120,8 @@ def _margin(result: Solution) -> int:
     return int(min(fresnel / 4, min(result.detector_shape) / 10))
 
 
-def _lit(result: Solution, binning: int) -> np.ndarray:
+def lit_part(result: Solution, binning: int, share: float = _LIT) -> np.ndarray:
+    """Of the binned object: where it gets at least this share of the typical illumination."""
     rows, columns = _seen(result, _margin(result))
     power = sum(np.abs(mode[rows, columns]) ** 2 for mode in result.probe)
     beam = binned(np.asarray(power), binning)
@@ -132,7 +133,7 @@ def _lit(result: Solution, binning: int) -> np.ndarray:
         return np.ones(light.shape, bool)
     smooth = ndimage.gaussian_filter(light, min(light.shape) / 80, mode="constant")  # for a calm outline
     typical = np.sum(light**2) / light.sum()  # what the average photon meets, however large the dark rim
-    return ndimage.binary_fill_holes((smooth >= _LIT * min(typical, smooth.max())) & (light > 0))
+    return ndimage.binary_fill_holes((smooth >= share * min(typical, smooth.max())) & (light > 0))
 
 
 def _mean_slope(part: np.ndarray, lit: np.ndarray, binning: int) -> np.ndarray:

@@ -68,7 +68,8 @@ def solve_angle(
         )
         if any(halted() for _ in run):
             return None
-        result = _continued(result, run.result()) if result else run.result()
+        found = run.result(quickly=each is not runs[-1])
+        result = _continued(result, found) if result else found
     assert result
     if not (np.isfinite(result.object).all() and result.misfit[-1] <= 2 * result.misfit[0]):
         raise Diverged(f"it diverged: the misfit went from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g}")

@@ -60,10 +60,18 @@ def in_detector_plane(
 
 
 def with_flats(setup: Setup, model: Model, objective: Problem, light: float | None) -> Problem:
-    """For steps in the sample's plane. Behind a sample of several slices, a flat has come another way."""
+    """For steps in the sample's plane. Behind a sample of several slices, a flat has come another way.
+
+    light: as for `in_detector_plane`, or 0 for a run of an earlier release, which goes on without them.
+    """
     is_thin = sum(stage.place in ("sample", "exit") for stage in setup.stages) == 1
     settings, own = setup.settings, setup.experiment.own
-    if setup.scan.far_field or own.stages or not (is_thin and settings.tuned and settings.refine_probe):
+    if (
+        setup.scan.far_field
+        or own.stages
+        or light == 0
+        or not (is_thin and settings.tuned and settings.refine_probe)
+    ):
         return objective
     noise = _frame_noise(setup)
     if not noise or (found := _flats(setup, noise, light)) is None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.errors import InputError
 from bh_solvers.fit.verdict import Verdict
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
@@ -33,6 +34,8 @@ class Result:
     eigenprobes, eigenprobe_weights: (N, h, w) and (K, N). Frame k's first mode is
         √flux[k] · probe[0] + Σ eigenprobe_weights[k, n] · eigenprobes[n].
     slices: (N, H, W) complex64, in the order that the light meets them. `object` is their product.
+    uncertainty: (H, W), the phase's expected error in radians; NaN where the object is not well lit.
+    error_draws: random errors of the phase on a coarse grid, for `mean_phase`.
     fitted: what further stages have fitted, by name.
     notes: what was dropped, masked or corrected on the way, for the user to see.
     warnings: each reason to doubt the result.
@@ -58,6 +61,8 @@ class Result:
     eigenprobes: np.ndarray | None = field(default=None, metadata=_dataset(np.complex64, 3))
     eigenprobe_weights: np.ndarray | None = field(default=None, metadata=_dataset(None, 2))
     slices: np.ndarray | None = field(default=None, metadata=_dataset(np.complex64, 3))
+    uncertainty: np.ndarray | None = field(default=None, metadata=_dataset(np.float32, 2))
+    error_draws: np.ndarray | None = field(default=None, metadata=_dataset(np.float32, 3))
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -81,6 +86,34 @@ class Result:
 
         return full_phase(self, view_of(self), unlit=np.nan)
 
+    @property
+    def phase_error_rad(self) -> float | None:
+        """The phase's expected rms error where it is well lit, less a plane. None without an estimate."""
+        return self.verdict.error.phase if self.verdict and self.verdict.error else None
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """Of each number in `positions`, `flux` and the tables of `fitted`, and of the positions' "scale"."""
+        return dict(self.verdict.standard_errors) if self.verdict else {}
+
+    def mean_phase(self, region: Any, reference: Any) -> tuple[float, float]:
+        """The mean of `phase` in a region less that in another, and its standard error, in radians.
+
+        Parameters
+        ----------
+        region, reference : slices of the object, or boolean images of its shape
+            No scan fixes the phase's plane, so this is the difference without it, as `phase` is.
+
+        Returns
+        -------
+        (difference, standard error)
+        """
+        from bh_solvers.analysis.phase_error import mean_phase
+
+        if self.error_draws is None or not (self.verdict and self.verdict.error):
+            raise InputError("this result has no error estimate: reconstruct it without --no-error-estimate")
+        return mean_phase(self.phase, self.error_draws, self.verdict.error.detail, region, reference)
+
     def __repr__(self) -> str:
         pixel = f" of {format_length(self.pixel_size_m)}" if self.pixel_size_m else ""
         lines = [
@@ -89,6 +122,7 @@ class Result:
             f"misfit {self.misfit[-1]:.3g} after {len(self.misfit) - 1} iterations"
             + ", converged" * self.converged,
         ]
+        lines += [f"phase error about {self.phase_error_rad:.2g} rad"] if self.phase_error_rad else []
         return summary_of("Result", lines, self.warnings)
 
 

@@ -12,6 +12,7 @@ from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
 from bh_solvers.fit.detection import DUE, addable, shown_by_flats, shown_by_residual
+from bh_solvers.fit.error_estimate import with_errors
 from bh_solvers.fit.judging import judge
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.fit.near_field import first_in_plane, in_detector_plane, steps_in_detector_plane, with_flats
@@ -103,7 +104,7 @@ class Run(Loop):
 
     def _resume(self, state: Mapping[str, np.ndarray]) -> None:
         added, self._since, self.has_looked, self._start_light = (
-            json.loads(state["added"].tobytes()) if "added" in state else ({}, 0, True, None)
+            json.loads(state["added"].tobytes()) if "added" in state else ({}, 0, True, 0.0)
         )
         self._add(added, [])
         setup, weight = self.setup, float(state.get("flat_weight", 0))
@@ -148,11 +149,26 @@ class Run(Loop):
             warnings=self.warnings,
         )
 
-    def result(self) -> Result:
-        """The result so far, with its verdict. Every rank must call it."""
-        result = self.snapshot().result()
+    def result(self, *, quickly: bool = False) -> Result:
+        """The result so far, with its verdict. Every rank must call it. quickly: without its errors."""
         verdict = judge(self.setup, self.frames, self.misfits, self.converged, self._nominal)
-        return replace(result, verdict=verdict, warnings=(*result.warnings, *verdict.warnings))
+        result = replace(self.snapshot().result(), verdict=verdict)
+        if self.settings.error_estimate and len(self.history) > 1 and not quickly:
+            result = self._with_errors(result)
+        assert result.verdict
+        return replace(result, warnings=(*result.warnings, *result.verdict.warnings))
+
+    def _with_errors(self, result: Result) -> Result:
+        setup, problem, here = self.setup, self.problem, self.here
+        if not self.settings.tuned:  # Their Hessian or their scaling would not do for a linear solve.
+            setup = setup.tuned()
+            problem = setup.model_for(self.point, held=self._held)
+            here = problem.expand(self.point)
+        in_plane = isinstance(problem, InDetectorPlane)
+        has_flats = (
+            here.flat_weight > 0 if in_plane else not setup.scan.far_field and setup.flat.counts is not None
+        )
+        return with_errors(result, setup, problem, here, bool(has_flats))
 
     def state(self) -> dict[str, np.ndarray]:
         return self.snapshot().state()

@@ -61,6 +61,11 @@ class Setup:
         setup = self if settings is None else self._for(settings)
         return replace(setup, stages=setup.experiment.plain_stages())
 
+    def tuned(self) -> "Setup":
+        """For BH-CG with its defaults, beside a run of another method. It keeps no waves."""
+        setup = self._for(replace(self.settings, method="bh-cg", paper=False))
+        return replace(setup, plan=replace(self.plan, kept_frames=0))
+
     def with_effects(self, options: Mapping[str, Any]) -> "Setup":
         """With the same frames and threads. Raises InputError if the budget has no room for the effects."""
         if not options:

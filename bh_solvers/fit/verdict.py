@@ -1,6 +1,7 @@
 """The verdict on a fit: how far its residual is from noise, and why. See docs/verdict.md."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -37,6 +38,7 @@ _DOUBTS = {
     "far above noise": "Do not trust the image.",
 }
 MARKED = 0.5
+_LARGE = 0.25  # of the sample's contrast; from there on the error can be seen in the picture
 _NOT_PHOTONS = 3.0  # A larger gain is a camera's, or a fault that looks like noise.
 
 
@@ -45,6 +47,33 @@ class Cause(NamedTuple):
 
     name: str
     score: float
+
+
+class ImageError(NamedTuple):
+    """The phase's expected rms error in radians, where it is well lit, and the rms of the phase itself.
+
+    has_flats: whether the fit had any, or needs none.
+    """
+
+    slow: float
+    detail: float
+    contrast: float
+    has_flats: bool
+
+    @property
+    def phase(self) -> float:
+        return math.hypot(self.slow, self.detail)
+
+    @property
+    def is_large(self) -> bool:
+        return self.phase > _LARGE * self.contrast
+
+    @property
+    def remedy(self) -> str:
+        """For a fit that the model does not limit."""
+        if self.slow < self.detail:
+            return "Most of it is detail: more dose or positions lower that, and so may --smoothing 1."
+        return f"Most of it is slow phase: {'a wider scan lowers' if self.has_flats else 'flats lower'} that."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +89,7 @@ class Verdict:
     overfitted: the frames hold fewer numbers than the unknowns, and the fit has absorbed their noise.
     repairs: what was repaired first, among "exposure", "garbled", "dead", "saturation", "darks", "flats".
     excluded: the frames that the user left out. They count in `odd_frames`, and have no `frame_excess`.
+    error, standard_errors: of the image, and by name of the fitted numbers, if they were estimated.
     """
 
     excess: float
@@ -74,6 +104,8 @@ class Verdict:
     overfitted: bool = False
     repairs: tuple[str, ...] = ()
     excluded: tuple[int, ...] = ()
+    error: ImageError | None = None
+    standard_errors: tuple[tuple[str, float], ...] = ()
 
     @property
     def grade(self) -> Grade:
@@ -81,8 +113,11 @@ class Verdict:
 
     @property
     def doubtful(self) -> bool:
-        """Near the noise, only a fault that has left its mark is a reason for doubt."""
+        """Whether the residual is a reason for doubt. A fault that has left its mark is one from twice the
+        noise on, since it may be common to all frames, where no estimate of the error sees it."""
         marked = any(score >= MARKED and name != "unfinished" for name, score in self.causes)
+        if self.grade == "above noise" and self.error and not (marked or self.unfinished):
+            return self.error.is_large
         return self.grade.endswith("above noise") or (self.grade == "near noise" and marked)
 
     @property
@@ -101,7 +136,11 @@ class Verdict:
                 "If it counts single photons, "
                 f"the residual is about {times_text(self.excess * self.gain)} times the noise."
             )
-        return tuple(filter(None, (times, self.distortion and self.distortion.sentence)))
+        error = self.error and (
+            f"The phase is off by about {self.error.phase:.2g} rad (rms): {self.error.slow:.2g} in slow "
+            f"phase and {self.error.detail:.2g} in detail, beside a contrast of {self.error.contrast:.2g}."
+        )
+        return tuple(filter(None, (error, times, self.distortion and self.distortion.sentence)))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -111,7 +150,12 @@ class Verdict:
                 "Measure more positions, or hold a known probe with --probe FILE --no-refine-probe.",
             )
         if not self.doubtful:
-            return ()
+            if not (self.error and self.error.is_large):
+                return ()
+            return (
+                f"the phase may be off by {self.error.phase:.2g} rad, which is much beside the sample's "
+                f"contrast of {self.error.contrast:.2g} rad. {self.error.remedy}",
+            )
         times = f"{times_text(self.excess)} times"
         if self.unfinished:
             marked = [self._told(name) for name, score in self.causes[1:2] if score >= MARKED]
@@ -150,6 +194,7 @@ class Verdict:
         return replace(
             found,
             distortion=found.distortion and Distortion(*found.distortion),
+            error=found.error and ImageError(*found.error),
             causes=tuple(Cause(*cause) for cause in found.causes),
         )
 
@@ -163,7 +208,13 @@ def series_summary(verdicts: Mapping[int, Verdict]) -> list[str]:
         return []
     excess = sorted(each.excess for each in verdicts.values())
     median, worst = (times_text(x) for x in (excess[len(excess) // 2], excess[-1]))
-    return [f"The residual is {median} times the noise at the median angle, and {worst} at the worst."]
+    lines = [f"The residual is {median} times the noise at the median angle, and {worst} at the worst."]
+    if errors := sorted(each.error.phase for each in verdicts.values() if each.error):
+        lines.append(
+            f"The phase is off by about {errors[len(errors) // 2]:.2g} rad at the median angle, and by "
+            f"{errors[-1]:.2g} at the worst, besides what the shared probe has wrong."
+        )
+    return lines
 
 
 def by_angle(verdicts: Mapping[int, Verdict], degrees: Any) -> tuple[list[str], list[str]]:

@@ -98,6 +98,21 @@ class ModelExpansion(Expansion):
     def gradient(self) -> Blocks:
         return self._gradient
 
+    def gradient_of(self, chosen: np.ndarray) -> Blocks:
+        """Of the loss of those of this rank's frames that are True."""
+        model, waves = self.model, self.waves
+
+        def task(chunk: Chunk) -> None:
+            if chosen[chunk.frames].any():
+                xp, path = chunk.kernels.xp, waves.forward(chunk)
+                measured = xp.where(
+                    xp.asarray(chosen[chunk.frames])[:, None, None], self._measured(chunk), np.float32(-1)
+                )
+                room = waves.room_before(chunk, len(model.stages), "change")
+                waves.adjoint(chunk, path, model.noise.gradient(room, path[-1], measured, chunk.sums("loss")))
+
+        return self._blocks(self._sweep(task))[0]
+
     def precondition(self, gradient: Blocks) -> Blocks:
         return self.scaling(gradient)
 

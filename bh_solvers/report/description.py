@@ -31,6 +31,8 @@ def changed_settings(settings: Settings) -> str:
 def result_rows(result: Result) -> Rows:
     yield "outcome", summary.outcome(result)
     yield "object", "{} × {}".format(*result.object.shape) + f", pixel {given_length(result.pixel_size_m)}"
+    if result.phase_error_rad:
+        yield "phase error", f"about {result.phase_error_rad:.2g} rad (rms)"
     yield "probe", "{} of {} × {}".format(*result.probe.shape)
     yield "frames", "{} of {} × {}".format(len(result.positions), *result.detector_shape)
     yield "settings", changed_settings(result.settings) or "the defaults"

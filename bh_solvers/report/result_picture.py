@@ -77,6 +77,8 @@ def _panels(result: Result) -> list[tuple[Panel, bool]]:
     ]
     if result.verdict and result.verdict.doubtful:
         panels += [(partial(panel, result.verdict), True) for panel in (_by_frame, _by_frequency)]
+    if result.uncertainty is not None:
+        panels.append((partial(_uncertainty, result.uncertainty), False))
     for mode, name in zip(modes[1:_MOST_MODES], names[1:], strict=False):
         panels.append((partial(_amplitude, result, mode, name), False))
     if len(modes) > _MOST_MODES:
@@ -84,6 +86,12 @@ def _panels(result: Result) -> list[tuple[Panel, bool]]:
     datasets = result.datasets()
     more = [panel for effect in effects().values() for panel in effect.panels(datasets)]
     return panels + [(partial(_of_effect, result, panel), panel.over == "frame") for panel in more]
+
+
+def _uncertainty(image: np.ndarray, axes: Axes) -> None:
+    known, step = np.isfinite(image), _binning(image)
+    part = image[np.ix_(known.any(1), known.any(0))]
+    drawing.show(axes, part[::step, ::step], "Phase error, rad", cmap="magma")
 
 
 def _of_effect(result: Result, panel: EffectPanel, axes: Axes) -> None:

@@ -24,6 +24,12 @@ def outcome(result: Result) -> str:
     )
 
 
+def standard_errors(result: Result) -> list[str]:
+    """A sentence on those of the effects' numbers, if there are any."""
+    found = [f"{name} ± {x:.2g}" for name, x in result.standard_errors.items() if name in result.fitted]
+    return [f"Standard errors: {', '.join(found)}."] * bool(found)
+
+
 def resolution_line(found: Any) -> str:
     """Of a `RingCorrelation`."""
     if found.half_period is None:

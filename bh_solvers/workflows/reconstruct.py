@@ -221,9 +221,10 @@ def _saved_run(
     with stop_signals() as stop:
         rescue = partial(_rescue, request.output, provenance) if job.comm.rank == 0 else None
         signal = drive(run, checkpoints, stop, live, partial(_running_figure, title), rescue)
-        result = replace(_ended(run.result(), signal), provenance=provenance)
+        result = replace(_ended(run.result(quickly=bool(signal)), signal), provenance=provenance)
         findings = [
             *run.setup.findings(result.datasets()),
+            *summary.standard_errors(result),
             *(result.verdict.summary if result.verdict else ()),
         ]
         del run  # the picture takes its memory

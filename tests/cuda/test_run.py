@@ -164,8 +164,10 @@ def test_a_card_that_holds_part_of_the_work_is_not_overfilled(cupy, size):
     assert misfit[-1] < misfit[0]
 
 
-# By default three more small sums come down: the flat's value, its Hessian forms and the phase's movement.
-@pytest.mark.parametrize(("options", "others"), [({}, 1 + 3), (EVERYTHING, 2)], ids=["default", "everything"])
+# Three more small sums come down: the flat's value, its Hessian forms and the phase's movement.
+@pytest.mark.parametrize(
+    ("options", "others"), [({}, 1 + 3), (EVERYTHING, 2 + 3)], ids=["default", "everything"]
+)
 def test_a_pass_downloads_once_however_many_chunks_it_has(traffic, scan, monkeypatch, options, others):
     passes, run_pass = [], Sweeper.run
 

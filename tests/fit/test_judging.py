@@ -90,7 +90,8 @@ def camera(frames):
 def test_a_sound_scan_is_at_the_noise_in_any_unit(scan, options):
     result = solved(scan(), **options)
     assert 0.6 < result.verdict.excess < 2 and result.verdict.grade == "at noise"
-    assert not result.warnings and not result.verdict.causes
+    assert not result.verdict.doubtful and not result.verdict.causes
+    assert all("more dose" in text for text in result.warnings)
 
 
 @pytest.mark.parametrize(

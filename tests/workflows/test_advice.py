@@ -109,8 +109,8 @@ def test_a_failed_angle_can_be_excluded_from_series_tomo_and_joint(scans, capsys
 def test_an_angle_that_got_stuck_is_tried_again_at_once(scans, monkeypatch):
     stuck, attempts = bh_solvers.load(scans[5]).frames[:], []
 
-    def solve(scan, settings, probe, **options):
-        result = solve_angle(scan, settings, probe, **options)
+    def solve(scan, *given, **options):
+        result = solve_angle(scan, *given, **options)
         if np.array_equal(scan.frames[:], stuck):
             attempts.append(options["patient"])
             return result if options["patient"] else replace(result, misfit=result.misfit + 10)

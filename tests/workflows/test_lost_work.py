@@ -152,7 +152,7 @@ from bh_solvers.cli.main import run
 from bh_solvers.fit.loop import Loop
 
 def step(self, step=Loop._step):
-    if len(self.history) == 3:
+    if len(self.history) == 3 and self.settings.iterations == 4:
         open(f"{os.getpid()}.pid", "w").close()
         time.sleep(300)
     step(self)

@@ -50,6 +50,8 @@ def on_finer_grid(result: Result, scan: Scan, settings: Settings) -> Result:
         eigenprobes=None,
         eigenprobe_weights=None,
         slices=None,
+        uncertainty=None,
+        error_draws=None,
         fitted={
             n: x for n, x in result.fitted.items() if np.isrealobj(x) and len(x) != len(result.positions)
         },

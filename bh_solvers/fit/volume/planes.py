@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from bh_solvers.acquisition.flat_frames import FlatSurvey
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.fit.beamline import ANYWHERE, Beamline
 from bh_solvers.fit.setup import Setup
@@ -115,6 +116,9 @@ class PlanesSetup(JointSetup):
         paths = positions.reshape(-1, 2 * self._planes)
         smooth = chebyshev.chebvander(np.linspace(-1, 1, len(paths)), min(_PATH_DEGREE, len(paths) // 8))
         return (paths - smooth @ np.linalg.lstsq(smooth, paths, rcond=None)[0]).reshape(-1, 2)
+
+    def flat_survey(self) -> FlatSurvey | None:
+        return self._beamline.survey
 
     def first_probe(self, probe: np.ndarray) -> np.ndarray:
         modes = self.flat.experiment.modes

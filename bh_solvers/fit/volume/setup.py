@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of_scans
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.fit.gpu import ranks_on_gpu
@@ -119,6 +120,10 @@ class JointSetup(ABC):
     @property
     def _lighting_windows(self) -> np.ndarray:
         return self._windows
+
+    def flat_survey(self) -> FlatSurvey | None:
+        """For the noise that the flats show."""
+        return survey_of_scans([self.measured], remove_zingers=self.flat.settings.remove_zingers)
 
     def motor_positions(self) -> np.ndarray:
         """Of all ranks' frames, as their scans state them. Every rank must call it."""

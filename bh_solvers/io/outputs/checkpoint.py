@@ -14,7 +14,7 @@ from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.hdf5 import reading, writing
 from bh_solvers.parallel.communicator import Alone, Communicator, share
-from bh_solvers.settings import EFFECTS, RESOURCES, Settings, flag
+from bh_solvers.settings import AFTERWARDS, EFFECTS, RESOURCES, Settings, flag
 
 Identity = dict[str, Any]
 """What two runs must share to be the same run, as JSON values under names that a user knows."""
@@ -73,7 +73,7 @@ def settings_identity(settings: Settings) -> Identity:
     return {
         flag(name): value
         for name, value in asdict(settings).items()
-        if name not in (*RESOURCES, "iterations")
+        if name not in (*RESOURCES, *AFTERWARDS, "iterations")
     }
 
 

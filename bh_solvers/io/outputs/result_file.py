@@ -57,6 +57,10 @@ def fill_result(file: h5py.File, result: Result) -> None:
     for name in _LENGTHS:
         length = getattr(result, name)
         file.attrs[name] = math.nan if length is None else float(length)
+    if result.verdict and (error := result.verdict.error):
+        file.attrs.update(
+            phase_error_rad=error.phase, slow_error_rad=error.slow, detail_error_rad=error.detail
+        )
     file.attrs.update(
         converged=bool(result.converged),
         far_field=bool(result.far_field),

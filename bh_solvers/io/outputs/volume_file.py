@@ -11,6 +11,7 @@
 /alignment/trusted           (A,), False for a projection that was left out
 /alignment/in_air            (A,), whether it had air on both sides of the sample; from `tomo`
 /fitted/NAME                 what the effects of a joint fit have found, named as in a result
+/verdict                     of a joint fit, as JSON
 /fsc                         frequencies, correlation and threshold, if they were asked for
 /sinogram                    (A, x), what the middle slice was made from
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
@@ -29,6 +30,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
@@ -39,6 +41,7 @@ from bh_solvers.io.outputs.hdf5 import (
     writing,
 )
 from bh_solvers.io.outputs.nexus import default_plot, pixel_axes
+from bh_solvers.io.outputs.result_file import verdict_in
 from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
@@ -75,6 +78,11 @@ class Volume:
     @property
     def shape(self) -> tuple[int, int, int]:
         return getattr(self, self.quantities[0]).shape
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """Of a joint fit. Its `frame_excess` has a number for each angle."""
+        return verdict_in(self.file)
 
     def __repr__(self) -> str:
         voxel = f" of {format_length(self.pixel_size_m)}" if self.pixel_size_m else ""

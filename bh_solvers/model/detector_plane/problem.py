@@ -144,6 +144,14 @@ class PlaneExpansion(Expansion):
         du = self._planes.adjoint(u)
         return self._vector(lambda term: term.hessian_operator(du))
 
+    def from_sample_plane(self, gradient: Blocks, flat_share: float) -> Blocks:
+        """A gradient of the frames' loss, with so much of the flats' added."""
+        if self.flat_weight:
+            gradient = self._problem.combine(
+                1.0, gradient, flat_share * self.flat_weight, self._flat.gradient()
+            )
+        return self._planes.forward(gradient)
+
     def phase_change(self, direction: Any) -> float:
         """The rms turn of the object's phase per unit step, weighted by the light, and less a plane."""
         lighting, xp = self._lighting, self._problem.model.algebra.kernels.xp

@@ -60,7 +60,7 @@ def settled_for_all(
         run = Run(scan, fitting, probe=probe, comm=job.comm)
         for _ in shown(run, job.display, "distance"):
             pass
-        result = run.result()
+        result = run.result(quickly=True)
         assert result.distance_m and scan.distance_m
         scale = result.distance_m / scan.distance_m
         notes += run.setup.findings(result.datasets())

@@ -109,4 +109,4 @@ class HeldOut:
                 rows, columns = np.divmod(held, modelled.shape[1])
                 blocks = held if self.scan.far_field else 37 * (rows // _TILE) + columns // _TILE
                 errors += np.bincount(blocks % _BLOCKS, deviance, _BLOCKS)
-        return Trial(options | run.added, run.result(), self._comm.sum(errors))
+        return Trial(options | run.added, run.result(quickly=True), self._comm.sum(errors))

@@ -25,7 +25,7 @@ from bh_solvers.model.effects import effects, refuse_excluded
 from bh_solvers.settings import Settings, flag
 from bh_solvers.workflows.request import Request
 
-_ONLY_FOR_SCANS = ("paper", "coarse_to_fine", "batches", "saturation", "shift", "smoothing")
+_ONLY_FOR_SCANS = ("paper", "coarse_to_fine", "batches", "saturation", "shift", "smoothing", "uncertainty")
 """Settings of the solver. Each effect's record says for itself whether it goes with planes."""
 _REGISTERED, _RATIO_ANGLES = 24, 4  # how many angles the planes' offsets and δ/β are found from
 

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.fit.verdict import Verdict
 from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.fit.volume.solution import Solution
 from bh_solvers.io.outputs.atomic import remove_leftovers
+from bh_solvers.io.outputs.result_file import write_verdict
 from bh_solvers.io.outputs.volume_file import load_volume, write_volume
 from bh_solvers.parallel.slabs import one_by_one
 from bh_solvers.provenance import Provenance
@@ -24,6 +26,7 @@ def write_outputs(
     request: JointRequest,
     notes: Sequence[str],
     warnings: Sequence[str],
+    verdict: Verdict | None,
     provenance: Provenance,
     job: Job,
 ) -> None:
@@ -56,6 +59,7 @@ def write_outputs(
             ) as file:
                 file["probe"], file["positions"] = probe, placement.positions
                 file.update(fitted)
+                write_verdict(file, verdict)
                 file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
                 file.attrs.update(smoothing=request.smoothing, converged=run.converged)
                 for row, both in enumerate(slices):

@@ -16,7 +16,7 @@ from bh_solvers.model.effects import refuse_excluded
 from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.optimize.directions import RULES
 from bh_solvers.quantities import check_count
-from bh_solvers.settings import Settings
+from bh_solvers.settings import AFTERWARDS, Settings
 from bh_solvers.workflows.request import RotationRequest, as_path
 from bh_solvers.workflows.series.run import SeriesRequest
 from bh_solvers.workflows.tomo.outputs import LARGEST_SIDE, check_tilts, volume_outputs
@@ -39,6 +39,7 @@ class JointRequest(RotationRequest):
     def __post_init__(self) -> None:
         settings, ratio = Settings(**self.options), self.fix_delta_beta
         absent = {
+            "--uncertainty: it maps the error of a single image": settings.uncertainty,
             "--paper: the published method is for one projection": settings.paper,
             f"--method {settings.method}: choose from {', '.join(RULES)}": settings.method not in RULES,
         }
@@ -91,5 +92,7 @@ class JointRequest(RotationRequest):
             resume=self.resume,
             probe=self.probe,
             exclude=self.exclude,
-            options=self.options | {"method": "bh-cg", "iterations": iterations, "delta_beta": ratio},
+            options=self.options
+            | {"method": "bh-cg", "iterations": iterations, "delta_beta": ratio}
+            | dict.fromkeys(AFTERWARDS, False),
         )

@@ -8,6 +8,7 @@ from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.angle import outliers
 from bh_solvers.fit.resources import with_node_share
+from bh_solvers.fit.volume.judging import verdict_line, verdict_on
 from bh_solvers.fit.volume.memory import require_room, smallest_volume
 from bh_solvers.fit.volume.planes import PlanesSetup, poor_fit
 from bh_solvers.fit.volume.run import JointRun, Prior, Saved
@@ -86,8 +87,10 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
                 job.on_first_rank(remove_scratch, request)
             warnings = _warnings(run, scans, signal)
             found = [*run.notes, *run.setup.flat.findings(Solution(run).fitted())]
+            verdict = None if signal else verdict_on(run)
+            found += [verdict_line(verdict, placement.degrees)] if verdict else []
             with checkpoints.as_fallback(iteration):
-                write_outputs(run, request, [*notes, *found], warnings, provenance, job)
+                write_outputs(run, request, [*notes, *found], warnings, verdict, provenance, job)
         job.report("\n".join([*found, _outcome(run)]), warnings, request.written)
         if signal:
             raise Stopped(signal)
@@ -195,8 +198,7 @@ def _outcome(run: JointRun) -> str:
     rows, columns = alignment.shifts.std(axis=0)
     return (
         f"Misfit from {first:.3g} to {last:.3g} in {len(run.history) - 1} iterations, "
-        f"{format_duration(seconds)}{', converged' * run.converged}. "
-        f"The residual is {2 * run.noise:.2f} times the noise of counted photons.\n"
+        f"{format_duration(seconds)}{', converged' * run.converged}.\n"
         f"{axis_line(alignment, placement.detector_left, run.setup.scan.frames.shape[2])}. "
         f"Shifts of {rows:.2f} rows, {columns:.2f} columns (rms)."
     )
