@@ -31,7 +31,7 @@ LAYERS = [
     {"kernels"},
     {"provenance"},
     {"settings"},
-    {"quantities", "text_files"},
+    {"quantities", "significance", "text_files"},
     {"errors"},
 ]
 PUBLIC = ("bh_solvers", "bh_solvers.hosting", "bh_solvers.operators", "bh_solvers.optimize")

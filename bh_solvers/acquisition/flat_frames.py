@@ -10,10 +10,10 @@ from bh_solvers.acquisition.flat import around_centre, mean_flat
 from bh_solvers.acquisition.preprocess import each_flat, filled, flat_counts
 from bh_solvers.acquisition.scan import Scan, sound_images
 from bh_solvers.parallel.communicator import Alone
+from bh_solvers.significance import is_significant
 
 _SAME_PLACE = 0.15  # pixels. The mean of flats that lie so close is blurred by under 0.005 pixels squared.
 _MOST_GROUPS = 6  # Each costs as much as a frame.
-_SIGNIFICANT = 5  # standard errors
 _LEAST_SHARED, _MOST_SHARED = 0.02, 0.9  # the noise's correlation from a blur of 0.2 and of 1.5 pixels
 _SMOOTHING = 1.0  # pixels; finer detail is mostly the detector's own, and does not move
 
@@ -61,8 +61,8 @@ class FlatSurvey(NamedTuple):
     @property
     def shares_noise(self) -> bool:
         """Whether neighbours do, as behind a scintillator. A beam that has changed is smoother than that."""
-        least = max(_SIGNIFICANT / max(self.pixels, 1) ** 0.5, _LEAST_SHARED)
-        return least < min(self.neighbours) and max(self.neighbours) < _MOST_SHARED
+        least, most = sorted(self.neighbours)
+        return least > _LEAST_SHARED and most < _MOST_SHARED and is_significant(least, self.pixels**-0.5)
 
 
 def survey_of(flats: Iterable[np.ndarray], mean: np.ndarray) -> FlatSurvey:

@@ -58,15 +58,16 @@ class WellLit:
         return self.rms(self._less(unwrapped(np.angle(self._object), self.lit), self._unfixed[..., :3]))
 
     def as_map(self, turns: np.ndarray) -> np.ndarray:
-        """On the whole object, the rms of these around each pixel. NaN where it is not well lit."""
+        """On the whole object, the rms of these around each pixel."""
         power = ndimage.gaussian_filter(np.square(turns).mean(0), 1.0)
-        small = np.where(self.lit, np.sqrt(power), np.nan).astype(np.float32)
+        small = np.sqrt(power, dtype=np.float32)
         rows, columns = (np.arange(n) // self.step for n in self._shape)
         return small.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
 
     def as_draws(self, turns: np.ndarray) -> np.ndarray:
-        """As `mean_phase` takes them."""
-        return binned(np.where(self.lit, turns, np.nan), min(_KEPT, *self.lit.shape)).astype(np.float32)
+        """As `mean_phase` takes them: zero where the object is not well lit."""
+        coarse = binned(np.where(self.lit, turns, np.nan), min(_KEPT, *self.lit.shape))
+        return np.nan_to_num(coarse).astype(np.float32)
 
     def _less(self, image: np.ndarray, terms: np.ndarray) -> np.ndarray:
         return image - terms @ np.linalg.lstsq(terms[self.lit], image[self.lit], rcond=None)[0]
@@ -86,8 +87,8 @@ def mean_phase(
     coarse = np.zeros(draws.shape[1:])
     cells = np.minimum(rows // cell, len(coarse) - 1), np.minimum(columns // cell, draws.shape[2] - 1)
     np.add.at(coarse, cells, weights[rows, columns])
-    nearest = ndimage.distance_transform_edt(np.isnan(draws[0]), return_distances=False, return_indices=True)
-    known = np.isfinite(draws[0])
+    known = (draws[0] != 0) | (not draws[0].any())
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     box = np.ix_(known.any(1), known.any(0))
     found = []
     for draw in draws[:, nearest[0], nearest[1]]:

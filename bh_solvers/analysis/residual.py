@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft
 
+from bh_solvers.significance import is_significant
+
 _RINGS, _INNER = 8, np.s_[:, 1:-1, 1:-1]
 _HINT = 0.42  # a score above the usual guesses, and below a mark
 _FEW = 0.05  # of the frames; more odd ones are a fault of the model
@@ -151,7 +153,7 @@ class Distortion(NamedTuple):
     def sentence(self) -> str:
         """Empty if the stage's random errors explain it, or if it is under 0.2%."""
         largest = max(*map(abs, self.scale), *(abs(math.radians(x)) for x in (self.turn_deg, self.shear_deg)))
-        if largest < max(4 * self.error, 0.002):
+        if largest < 0.002 or not is_significant(largest, self.error):
             return ""
         return (
             f"The positions were scaled by {self.scale[0]:+.1%} in rows and {self.scale[1]:+.1%} in columns, "

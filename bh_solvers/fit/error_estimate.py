@@ -8,6 +8,7 @@ import numpy as np
 
 from bh_solvers.analysis.phase_error import WellLit
 from bh_solvers.analysis.residual import distortion
+from bh_solvers.fit.judging import absorbed_share
 from bh_solvers.fit.near_field import lets_beam_move
 from bh_solvers.fit.resampling import random_half, resampled_step
 from bh_solvers.fit.result import Result
@@ -20,19 +21,27 @@ from bh_solvers.optimize import Problem
 
 _DRAWS, _STEPS = 6, 30  # of --uncertainty
 _LEAST_STEPS, _SHARE_OF_RUN = 4, 4  # Otherwise one draw has a step for so many of the run's iterations.
-_COMMON = 2.2
-"""The whole error over the resampled one. The fit has absorbed a part of each frame's residual, and leaves no
-trace of what is wrong in all frames alike. It is the median over simulated scans; docs/errors.md has them."""
+_COMMON = 1.7
+"""The whole error over the resampled one. What is wrong in all frames alike, such as detail that is lost,
+leaves no residual. It is the median over simulated scans; docs/errors.md has them."""
+_MOST_ABSORBED = 0.6  # Beyond that share, it is the run's early end that limits what the fit absorbs.
 _CUT_SHORT = 1.4  # what the few steps of the default lack of the many
 _LEANING = 0.5  # of a beam's rms shift, the part that goes with the position along any one axis
+
+
+def steps_and_factor(iterations: int, thorough: bool = False) -> tuple[int, float]:
+    """For a `resampled_step` after so many iterations, and what to multiply it by."""
+    if thorough:
+        return _STEPS, _COMMON
+    return min(max(iterations // _SHARE_OF_RUN, _LEAST_STEPS), _STEPS), _COMMON * _CUT_SHORT
 
 
 def with_errors(result: Result, setup: Setup, problem: Problem, here: Any, has_flats: bool) -> Result:
     """A result that has its verdict, with the errors at this point of its run. Every rank must call it."""
     assert result.verdict
     thorough, count = setup.settings.uncertainty, len(result.positions)
-    steps = _STEPS if thorough else min(max((len(result.misfit) - 1) // _SHARE_OF_RUN, _LEAST_STEPS), _STEPS)
-    factor, seen = _COMMON * (1 if thorough else _CUT_SHORT), WellLit(result)
+    (steps, factor), seen = steps_and_factor(len(result.misfit) - 1, thorough), WellLit(result)
+    factor /= 1 - min(absorbed_share(setup, result.positions, len(result.probe)), _MOST_ABSORBED)
     point, turns, numbers = setup.on_host(setup.gathered(here.point)), [], []
     layers = [stage.name for stage in setup.stages if isinstance(stage, Sample)]
     for draw in range(_DRAWS if thorough else 1):

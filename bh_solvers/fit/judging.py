@@ -71,7 +71,7 @@ def judge(
         distortion=residual.distortion(nominal[used], positions[used]) if moved else None,
         repairs=setup.store.repairs.kinds,
     )
-    if _unknowns(setup, here, positions[used]) >= pixels * used.sum():
+    if absorbed_share(setup, positions, len(here.point["probe"])) >= 1:
         in_frames = NoiseLevel.of(sample.measured, None, poisson=noise.poisson).mean_variance(*sparse)
         verdict = replace(verdict, overfitted=bool(squares[used].mean() < 0.1 * in_frames * pixels))
     if verdict.excess < AT_NOISE:
@@ -135,11 +135,15 @@ def _is_fitted(cause: str, setup: Setup) -> bool:
     return cause == "saturation" and setup.settings.saturation is not None
 
 
-def _unknowns(setup: Setup, here: ModelExpansion, positions: np.ndarray) -> float:
-    """The real numbers in the lit object and probe, at the least."""
+def absorbed_share(setup: Setup, positions: np.ndarray, modes: int) -> float:
+    """The real numbers in the lit object and probe, at the least, over those in the frames.
+
+    A fit takes up so much of the noise. positions: of all frames.
+    """
+    frame, mean, used = setup.experiment.detector, setup.store.mean, positions[setup.store.counts > 0]
+    data = float(np.isfinite(mean).sum()) * len(used)
     if setup.scan.far_field:
-        return 2 * math.prod(np.ptp(positions, axis=0))
-    frame, mean = setup.experiment.detector, setup.store.mean
+        return 2 * math.prod(np.ptp(used, axis=0)) / data
     lit = float((mean > 0.1 * np.nanmean(mean)).mean() * math.prod(frame))
-    field = min(math.prod(np.ptp(positions, axis=0) + frame) / math.prod(frame), len(positions))
-    return 2 * lit * (field + len(here.point["probe"]) * setup.settings.refine_probe)
+    field = min(math.prod(np.ptp(used, axis=0) + frame) / math.prod(frame), len(used))
+    return 2 * lit * (field + modes * setup.settings.refine_probe) / data

@@ -34,7 +34,7 @@ class Result:
     eigenprobes, eigenprobe_weights: (N, h, w) and (K, N). Frame k's first mode is
         √flux[k] · probe[0] + Σ eigenprobe_weights[k, n] · eigenprobes[n].
     slices: (N, H, W) complex64, in the order that the light meets them. `object` is their product.
-    uncertainty: (H, W), the phase's expected error in radians; NaN where the object is not well lit.
+    uncertainty: (H, W), the phase's expected error in radians. It holds where the object is lit.
     error_draws: random errors of the phase on a coarse grid, for `mean_phase`.
     fitted: what further stages have fitted, by name.
     notes: what was dropped, masked or corrected on the way, for the user to see.

@@ -8,6 +8,8 @@ import numpy as np
 
 from bh_solvers.parallel.communicator import Communicator
 
+STAGE_ERROR = 2e-3
+"""The rms error of a calibrated stage's own scale."""
 _USUAL = 3e-3  # the zoom that a probe's start leaves
 _MOST = 1e-2  # More is a fault of the stage or of the pixel size, which the frames can tell.
 _WORTH = 2e-4  # a hundredth of a pixel, fifty pixels from the middle

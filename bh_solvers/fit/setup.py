@@ -201,10 +201,15 @@ class Setup:
     def findings(self, datasets: Mapping[str, np.ndarray]) -> list[str]:
         return [text for stage in self.stages for text in stage.findings(datasets)]
 
-    def findings_on(self, instrument: Blocks) -> list[str]:
-        """Those of the stages whose unknowns are all among these blocks, on the host."""
-        whole = [s for s in self.stages if s.unknowns and all(x.name in instrument for x in s.unknowns)]
-        return [text for stage in whole for text in stage.findings(stage.results(instrument, np.empty(0)))]
+    def results_of(self, blocks: Blocks) -> dict[str, np.ndarray]:
+        """Those of the stages whose unknowns are all among these shared blocks, on the host."""
+        return {n: x for stage in self._among(blocks) for n, x in stage.results(blocks, np.empty(0)).items()}
+
+    def findings_on(self, blocks: Blocks) -> list[str]:
+        return [text for stage in self._among(blocks) for text in stage.findings(self.results_of(blocks))]
+
+    def _among(self, blocks: Blocks) -> list[Stage]:
+        return [s for s in self.stages if s.unknowns and all(each.name in blocks for each in s.unknowns)]
 
     def layout(self, name: str) -> str:
         """Of a block, or of one like it that a solver has named "prefix/name"."""

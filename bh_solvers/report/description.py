@@ -65,6 +65,8 @@ def volume_rows(volume: Volume) -> Rows:
     if "trusted" in volume.alignment:
         degrees = volume.alignment["angles_deg"][volume.alignment["trusted"]]
         yield "projections", f"{len(degrees)}, from {degrees.min():g}° to {degrees.max():g}°"
+    if volume.error:
+        yield "error", volume.error.sentence
     if "history/misfit" in volume.file:
         misfit = volume.file["history/misfit"]
         yield "joint fit", f"misfit from {misfit[0]:.3g} to {misfit[-1]:.3g} in {len(misfit) - 1} iterations"

@@ -29,7 +29,7 @@ _MOST_MODES, _MOST_ARROWS = 6, 600
 
 
 def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
-    panels = _panels(result)
+    panels = _panels(result, view)
     doubts = drawing.warning_lines(result.warnings, 165)
     judged = textwrap.wrap(" ".join(result.verdict.summary), 150) if result.verdict else []
     below = 0.77 + 0.2 * len(judged)
@@ -62,7 +62,7 @@ def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
     return figure
 
 
-def _panels(result: Result) -> list[tuple[Panel, bool]]:
+def _panels(result: Result, view: ObjectView) -> list[tuple[Panel, bool]]:
     """Each panel, and whether it is a plot rather than an image."""
     modes = seen_part(result, result.probe)
     powers = np.array([np.linalg.norm(mode) ** 2 for mode in result.probe], float)
@@ -78,7 +78,7 @@ def _panels(result: Result) -> list[tuple[Panel, bool]]:
     if result.verdict and result.verdict.doubtful:
         panels += [(partial(panel, result.verdict), True) for panel in (_by_frame, _by_frequency)]
     if result.uncertainty is not None:
-        panels.append((partial(_uncertainty, result.uncertainty), False))
+        panels.append((partial(_uncertainty, result.uncertainty, view), False))
     for mode, name in zip(modes[1:_MOST_MODES], names[1:], strict=False):
         panels.append((partial(_amplitude, result, mode, name), False))
     if len(modes) > _MOST_MODES:
@@ -88,10 +88,9 @@ def _panels(result: Result) -> list[tuple[Panel, bool]]:
     return panels + [(partial(_of_effect, result, panel), panel.over == "frame") for panel in more]
 
 
-def _uncertainty(image: np.ndarray, axes: Axes) -> None:
-    known, step = np.isfinite(image), _binning(image)
-    part = image[np.ix_(known.any(1), known.any(0))]
-    drawing.show(axes, part[::step, ::step], "Phase error, rad", cmap="magma")
+def _uncertainty(image: np.ndarray, view: ObjectView, axes: Axes) -> None:
+    shown = np.where(view.lit, binned(image[view.window], view.binning), np.nan)
+    drawing.show(axes, shown, "Phase error, rad", cmap="magma")
 
 
 def _of_effect(result: Result, panel: EffectPanel, axes: Axes) -> None:

@@ -21,7 +21,12 @@ def volume_figure(volume: Volume, title: str | None = None) -> Figure:
     order = order[np.argsort(found["angles_deg"][order], kind="stable")]
     with picture(width=14, height=4 + 4.2 * count) as figure:
         heading = (title or volume.path.name).encode(errors="replace").decode()
-        figure.suptitle(f"{heading}: {rows} × {size} × {size} voxels", x=0.01, ha="left", size=13)
+        figure.suptitle(
+            f"{heading}: {rows} × {size} × {size} voxels. {volume.error.sentence if volume.error else ''}",
+            x=0.01,
+            ha="left",
+            size=13,
+        )
         *tops, bottom = np.ravel(
             figure.subfigures(count + 1, height_ratios=[1.15] * count + [1], squeeze=False)
         )

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.significance import is_significant
 from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess, sinusoids
 from bh_solvers.tomo.geometry import Alignment, Tilt, about_axis, sample_radius
 from bh_solvers.tomo.projections import Projections
@@ -23,7 +24,6 @@ _CLEAR_GAIN = 0.6  # where beam hardening or grains outside the field may be the
 _THICKEST = 8  # rows that are binned to look for a steady axis
 _TILT_COLUMNS = 300  # Finer levels refine a tilt, but look for none.
 _TILT_ROUNDS = 8
-_CLEAR_TILT = 4  # standard errors
 _LEAST_LEAN = 0.07  # of a level's pixel, at the sample's rim: a smaller tilt does not show in the slices
 LARGEST_TILT = 10.0  # degrees
 
@@ -40,7 +40,7 @@ def align(
     now = _split(
         projections, first_guess(projections), about_axis(projections, 0, Tilt(roll or 0, pitch or 0))
     )
-    first_axis = now.centre[1]
+    first_axis, errors = now.centre[1], np.full(2, np.nan)
     levels = 1 + max(0, int(np.ceil(np.log2(columns / _COARSEST))))
     for level in range(levels):
         factor = 2 ** (levels - 1 - level)
@@ -53,9 +53,10 @@ def align(
         now = _refine(Level.of(projections, images, factors, now, space), now, _PASSES[level > 0])
         sought = free & ((columns <= factor * _TILT_COLUMNS) | np.any(now.tilt))
         if sought.any() and rows >= FEWEST_ROWS:
-            now = _tilted(projections, images, factors, now, sought, space)
+            now, errors = _tilted(projections, images, factors, now, sought, space)
         space.report("alignment", level + 1, levels)
-    return _proven(projections, now, first_axis, space) if projections.radiographs else now
+    now = _proven(projections, now, first_axis, space) if projections.radiographs else now
+    return replace(now, tilt_errors=tuple(np.where(free, errors, np.nan).tolist()))
 
 
 def with_mismatch(projections: Projections, given: Alignment, space: Workspace) -> Alignment:
@@ -83,11 +84,14 @@ def _split(projections: Projections, centres: np.ndarray, now: Alignment) -> Ali
 def _tilted(
     projections: Projections, images: Stack, factors: np.ndarray, start: Alignment, free: np.ndarray,
     space: Workspace,
-) -> Alignment:  # fmt: skip
-    """`start`, with those of the `free` tilts that stand out from the noise and show in the slices."""
+) -> tuple[Alignment, np.ndarray]:  # fmt: skip
+    """`start`, with those of the `free` tilts that stand out from the noise and show in the slices.
+
+    Also their standard errors, which hold a tilt that was found and left out.
+    """
     radius = sample_radius(projections, start)
     if radius is None:  # What passes outside the field would pass for a tilt.
-        return start
+        return start, np.full(2, np.nan)
     rows, reach = projections.channels[0].shape[1] / 2, radius / factors[0]
     least = np.degrees(_LEAST_LEAN / np.array([max(reach, rows / factors[1]), reach]))
 
@@ -100,17 +104,17 @@ def _tilted(
         step, error = Level.of(projections, images, factors, now, space).tilt_step(now, free)
         tilt = now.tilt + step
         # A large tilt is underrated at first, and inflates its own error. Half the proof will do to go on.
-        clear = abs(tilt) > np.maximum(least, _CLEAR_TILT * error)
-        likely = abs(tilt) > np.maximum(least, _CLEAR_TILT * error / 2)
+        clear = (abs(tilt) > least) & is_significant(tilt, error)
+        likely = (abs(tilt) > least) & is_significant(tilt, error / 2)
         if not (likely & free).any() or (abs(step) < np.maximum(least / 3, error / 2)).all():
             break
         if abs(tilt[free]).max() > LARGEST_TILT:
-            return replace(start, settled=False)
+            return replace(start, settled=False), np.full(2, np.nan)
         now = refined(now, tilt)
     else:
-        return replace(now, settled=False)
-    tilt = np.where(clear | ~free, tilt, 0)
-    return start if tuple(tilt) == start.tilt else refined(now, tilt)
+        return replace(now, settled=False), np.full(2, np.nan)
+    error, tilt = np.hypot(error, np.where(clear, least / 3, tilt)), np.where(clear | ~free, tilt, 0)
+    return start if tuple(tilt) == start.tilt else refined(now, tilt), error
 
 
 def _searched(

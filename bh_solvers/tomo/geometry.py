@@ -33,6 +33,7 @@ class Tilt(NamedTuple):
 
 
 UPRIGHT = Tilt()
+_SAMPLING = 0.03  # pixels by which sampled edges move the axis, however steady the stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Alignment:
     shifts: (angles, 2), the stage's jitter. No part of it could be explained by moving the volume.
     trusted: (angles,), False for a projection that contradicts the others and is left out.
     mismatch: the norm of what the volume does not explain, relative to the projections' variation.
+    tilt_errors: the standard errors of roll and pitch, in degrees, where they were fitted.
     """
 
     centre: np.ndarray
@@ -54,6 +56,14 @@ class Alignment:
     mismatch: float | None = None
     settled: bool = True
     tilt: Tilt = UPRIGHT
+    tilt_errors: tuple[float, float] = (math.nan, math.nan)
+
+    def standard_errors(self, degrees: np.ndarray) -> np.ndarray:
+        """Of the axis's column, the roll and the pitch. The axis is the mean of the sample's path."""
+        turn = np.radians(degrees[self.trusted])
+        path = np.column_stack([np.ones(len(turn)), np.cos(turn), np.sin(turn)])
+        variance = self.shifts[self.trusted, 1].var() * np.linalg.pinv(path.T @ path)[0, 0]
+        return np.array([math.sqrt(variance + _SAMPLING**2), *self.tilt_errors])
 
     def centres_in(self, projections: Projections) -> np.ndarray:
         """The same points in the images of `projections`."""

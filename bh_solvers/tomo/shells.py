@@ -16,6 +16,7 @@ _LARGEST = 256  # voxels along each side of the middle part that is compared
 _VOXEL_BYTES = 48  # for both volumes, their spectra and the shells' numbers
 _FADE = 0.3  # of each side, over which the window falls at its two ends together
 _MOST_SHELLS = 100
+_NOISE_ROWS = 4
 
 
 class ShellCorrelation(NamedTuple):
@@ -30,10 +31,7 @@ class ShellCorrelation(NamedTuple):
 def of_even_and_odd(tomogram: Tomogram, window: str) -> ShellCorrelation:
     """Of the first channel, in the middle of the volume. The two halves share one alignment."""
     projections, alignment, space = tomogram.projections, tomogram.alignment, tomogram.space
-    turn = 180 if projections.edge_axis is None else 360
-    order = [
-        view for view in np.argsort(projections.angles_deg % turn, kind="stable") if alignment.trusted[view]
-    ]
+    order = _in_order(tomogram)
     radius = sample_radius(projections, alignment)
     rows = min(tomogram.shape[0], projections.channels[0].shape[1], _LARGEST)
     size = min(tomogram.shape[1], int(2 * radius) if radius else _LARGEST, _LARGEST)
@@ -44,12 +42,29 @@ def of_even_and_odd(tomogram: Tomogram, window: str) -> ShellCorrelation:
         )
     space.require(_VOXEL_BYTES * rows * size**2)
 
-    def volume(views: list[int]) -> np.ndarray:
-        half = replace(alignment, trusted=np.isin(np.arange(len(alignment.trusted)), views))
-        one = Tomogram(replace(projections, channels=projections.channels[:1]), half, (rows, size), space)
-        return np.concatenate([slices for _, _, slices in one.slabs("builtin", window)])
+    return shell_correlation(
+        *(_volume_of(tomogram, order[first::2], (rows, size), window) for first in (0, 1))
+    )
 
-    return shell_correlation(volume(order[::2]), volume(order[1::2]))
+
+def noise_share(tomogram: Tomogram, window: str) -> float:
+    """Half the difference of the even and the odd angles' middle slices, over their mean, in the L2 norm."""
+    shape = min(tomogram.shape[0], _NOISE_ROWS), tomogram.shape[1]
+    even, odd = (_volume_of(tomogram, _in_order(tomogram)[first::2], shape, window) for first in (0, 1))
+    return float(np.linalg.norm(even - odd) / (np.linalg.norm(even + odd) or 1))
+
+
+def _in_order(tomogram: Tomogram) -> list[int]:
+    projections, trusted = tomogram.projections, tomogram.alignment.trusted
+    turn = 180 if projections.edge_axis is None else 360
+    return [view for view in np.argsort(projections.angles_deg % turn, kind="stable") if trusted[view]]
+
+
+def _volume_of(tomogram: Tomogram, views: list[int], shape: tuple[int, int], window: str) -> np.ndarray:
+    projections, alignment = tomogram.projections, tomogram.alignment
+    half = replace(alignment, trusted=np.isin(np.arange(len(alignment.trusted)), views))
+    one = Tomogram(replace(projections, channels=projections.channels[:1]), half, shape, tomogram.space)
+    return np.concatenate([slices for _, _, slices in one.slabs("builtin", window)])
 
 
 def shell_correlation(first: np.ndarray, second: np.ndarray) -> ShellCorrelation:

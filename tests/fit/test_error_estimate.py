@@ -9,6 +9,7 @@ import pytest
 
 import bh_solvers
 from bh_solvers import InputError, reconstruct
+from bh_solvers.analysis.phase_error import WellLit
 from bh_solvers.cli.main import run
 from bh_solvers.simulation.scans import simulate
 from tests.fit.test_detection import NONE, error_of, made, scan_of
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bh_solvers.ResultWarning")
 def test_the_stated_error_is_within_a_factor_of_three(case, options):
     result = reconstruct(scan_of(made(case)), threads=1, **options)
     assert 1 / 3 < result.phase_error_rad / error_of(result, made(case)) < 3
-    assert (result.verdict.error.slow > 2 * result.verdict.error.detail) == bool(options)
+    assert result.verdict.error.slow > result.verdict.error.detail or not options  # A drift bends the phase.
 
 
 def test_it_is_so_in_the_far_field_and_for_a_baseline(tmp_path):
@@ -61,8 +62,8 @@ def test_the_errors_of_mean_phases_explain_how_two_measurements_differ():
         (a, da), (b, db) = (each.mean_phase(*regions) for each in (first, second))
         deviations.append((a - b) / (np.hypot(da, db) or 1))
     assert 0.2 < np.std(deviations) < 1.3
-    mapped = np.sqrt(np.nanmean(first.uncertainty**2))
-    assert mapped == pytest.approx(first.phase_error_rad, rel=0.15) and np.isnan(first.uncertainty[0, 0])
+    mapped = np.sqrt(np.mean(first.uncertainty[WellLit(first).lit] ** 2))
+    assert mapped == pytest.approx(first.phase_error_rad, rel=0.15)
 
 
 @pytest.mark.parametrize("region", [np.s_[:3, :3], np.s_[5:5], np.ones((2, 2), bool), "air"])

@@ -1,13 +1,21 @@
-"""The verdict on a joint fit: that of a scan, with the excess of each angle in place of each frame's."""
+"""The verdict on a joint fit, with the excess of each angle in place of each frame's, and the error of δ."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from bh_solvers.fit.error_estimate import steps_and_factor
 from bh_solvers.fit.judging import judge
+from bh_solvers.fit.resampling import random_half, resampled_step
+from bh_solvers.fit.scale_calibration import STAGE_ERROR
 from bh_solvers.fit.verdict import Verdict, times_text
 from bh_solvers.fit.volume.placement import per_angle
 from bh_solvers.fit.volume.run import JointRun
+from bh_solvers.fit.volume.scale import zoom_by_motors
+from bh_solvers.parallel.devices import on_host
+
+_MOST_STEPS = 8  # The penalty damps what more of them would add.
 
 
 def verdict_on(run: JointRun) -> Verdict:
@@ -37,3 +45,29 @@ def verdict_line(verdict: Verdict, degrees: np.ndarray) -> str:
         f"The residual is {times_text(verdict.excess)} times what noise would leave: {verdict.grade}. "
         f"At the worst angle, {degrees[worst]:.4g}°, it is {ratio:.1f} times the median."
     )
+
+
+def errors_of(
+    run: JointRun, verdict: Verdict, level_doubt: float
+) -> tuple[Verdict, tuple[float, float, float]]:
+    """The verdict with the shared numbers' standard errors, and the arguments of `VolumeError.of`.
+
+    Every rank must call it. level_doubt: as found in another way.
+    """
+    setup, (steps, factor) = run.setup, steps_and_factor(len(run.history) - 1)
+    chosen = random_half(len(setup.placement.positions), 0)[setup.own_frames]
+    step = resampled_step(run.problem, run.here, chosen, min(steps, _MOST_STEPS))
+    numbers = {n: run.point[n] for n, x in setup.flat.unknowns.items() if x.layout == "numbers"}
+    before, after = (
+        setup.flat.results_of(x) for x in (numbers, {n: x + step[n] for n, x in numbers.items()})
+    )
+    spreads = tuple((n, factor * float(np.mean((after[n] - x) ** 2)) ** 0.5) for n, x in before.items())
+    change = step["volume"][:, :, 0]
+    lag, light = run.point["volume"][:, :, 0], setup.light[setup.grid.slab(setup.comm)] ** 2
+    einsum, pairs = setup.flat.algebra.kernels.xp.einsum, ((change, change), (change, lag), (lag, lag))
+    sums = [on_host(einsum("yxz,yxz->yz", *pair).sum(0, dtype=float)) @ light for pair in pairs]
+    moved, along, whole = setup.comm.sum(np.array(sums)) + [0, 0, 1e-30]
+    size = math.hypot(*zoom_by_motors(setup, run.point).error) / 2**0.5 if setup.fresnel else STAGE_ERROR
+    noise = math.sqrt(max(moved / whole - (along / whole) ** 2, 0))
+    level = math.hypot(factor * along / whole, min(level_doubt, 1))
+    return replace(verdict, standard_errors=spreads), (factor * noise, level, size)

@@ -26,6 +26,7 @@ class Placement:
     shape: tuple[int, int]
     size: int
     tilt: Tilt = UPRIGHT
+    tilt_errors: tuple[float, float] = Alignment.tilt_errors
 
     @property
     def from_centre(self) -> np.ndarray:
@@ -64,19 +65,21 @@ class Placement:
     def alignment(self) -> Alignment:
         axis = np.linalg.lstsq(sinusoids(self.degrees), self.centres[:, 1], rcond=None)[0][0]
         centre = np.array([self.centres[:, 0].mean(), axis])
-        return Alignment(centre, self.centres - centre, np.ones(len(self.degrees), bool), tilt=self.tilt)
+        trusted = np.ones(len(self.degrees), bool)
+        return Alignment(centre, self.centres - centre, trusted, tilt=self.tilt, tilt_errors=self.tilt_errors)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {f"placement/{field.name}": np.asarray(getattr(self, field.name)) for field in fields(self)}
 
     @staticmethod
     def from_arrays(arrays: dict[str, np.ndarray]) -> "Placement":
-        arrays = {"placement/tilt": np.zeros(2)} | arrays  # The first release had none.
-        *tables, (rows, size), solved, tilt = (
+        # Earlier releases had none.
+        arrays = {"placement/tilt": np.zeros(2), "placement/tilt_errors": np.full(2, np.nan)} | arrays
+        *tables, (rows, size), solved, tilt, errors = (
             arrays[f"placement/{field.name}"] for field in fields(Placement)
         )
         indices, degrees, frames, centres, positions = tables
-        grid = (int(rows), int(size)), int(solved), Tilt(*tilt.tolist())
+        grid = (int(rows), int(size)), int(solved), Tilt(*tilt.tolist()), tuple(errors.tolist())
         return Placement(indices, degrees, frames, centres, positions, *grid)
 
 

@@ -97,7 +97,7 @@ class PlanesSetup(JointSetup):
         beamline, placement, grid = self._beamline, self.placement, self.grid
         # Slices are made wider than they are written when the sample goes on beyond them. Else there is air.
         reach = grid.rows / 2, grid.size / 2 if placement.size > placement.shape[1] else math.inf
-        middles = placement.from_centre[self._own] + (np.array(beamline.detector) - 1) / 2
+        middles = placement.from_centre[self.own_frames] + (np.array(beamline.detector) - 1) / 2
         whole = replace(
             self.scan, frames=_WithinVolume(self._open, beamline, middles, reach), positions=middles
         )

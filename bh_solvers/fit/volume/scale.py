@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bh_solvers.fit.scale_calibration import STAGE_ERROR
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.fit.zoom import curved, usual_zoom
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.parallel.slabs import regroup
+from bh_solvers.significance import is_significant
 
 DUE = 10
 """The iteration by which the positions have settled."""
-_STAGE = 2e-3  # the rms error of a calibrated stage's own scale
-_FAULT = 4  # standard errors. More is a wrong pixel size or unit, which rescaling would hide.
 _WORTH = 0.05  # voxels at the field's edge
 _LOBES = 4  # of the windowed sinc that resamples the volume
 
@@ -36,8 +36,9 @@ def zoom_by_motors(setup: JointSetup, point: Blocks) -> Zoom:
     stated, moves = (setup.steps_of(x) for x in (setup.motor_positions(), found - setup.motor_positions()))
     spread = np.square(stated).sum(0) + 1e-30
     slope = (stated * moves).sum(0) / spread
-    variance = np.square(moves - slope * stated).sum(0) / max(len(stated) - 2, 1) / spread + _STAGE**2
-    share = usual**2 / (usual**2 + variance) * (slope**2 < _FAULT**2 * (usual**2 + variance))
+    variance = np.square(moves - slope * stated).sum(0) / max(len(stated) - 2, 1) / spread + STAGE_ERROR**2
+    # More than both errors explain is a wrong pixel size or unit, which rescaling would hide.
+    share = usual**2 / (usual**2 + variance) * ~is_significant(slope, np.sqrt(usual**2 + variance))
     return Zoom(share * slope, usual * np.sqrt(1 - share))
 
 

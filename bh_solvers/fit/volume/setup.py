@@ -59,7 +59,7 @@ class JointSetup(ABC):
             left_for_frames(grid, channels, self.measured, settings, probe, comm),
             grid.own_angles(comm),
         )
-        self._own, self.frames = placement.frames_of(angles), placement.frames[angles]
+        self.own_frames, self.frames = placement.frames_of(angles), placement.frames[angles]
         self._open = lambda index: open_scan(int(placement.indices[angles[index]]))
         sharers = ranks_on_gpu(comm) if settings.device == "cuda" else 1
         with room_on_gpu(grid, channels, settings, comm):
@@ -151,7 +151,9 @@ class JointSetup(ABC):
 
     def own_part(self, vector: Blocks, *, is_point: bool) -> Blocks:
         """The inverse of `gathered`."""
-        parts = dict.fromkeys(self._per_frame, self._own) | {"exposures": self.grid.own_angles(self.comm)}
+        parts = dict.fromkeys(self._per_frame, self.own_frames) | {
+            "exposures": self.grid.own_angles(self.comm)
+        }
         found = {name: block[parts[name]] if name in parts else block for name, block in vector.items()}
         return found | {"positions": found["positions"] + self._tiles} if is_point and found else found
 

@@ -7,6 +7,7 @@
 /alignment/centre            (row, column) of the volume's centre, in pixels of the scan's own frame
 /alignment/detector_column   the axis's column on the detector, at the middle of the scan
 /alignment/tilt_deg          (roll, pitch) of the axis
+/alignment/standard_errors   of the axis's column in pixels, and of roll and pitch; NaN if not fitted
 /alignment/shifts            (A, 2), how far from there it lay in each projection
 /alignment/trusted           (A,), False for a projection that was left out
 /alignment/in_air            (A,), whether it had air on both sides of the sample; from `tomo`
@@ -17,7 +18,8 @@
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
 /series                      the provenance, notes and settings of the series that `tomo` was given
 /provenance, /entry          how it was made, as JSON; the first volume, for NeXus viewers
-attributes                   format, format_version, pixel_size_m, wavelength_m (each where known)
+attributes                   format, format_version, pixel_size_m, wavelength_m, delta_error, level_error,
+                             size_error (each where known)
 """
 
 import json
@@ -30,6 +32,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from bh_solvers.analysis.volume_error import VolumeError
 from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.atomic import PathLike
 from bh_solvers.io.outputs.hdf5 import (
@@ -46,6 +49,7 @@ from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
 
+_ERRORS = ("delta_error", "level_error", "size_error")
 _QUANTITIES = ("delta", "beta", "attenuation")
 
 
@@ -78,6 +82,17 @@ class Volume:
     @property
     def shape(self) -> tuple[int, int, int]:
         return getattr(self, self.quantities[0]).shape
+
+    @property
+    def delta_error(self) -> float | None:
+        """The expected relative L2 error of δ. None for radiographs, and without an estimate."""
+        return self.error and self.error.delta
+
+    @property
+    def error(self) -> VolumeError | None:
+        """With the errors of δ's `level` and of the voxel's `size`."""
+        attrs = self.file.attrs
+        return VolumeError(*(float(attrs[name]) for name in _ERRORS)) if _ERRORS[0] in attrs else None
 
     @property
     def verdict(self) -> Verdict | None:
@@ -167,6 +182,11 @@ def write_volume(
             )
         file["notes"], file["warnings"] = as_strings(notes), as_strings(warnings)
         yield file
+
+
+def write_error(file: h5py.File, noise: float, level: float, size: float) -> None:
+    """Once δ is written. The arguments are those of `VolumeError.of`."""
+    file.attrs.update(zip(_ERRORS, VolumeError.of(file["delta"], noise, level, size), strict=True))
 
 
 def write_origin(file: h5py.File, series: Series) -> None:

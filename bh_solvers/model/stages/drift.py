@@ -17,11 +17,11 @@ from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.sweep import Chunk
 from bh_solvers.operators import SincShifter
+from bh_solvers.significance import is_significant
 
 _NAME, _RESULT = "beam_window", "beam_shifts"
 WINDOWS = Unknown(_NAME, "per_frame", stiffness=True)
 _FURTHEST = 8  # pixels. A flat that is further off has been moved onto the frames already.
-_SIGNIFICANT = 8  # standard errors, for the range of up to hundreds of flats
 _HARMLESS = 0.02  # pixels. Left out of the model, so much costs about 0.005 rad.
 _RIM = _FURTHEST + 5  # with the shift's taps
 
@@ -48,7 +48,8 @@ def _mark(residual: Residual) -> float:
 
 
 def _in_flats(survey: FlatSurvey) -> bool:
-    return survey.moves > max(_SIGNIFICANT * survey.error, _HARMLESS)
+    """The outermost flats lie half of the way from the middle."""
+    return survey.moves > _HARMLESS and is_significant(survey.moves / 2, survey.error)
 
 
 def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks, list[str]]:

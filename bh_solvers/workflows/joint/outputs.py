@@ -12,7 +12,7 @@ from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.fit.volume.solution import Solution
 from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.result_file import write_verdict
-from bh_solvers.io.outputs.volume_file import load_volume, write_volume
+from bh_solvers.io.outputs.volume_file import load_volume, write_error, write_volume
 from bh_solvers.parallel.slabs import one_by_one
 from bh_solvers.provenance import Provenance
 from bh_solvers.tomo.volume import per_voxel_to_index
@@ -27,6 +27,7 @@ def write_outputs(
     notes: Sequence[str],
     warnings: Sequence[str],
     verdict: Verdict | None,
+    errors: tuple[float, float, float] | None,
     provenance: Provenance,
     job: Job,
 ) -> None:
@@ -37,7 +38,7 @@ def write_outputs(
     solution = Solution(run)
     placement, probe, sinogram = solution.placement, solution.probe(), solution.sinogram()
     fitted = {f"fitted/{name}": array for name, array in solution.fitted().items()}
-    found = axis_arrays(placement.alignment(), placement.detector_left)
+    found = axis_arrays(placement.alignment(), placement.detector_left, placement.degrees)
     slices = one_by_one(
         comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]
     )
@@ -64,6 +65,8 @@ def write_outputs(
                 file.attrs.update(smoothing=request.smoothing, converged=run.converged)
                 for row, both in enumerate(slices):
                     file["delta"][row], file["beta"][row] = scale * both
+                if errors:
+                    write_error(file, *errors)
         finally:
             deque(slices, 0)  # The other ranks are still sending.
         with load_volume(request.output) as volume:

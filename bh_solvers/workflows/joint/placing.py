@@ -74,7 +74,15 @@ def placed_by_series(
     )
     degrees = scans.series.angles[indices]
     placement = Placement(
-        indices, degrees, frames, centres, np.concatenate(positions), asked.shape, size, alignment.tilt
+        indices,
+        degrees,
+        frames,
+        centres,
+        np.concatenate(positions),
+        asked.shape,
+        size,
+        alignment.tilt,
+        alignment.tilt_errors,
     )
     # Air that is not flat is the probe's fault, which the joint fit mends.
     warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0], rough=True)

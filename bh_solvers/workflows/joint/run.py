@@ -8,7 +8,7 @@ from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.angle import outliers
 from bh_solvers.fit.resources import with_node_share
-from bh_solvers.fit.volume.judging import verdict_line, verdict_on
+from bh_solvers.fit.volume.judging import errors_of, verdict_line, verdict_on
 from bh_solvers.fit.volume.memory import require_room, smallest_volume
 from bh_solvers.fit.volume.planes import PlanesSetup, poor_fit
 from bh_solvers.fit.volume.run import JointRun, Prior, Saved
@@ -40,7 +40,7 @@ from bh_solvers.workflows.tomo.outputs import axis_line, require_disk
 
 _CHECKPOINT_VOLUMES = 4  # a point and a direction, in the last checkpoint and in the one that replaces it
 _UNDERRATED = 3  # On simulated pillars the level was off by about so many times `level_doubt`.
-_LOOSE_LEVEL = 0.03 / _UNDERRATED
+_LOOSE_LEVEL = 0.03
 
 
 class Outcome(NamedTuple):
@@ -85,12 +85,22 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             )
             if checkpoints.saved == iteration:
                 job.on_first_rank(remove_scratch, request)
-            warnings = _warnings(run, scans, signal)
+            # The planes of a holotomography have their flats as data, which pin the probe.
+            level = (
+                0.0
+                if signal or scans.beamline or scans.typical.far_field
+                else _UNDERRATED * run.level_doubt()
+            )
+            warnings = _warnings(run, scans, signal, level)
             found = [*run.notes, *run.setup.flat.findings(Solution(run).fitted())]
-            verdict = None if signal else verdict_on(run)
+            verdict, errors = None if signal else verdict_on(run), None
+            if verdict and iteration and run.settings.error_estimate:
+                verdict, errors = errors_of(run, verdict, level)
             found += [verdict_line(verdict, placement.degrees)] if verdict else []
             with checkpoints.as_fallback(iteration):
-                write_outputs(run, request, [*notes, *found], warnings, verdict, provenance, job)
+                write_outputs(run, request, [*notes, *found], warnings, verdict, errors, provenance, job)
+        with load_volume(request.output) as volume:
+            found += [volume.error.sentence] if volume.error else []
         job.report("\n".join([*found, _outcome(run)]), warnings, request.written)
         if signal:
             raise Stopped(signal)
@@ -165,7 +175,7 @@ def _sample_of(start: Series | Volume | None) -> str:
     return digest(start.probe if isinstance(start, Series) else start.delta[len(start.delta) // 2])
 
 
-def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
+def _warnings(run: JointRun, scans: Scans, signal: int, level: float) -> list[str]:
     found = [*scans.warnings, *run.warnings]
     if odd := list(outliers(Solution(run).fits())):
         names, cure = listed([scans.series.names[i] for i in odd]), typed_indices([*scans.excluded, *odd])
@@ -179,13 +189,9 @@ def _warnings(run: JointRun, scans: Scans, signal: int) -> list[str]:
         found.append(f"{stopped_by(signal)} {after}. Repeat the command with --resume to go on.")
     elif run.settings.iterations is None and not run.converged:
         found.append("δ has not settled: repeat the command with --resume and more --iterations")
-    # The planes of a holotomography have their flats as data, which pin the probe.
-    if (
-        not (signal or scans.beamline or run.setup.scan.far_field)
-        and (doubt := run.level_doubt()) > _LOOSE_LEVEL
-    ):
+    if level > _LOOSE_LEVEL:
         found.append(
-            f"the level of δ is poorly determined, and may be low by {min(_UNDERRATED * doubt, 1):.0%} or "
+            f"the level of δ is poorly determined, and may be low by {min(level, 1):.0%} or "
             "more: these frames hardly tell the sample's slow phase from the probe's. More positions help"
         )
     return found

@@ -28,10 +28,11 @@ def check_tilts(request: Any) -> None:
             )
 
 
-def axis_arrays(alignment: Alignment, detector_left: float) -> dict[str, np.ndarray]:
+def axis_arrays(alignment: Alignment, detector_left: float, degrees: np.ndarray) -> dict[str, np.ndarray]:
     """For /alignment. detector_left: see `Projections`."""
     found = {name: getattr(alignment, name) for name in ("centre", "shifts", "trusted")}
     return found | {
+        "standard_errors": alignment.standard_errors(degrees),
         "tilt_deg": np.array(alignment.tilt, float),
         "detector_column": alignment.centre[1] - detector_left,
     }

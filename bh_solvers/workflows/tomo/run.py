@@ -11,9 +11,12 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.fit.memory import SHARE_OF_FREE, available_memory
+from bh_solvers.fit.scale_calibration import STAGE_ERROR
+from bh_solvers.fit.zoom import usual_zoom
 from bh_solvers.io.exchange_file import Export, write_exchange
-from bh_solvers.io.outputs.series_file import settings_of
-from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_origin, write_volume
+from bh_solvers.io.outputs.series_file import Series, settings_of
+from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_error, write_origin, write_volume
+from bh_solvers.model.stages.modes import mode_count
 from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import (
@@ -27,7 +30,7 @@ from bh_solvers.tomo.engines import check_engine
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.rings import stripe_removal
-from bh_solvers.tomo.shells import ShellCorrelation, of_even_and_odd
+from bh_solvers.tomo.shells import ShellCorrelation, noise_share, of_even_and_odd
 from bh_solvers.tomo.volume import aligned_images, middle_sinogram
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job
@@ -85,7 +88,11 @@ def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
         write_side_files(volume, request)
     for note in volume.notes:
         job.display.say(note)
-    job.report(_summary(found, format_duration(time.monotonic() - began)), volume.warnings, outputs)
+    lines = [
+        _summary(found, format_duration(time.monotonic() - began)),
+        volume.error and volume.error.sentence,
+    ]
+    job.report("\n".join(filter(None, lines)), volume.warnings, outputs)
     return volume
 
 
@@ -135,7 +142,7 @@ def _save_volume(
         notes.append(f"the series was solved with {changed}")
     if alignment.tilt.pitch and request.engine != "builtin":
         notes.append(f"the built-in engine made the slices, since {request.engine} takes no pitched axis")
-    aligned = axis_arrays(alignment, projections.detector_left)
+    aligned = axis_arrays(alignment, projections.detector_left, projections.angles_deg)
     aligned |= {name: getattr(projections, name) for name in ("angles_deg", "indices", "in_air")}
     with write_volume(
         request.output,
@@ -158,6 +165,17 @@ def _save_volume(
         for channel, first, slices in found.slabs(request.engine, request.filter):
             slices *= source.scale
             file[source.quantities[channel].name][first : first + len(slices)] = slices
+        if source.series and np.count_nonzero(alignment.trusted) > 1:
+            level = math.hypot(projections.bend, alignment.mismatch or 0)
+            write_error(file, noise_share(found, request.filter), level, _size_error(source.series))
+
+
+def _size_error(series: Series) -> float:
+    """The motors give a scan's scale. A holotomography's angle has only the beam's curvature to go by."""
+    if len(series.probe) == mode_count(settings_of(series)):
+        return STAGE_ERROR
+    assert series.wavelength_m and series.distance_m and series.pixel_size_m
+    return usual_zoom(series.wavelength_m * series.distance_m / series.pixel_size_m**2, series.detector_shape)
 
 
 def _resolution(shells: ShellCorrelation, source: Input) -> str:

@@ -40,6 +40,9 @@ def test_planes_with_a_blur(tmp_path):
     for widths in (angle.fitted["blur_width"], fitted(tmp_path, "blur_width")):
         np.testing.assert_allclose(widths.reshape(4, 2).mean(0), faulty.BLUR, rtol=0.1)
     assert error < 0.65 * without
+    with bh_solvers.load_volume(tmp_path / "effect.h5") as volume:
+        assert 0 < dict(volume.verdict.standard_errors)["blur_width"] < 0.1
+        assert 0.4 < volume.delta_error / error < 2.5 and (volume.alignment["standard_errors"] < 1).all()
 
 
 def test_planes_with_a_background(tmp_path):

@@ -29,5 +29,6 @@ def test_the_motors_give_the_scale_that_a_curved_beam_has_changed(tmp_path, monk
             options = {"output": tmp_path / f"{due}.h5", "start": start, "iterations": 30, "picture": False}
             with bh_solvers.reconstruct_joint(planes, **options) as volume:
                 errors.append(specimens.error(volume.delta[()], truth))
+                assert 0.4 < volume.delta_error / errors[0] < 2.5
                 assert len(volume.verdict.frame_excess) == 72 and 1 < volume.verdict.excess < 30
     assert errors[0] < 0.8 * errors[1], errors

@@ -13,7 +13,7 @@ from bh_solvers.io.outputs.checkpoint import (
     settings_identity,
 )
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.settings import Settings
+from bh_solvers.settings import AFTERWARDS, Settings
 from bh_solvers.simulation.scans import simulate
 
 SCAN = simulate(16)[0]
@@ -66,7 +66,9 @@ def test_another_geometry_or_calibration_is_refused(path, change):
         load_checkpoint(path, identity(replace(SCAN, **change)), None)
 
 
-@pytest.mark.parametrize("field", [f for f in fields(Settings) if isinstance(f.default, bool)])
+@pytest.mark.parametrize(
+    "field", [f for f in fields(Settings) if isinstance(f.default, bool) and f.name not in AFTERWARDS]
+)
 def test_a_changed_setting_is_named(path, field):
     with pytest.raises(InputError, match=f"--{field.name.replace('_', '-')} was o"):
         load_checkpoint(path, identity(**{field.name: not field.default}), None)
