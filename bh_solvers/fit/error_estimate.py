@@ -16,6 +16,7 @@ from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.verdict import ImageError
 from bh_solvers.fit.zoom import usual_zoom
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import with_unseen
 from bh_solvers.model.stages.sample import Sample
 from bh_solvers.optimize import Problem
 
@@ -59,10 +60,11 @@ def with_errors(result: Result, setup: Setup, problem: Problem, here: Any, has_f
     spreads = {
         name: factor * float(np.mean([np.square(n[name]) for n in numbers])) ** 0.5 for name in numbers[0]
     }
-    if "scale" in spreads and not result.far_field:  # The frames hardly show the zoom by a curved beam.
-        zoom = usual_zoom(setup.grid.fresnel, setup.experiment.detector)
-        spreads["scale"] = math.hypot(spreads["scale"], zoom)
-        spreads["positions"] = math.hypot(spreads["positions"], zoom * result.positions.std(0).mean())
+    # The frames hardly show the zoom by a curved beam.
+    zoom = 0.0 if result.far_field else usual_zoom(setup.grid.fresnel, setup.experiment.detector)
+    for name, reach in (("scale", 1), ("positions", result.positions.std(0).mean())):
+        spreads |= {name: math.hypot(spreads[name], zoom * reach)} if name in spreads else {}
+    spreads = with_unseen(spreads, result.datasets(), zoom, setup.settings)
     return replace(
         result,
         verdict=replace(result.verdict, error=error, standard_errors=tuple(spreads.items())),

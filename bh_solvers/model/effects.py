@@ -4,6 +4,7 @@ Each effect's file in `model/stages` has its record among its `EFFECTS`. The sta
 picture and the refusals read these records, and name no effect.
 """
 
+import math
 import pkgutil
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -53,6 +54,7 @@ class Effect:
     part_of: another effect that includes this one.
     changes_probe: whether it is pointless while the probe is held.
     only_advised: it changes the result's grid, so `--auto` recommends it and does not turn it on.
+    only_after: an effect that a fit must have before `--auto` tries this one.
     is_slow: its unknowns settle long after the image seems still, so only the misfit stops such a run.
     by_default: where a run adds it by itself once the data show it: "near field", "far field" or both.
     in_flats: whether the flats alone show it. comes_with: effects that such a run adds it to.
@@ -61,6 +63,7 @@ class Effect:
     refined(datasets, options): the options that a fit shows it to need, if others than it had.
     beyond(datasets): values of its unknowns past a local minimum that it may be in, to be held for a while.
     follow_up: options to try next, once it has gained.
+    unseen(datasets, the error of the image's scale): errors of its results that no residual shows.
     is_geometry: it changes the scan's geometry, so a fit with it starts afresh, and a series fits it once.
     start(setup, point, earlier result, `fit.start.trials`): the point with its unknowns, and notes.
     panels(datasets): for the picture.
@@ -75,6 +78,7 @@ class Effect:
     part_of: str | None = None
     changes_probe: bool = False
     only_advised: bool = False
+    only_after: str | None = None
     is_slow: bool = False
     by_default: Collection[str] = ()
     in_flats: Callable[[FlatSurvey], bool] | None = None
@@ -85,6 +89,7 @@ class Effect:
     refined: Callable[[Mapping[str, np.ndarray], Options], Options | None] | None = None
     follow_up: Options | None = None
     beyond: Callable[[Mapping[str, np.ndarray]], dict[str, np.ndarray]] = lambda datasets: {}
+    unseen: Callable[[Mapping[str, np.ndarray], float], dict[str, float]] = lambda datasets, zoom: {}
     is_geometry: bool = False
     start: Callable[..., tuple[dict[str, Any], list[str]]] | None = None
     panels: Callable[[Mapping[str, np.ndarray]], list[Panel]] = lambda datasets: []
@@ -126,6 +131,16 @@ def effects() -> dict[str, Effect]:
     """By name, the cheapest first."""
     found = [effect for module in stage_modules() for effect in getattr(module, "EFFECTS", ())]
     return {effect.name: effect for effect in sorted(found, key=lambda effect: effect.cost)}
+
+
+def with_unseen(
+    errors: dict[str, float], datasets: Mapping[str, np.ndarray], zoom: float, settings: Settings
+) -> dict[str, float]:
+    """Standard errors by the results' names, with what each effect's record adds to them."""
+    more = {
+        n: x for e in effects().values() if e.is_on(settings) for n, x in e.unseen(datasets, zoom).items()
+    }
+    return {name: math.hypot(error, more.get(name, 0)) for name, error in errors.items()}
 
 
 def any_effect(settings: Settings) -> bool:

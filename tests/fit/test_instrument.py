@@ -28,6 +28,7 @@ def test_the_distance_is_found_to_one_percent(method, stated, iterations):
     scan, made = scan_and_truth(48, stated_distance=stated)
     result = reconstruct(scan, refine_distance=True, method=method, iterations=iterations, threads=1)
     assert result.distance_m == pytest.approx(made["true_distance"], rel=0.01)
+    assert abs(result.distance_m - made["true_distance"]) < 2 * result.standard_errors["distance_m"] < 2e-5
     typed = re.search(r"--distance (\S+)", " ".join(result.notes))[1]
     assert parse_length(typed, "") == pytest.approx(result.distance_m, rel=1e-3)
     assert reconstruct(scan, start=result, iterations=0).distance_m == pytest.approx(result.distance_m)

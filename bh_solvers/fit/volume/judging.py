@@ -13,6 +13,7 @@ from bh_solvers.fit.verdict import Verdict, times_text
 from bh_solvers.fit.volume.placement import per_angle
 from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.fit.volume.scale import zoom_by_motors
+from bh_solvers.model.effects import with_unseen
 from bh_solvers.parallel.devices import on_host
 
 _MOST_STEPS = 8  # The penalty damps what more of them would add.
@@ -61,7 +62,8 @@ def errors_of(
     before, after = (
         setup.flat.results_of(x) for x in (numbers, {n: x + step[n] for n, x in numbers.items()})
     )
-    spreads = tuple((n, factor * float(np.mean((after[n] - x) ** 2)) ** 0.5) for n, x in before.items())
+    spreads = {n: factor * float(np.mean((after[n] - x) ** 2)) ** 0.5 for n, x in before.items()}
+    spreads = with_unseen(spreads, before, 0.0, run.settings)
     change = step["volume"][:, :, 0]
     lag, light = run.point["volume"][:, :, 0], setup.light[setup.grid.slab(setup.comm)] ** 2
     einsum, pairs = setup.flat.algebra.kernels.xp.einsum, ((change, change), (change, lag), (lag, lag))
@@ -70,4 +72,4 @@ def errors_of(
     size = math.hypot(*zoom_by_motors(setup, run.point).error) / 2**0.5 if setup.fresnel else STAGE_ERROR
     noise = math.sqrt(max(moved / whole - (along / whole) ** 2, 0))
     level = math.hypot(factor * along / whole, min(level_doubt, 1))
-    return replace(verdict, standard_errors=spreads), (factor * noise, level, size)
+    return replace(verdict, standard_errors=tuple(spreads.items())), (factor * noise, level, size)

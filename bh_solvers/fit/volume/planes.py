@@ -22,7 +22,7 @@ from bh_solvers.optimize import Problem
 from bh_solvers.settings import Settings
 
 _SETTLED = 0.025  # Smaller steps fit detail that is finer than a voxel, and slowly spoil the volume.
-_CHANGE = 0.12, 0.05  # of the misfit, without and with effects. While it falls faster, so does δ's error.
+_CHANGE = 0.12, 0.03  # of the misfit, without and with effects. While it falls faster, so does δ's error.
 _PATH_DEGREE = 12  # follows a runout with four periods in a turn
 _PENALTY = 5 / 7  # of a scan's, since each plane samples the edges in its own way
 _LEAST_ITERATIONS = 100, 30  # for one plane, and for several, which start much closer

@@ -39,6 +39,12 @@ def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks
     return point | {_NAME: np.maximum((-4 * np.log(survey.neighbours)) ** -0.5, _FIRST_WIDTH)}, []
 
 
+def _unseen(datasets: Mapping[str, np.ndarray], zoom: float) -> dict[str, float]:
+    """A pixel's own width adds up to 1/12 to σ², depending on how fine the frames' detail is."""
+    width = float(abs(datasets[_NAME]).mean())
+    return {_NAME: ((width**2 + 1 / 12) ** 0.5 - width) / 2}
+
+
 EFFECTS = [
     Effect(
         name="blur",
@@ -49,6 +55,7 @@ EFFECTS = [
         in_flats=lambda survey: survey.shares_noise,  # A scintillator spreads each photon's light.
         mark=Mark(_mark, 0.09),
         start=_start,
+        unseen=_unseen,
     )
 ]
 

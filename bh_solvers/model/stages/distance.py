@@ -52,6 +52,8 @@ EFFECTS = [
             "holotomography": "--refine-distance fits one distance, and planes have one each",
         },
         mark=Mark(_mark, 0.25),
+        # A zoom passes for a change of the distance by the same factor.
+        unseen=lambda datasets, zoom: {"distance_m": zoom * datasets["distance_m"].item()},
         is_geometry=True,
     )
 ]

@@ -30,6 +30,7 @@ EFFECTS = [
         cost=1.45,
         excludes={"far field": "--fit-dust is for the near field"},
         changes_probe=True,
+        only_after="drift",
     )
 ]
 

@@ -218,6 +218,8 @@ class Search:
     def _goes_with(self, effect: Effect, best: Trial) -> bool:
         settings = replace(self._held.settings, **best.options)
         allowed = left_open(dict.fromkeys(self._fixed))
+        if effect.only_after and not effects()[effect.only_after].is_fitted(settings):
+            return False
         return effect in addable(settings, self._held.circumstances, allowed)
 
 
