@@ -215,6 +215,7 @@ def _saved_run(
     earlier = checkpoints.earlier(request.resume, begin.settings.iterations)
     run = begin.run(scan, request, job, state=earlier and earlier.state, warnings=warnings)
     del earlier, begin, starts  # each holds an object or more
+    said = len(run.notes)
     for line in run.notes:
         job.display.say(line)
 
@@ -223,6 +224,7 @@ def _saved_run(
         signal = drive(run, checkpoints, stop, live, partial(_running_figure, title), rescue)
         result = replace(_ended(run.result(quickly=bool(signal)), signal), provenance=provenance)
         findings = [
+            *run.notes[said:],
             *run.setup.findings(result.datasets()),
             *summary.standard_errors(result),
             *(result.verdict.summary if result.verdict else ()),

@@ -9,6 +9,7 @@ import pytest
 import bh_solvers
 from bh_solvers import Scan, iterate, reconstruct
 from bh_solvers.acquisition.flat_frames import survey_of_scans
+from bh_solvers.cli.main import run
 from bh_solvers.fit.run import Run
 from bh_solvers.settings import Settings
 from tests.reference import beamline, specimens
@@ -76,6 +77,14 @@ def test_with_one_flat_the_residual_shows_it_and_a_run_resumes_across_that():
     resumed = Run(scan, Settings(iterations=60, threads=1), state=resumed.state(), may_add=whole._may_add)
     list(resumed)
     np.testing.assert_array_equal(resumed.point["object"], whole.point["object"])
+
+
+def test_the_command_says_what_it_has_added_on_the_way(tmp_path, capsys):
+    beamline.write(tmp_path / "scan.cxi", made("only-flux", flux=0.03))
+    assert (
+        run(["reconstruct", str(tmp_path / "scan.cxi"), "-o", str(tmp_path / "out.h5"), "--no-picture"]) == 0
+    )
+    assert "The residual shows that the flux changes" in capsys.readouterr().out
 
 
 def test_a_series_fits_the_detector_once_and_follows_its_beam(tmp_path):
