@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -118,9 +118,10 @@ class Setup:
 
     def hold_scale(self, model: Model, held: bool) -> None:
         """From the model's next step on. It applies to the far field."""
-        applies = held and self.scan.far_field and self.settings.tuned
-        assert isinstance(model.preconditioner, Scaling)
-        model.preconditioner.unstretched = self.grid.positions[self.store.own] if applies else None
+        if self.scan.far_field and self.settings.tuned:
+            cast("Scaling", model.preconditioner).unstretched = (
+                self.grid.positions[self.store.own] if held else None
+            )
 
     def _noise(self) -> Noise:
         noise, ceiling = NOISE_MODELS[self.settings.noise], self.store.ceiling

@@ -208,7 +208,8 @@ def through_tike(ptycho, bh_tike, scan, start, iterations, **options):
 
 @pytest.fixture
 def same_steps(monkeypatch):
-    """Inside a host the steps are in the sample's plane, so our own run must take them there too."""
+    """Inside a host the steps are in the sample's plane, and there is no flat. So it must be in our run."""
+    monkeypatch.setattr("bh_solvers.fit.run.with_flats", lambda setup, model, objective, light: objective)
     monkeypatch.setattr("bh_solvers.model.experiment.Experiment.steps_in_detector_plane", lambda *_: False)
 
 
