@@ -51,9 +51,9 @@ class Search:
         while waiting and not _at_noise(best) and (ranked := self._race(best, waiting)):
             (winner, trial), before = ranked[0], best
             best = self._with(winner, trial)
-            # Modes and motion fit a little of any fault, and then sharpen the noise in the image.
+            # Modes, motion and the instrument's effects fit a little of any fault, at the image's cost.
             stands_in = (
-                winner.is_slow
+                (winner.is_slow or winner.is_automatic)
                 and _score(before, winner) < MARKED
                 and not winner.is_on(before.result.settings)
             )
