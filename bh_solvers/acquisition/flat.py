@@ -107,7 +107,7 @@ def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tup
     Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.
     """
     whole, beam = filled(flat), filled(mean)
-    move, share = _move_onto(whole, beam)
+    move, share = move_onto(whole, beam)
     if np.hypot(*move) < still:
         return flat, np.zeros(2), share
     moved = np.maximum(ndimage.shift(whole, move, order=3, mode="mirror"), 0)
@@ -125,11 +125,11 @@ def only_refracted(flat: np.ndarray, mean: np.ndarray) -> bool:
     if beam.shape[1] < _STRIPS * _NARROWEST:
         return False
     strips = zip(*(np.array_split(image, _STRIPS, axis=1) for image in (whole, beam)), strict=True)
-    across = np.mean([_move_onto(*pair)[0][1] for pair in strips])
-    return bool(max(abs(across), abs(_move_onto(whole, beam)[0][0])) < _STILL)
+    across = np.mean([move_onto(*pair)[0][1] for pair in strips])
+    return bool(max(abs(across), abs(move_onto(whole, beam)[0][0])) < _STILL)
 
 
-def _move_onto(whole: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, float]:
+def move_onto(whole: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, float]:
     """The (rows, columns) that take the flat onto the beam, and the share of its pattern that is there."""
     part = around_centre(beam)
     shape = beam[part].shape

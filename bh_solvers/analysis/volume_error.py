@@ -21,7 +21,7 @@ class VolumeError(NamedTuple):
         """delta: (z, y, x), of which a few middle slices are read. noise: its part of the error."""
         rows, side = delta.shape[:2]
         sums, offsets = np.zeros(3), np.arange(side) - (side - 1) / 2
-        for row in np.unique(np.linspace(0.25, 0.75, _SLICES) * (rows - 1)).astype(int).tolist() * (side > 1):
+        for row in (np.linspace(0.25, 0.75, _SLICES) * (rows - 1)).astype(int).tolist() * (side > 1):
             plane = np.asarray(delta[row], float)
             down, across = np.gradient(plane)
             outwards = offsets[:, None] * down + offsets * across

@@ -1,7 +1,6 @@
 """The effects that a run adds by itself: those that the flats or the residual show beyond doubt."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 from bh_solvers.acquisition.flat_frames import FlatSurvey
 from bh_solvers.fit.judging import marks_of
@@ -17,8 +16,8 @@ DUE = Rule(least=24, change=0.1, window=4)
 about to be let go."""
 
 
-def left_open(options: Mapping[str, Any]) -> list[str]:
-    """The names of the effects that these options neither turn on nor rule out."""
+def left_open(options: Collection[str]) -> list[str]:
+    """The names of the effects that the options of these names neither turn on nor rule out."""
     return [name for name, effect in effects().items() if effect.switch not in options]
 
 

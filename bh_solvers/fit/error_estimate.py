@@ -17,7 +17,6 @@ from bh_solvers.fit.verdict import ImageError
 from bh_solvers.fit.zoom import usual_zoom
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import with_unseen
-from bh_solvers.model.stages.sample import Sample
 from bh_solvers.optimize import Problem
 
 _DRAWS, _STEPS = 6, 30  # of --uncertainty
@@ -44,11 +43,10 @@ def with_errors(result: Result, setup: Setup, problem: Problem, here: Any, has_f
     (steps, factor), seen = steps_and_factor(len(result.misfit) - 1, thorough), WellLit(result)
     factor /= 1 - min(absorbed_share(setup, result.positions, len(result.probe)), _MOST_ABSORBED)
     point, turns, numbers = setup.on_host(setup.gathered(here.point)), [], []
-    layers = [stage.name for stage in setup.stages if isinstance(stage, Sample)]
     for draw in range(_DRAWS if thorough else 1):
         chosen = random_half(count, draw)[setup.store.own]
         change = setup.on_host(setup.gathered(resampled_step(problem, here, chosen, steps, draw)))
-        turns.append(factor * sum(seen.turn_of(change[name], point[name]) for name in layers))
+        turns.append(factor * sum(seen.turn_of(change[name], point[name]) for name in setup.layers))
         numbers.append(_changes(setup, point, change))
     whole = np.array(turns)
     if not has_flats and setup.settings.refine_probe and lets_beam_move(setup.stages):

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.acquisition.subpixels import probe_for, subdivided
+from bh_solvers.acquisition.subpixels import probe_for
 from bh_solvers.errors import InputError
 from bh_solvers.fit.gpu import GpuPlan, plan_gpu
 from bh_solvers.fit.own_parts import window_for
 from bh_solvers.model.experiment import Experiment, OwnParts
 from bh_solvers.model.layout import object_grid
-from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.pixels import subpixels, wave_grid
 from bh_solvers.model.sweep import chunk_frames
 from bh_solvers.operators.propagation import fast_length
 from bh_solvers.parallel.threads import usable_cores
@@ -64,7 +64,7 @@ def plan(
 ) -> Plan:
     """Spend the budget on threads, then on the frames, then on their waves. Reads no frame."""
     own = own or OwnParts()
-    grid = subdivided(scan, subpixels(settings))
+    grid = wave_grid(scan, settings)
     probe = probe_for(scan, subpixels(settings), scan.probe if probe is None else probe)
     window = window_for(grid, probe, own.propagator, settings.device)
     object_shape, _ = object_grid(grid.positions, window)

@@ -107,7 +107,8 @@ def _flats(setup: Setup, frame_noise: float, light: float | None) -> tuple[Any, 
         return None
     good, flats = ~np.isnan(counts + mean), flats_for(setup.stages, setup.flat, setup.flat_survey)
     exposure = mean[good].sum(dtype=float) / (counts[good].sum(dtype=float) + 1e-30)
-    exposure *= (light or 1) / (np.nansum(mean, dtype=float) if light else 1)
+    if light:
+        exposure *= light / np.nansum(mean, dtype=float)
     factor = np.where(good, np.float32(exposure), np.float32("nan"))
     photons, survey = setup.flat.shots / exposure, setup.flat_survey
     if survey and survey.noise:

@@ -11,7 +11,6 @@ from bh_solvers.acquisition.subpixels import shared_out
 from bh_solvers.fit.baselines import BASELINES
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.problem import Model
-from bh_solvers.model.stages.sample import Sample
 from bh_solvers.model.terms.position_prior import PositionPrior, noise_variance
 from bh_solvers.model.terms.smoothing import Smoothing
 from bh_solvers.optimize import Problem, Sum
@@ -39,8 +38,7 @@ def _smoothing(setup: Setup, model: Model, nominal: np.ndarray) -> Problem | Non
         beam = np.pad(beam, (np.subtract(window, beam.shape) // 2)[:, None]).astype(float)
     light = illumination(beam, nominal[store.counts > 0], setup.plan.object_shape)
     term = Smoothing.suited_to(_variance(store) ** 0.5, light, setup.settings.smoothing, model.algebra)
-    layers = [stage.name for stage in setup.stages if isinstance(stage, Sample)]
-    return Sum(term, [replace(term, block=name) for name in layers[1:]])
+    return Sum(term, [replace(term, block=name) for name in setup.layers[1:]])
 
 
 def _variance(store: Store) -> float:

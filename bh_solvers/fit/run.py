@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
 from bh_solvers.fit.detection import DUE, addable, shown_by_flats, shown_by_residual
@@ -28,7 +27,7 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.effects import Effect, Options, effects
 from bh_solvers.model.experiment import OwnParts
-from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.optimize import Problem
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.settings import Settings, flags_of
@@ -68,7 +67,7 @@ class Run(Loop):
                 raise InputError("give either a probe or a result to start from, not both")
             start = on_finer_grid(start, scan, settings)
             probe = start.probe
-            if not continues(start, subdivided(scan, subpixels(settings))):
+            if not continues(start, wave_grid(scan, settings)):
                 start = None
                 notes = [*notes, "The result to start from has other positions: only its probe is used."]
         self.setup = set_up(

@@ -24,6 +24,7 @@ from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage, Unknown, unknowns_of
 from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.sample import Sample
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.threads import Team
@@ -56,6 +57,11 @@ class Setup:
         """The scan in the pixels of object and probe."""
         return self.experiment.scan
 
+    @property
+    def layers(self) -> list[str]:
+        """The names of the sample's images: the object, and any further slices."""
+        return [stage.name for stage in self.stages if isinstance(stage, Sample)]
+
     def plain(self, settings: Settings | None = None) -> "Setup":
         """For probe, object and positions alone."""
         setup = self if settings is None else self._for(settings)
@@ -68,8 +74,6 @@ class Setup:
 
     def with_effects(self, options: Mapping[str, Any]) -> "Setup":
         """With the same frames and threads. Raises InputError if the budget has no room for the effects."""
-        if not options:
-            return self
         settings, old = replace(self.settings, **options), self.plan
         budget = replace(settings, memory=old.budget, threads=old.threads)
         new = plan(self.scan, budget, self.comm.size, self.probe, self.sharers, self.experiment.own)
@@ -207,7 +211,8 @@ class Setup:
         return {n: x for stage in self._among(blocks) for n, x in stage.results(blocks, np.empty(0)).items()}
 
     def findings_on(self, blocks: Blocks) -> list[str]:
-        return [text for stage in self._among(blocks) for text in stage.findings(self.results_of(blocks))]
+        datasets = self.results_of(blocks)
+        return [text for stage in self._among(blocks) for text in stage.findings(datasets)]
 
     def _among(self, blocks: Blocks) -> list[Stage]:
         return [s for s in self.stages if s.unknowns and all(each.name in blocks for each in s.unknowns)]

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.analysis import resolution
 from bh_solvers.analysis.resolution import RingCorrelation
 from bh_solvers.errors import InputError
@@ -13,7 +12,7 @@ from bh_solvers.io.loading import examine
 from bh_solvers.io.outputs.atomic import check_output, check_outputs
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.resolution_file import save_ring_correlation
-from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.provenance import Provenance
 from bh_solvers.report import summary
 from bh_solvers.workflows.checked_scan import checked_scan, with_right_axes
@@ -49,8 +48,10 @@ def measure_resolution(scan: Scan, request: ScanRequest, job: Job) -> RingCorrel
         results.append(run.result())
         del run
         job.display.say(summary.outcome(results[-1]))
-    parts = subpixels(results[0].settings)
-    found = resolution.compare(results[0], results[1], (subdivided(first, parts), subdivided(second, parts)))
+    settings = results[0].settings
+    found = resolution.compare(
+        results[0], results[1], (wave_grid(first, settings), wave_grid(second, settings))
+    )
     return replace(found, warnings=tuple(dict.fromkeys(text for half in results for text in half.warnings)))
 
 

@@ -14,7 +14,6 @@ from bh_solvers.fit.volume.placement import per_angle
 from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.fit.volume.scale import zoom_by_motors
 from bh_solvers.model.effects import with_unseen
-from bh_solvers.parallel.devices import on_host
 
 _MOST_STEPS = 8  # The penalty damps what more of them would add.
 
@@ -64,11 +63,8 @@ def errors_of(
     )
     spreads = {n: factor * float(np.mean((after[n] - x) ** 2)) ** 0.5 for n, x in before.items()}
     spreads = with_unseen(spreads, before, 0.0, run.settings)
-    change = step["volume"][:, :, 0]
-    lag, light = run.point["volume"][:, :, 0], setup.light[setup.grid.slab(setup.comm)] ** 2
-    einsum, pairs = setup.flat.algebra.kernels.xp.einsum, ((change, change), (change, lag), (lag, lag))
-    sums = [on_host(einsum("yxz,yxz->yz", *pair).sum(0, dtype=float)) @ light for pair in pairs]
-    moved, along, whole = setup.comm.sum(np.array(sums)) + [0, 0, 1e-30]
+    pairs = (step, step), (step, run.point), (run.point, run.point)
+    moved, along, whole = run.lag_products(*pairs) + np.array([0, 0, 1e-30])
     size = math.hypot(*zoom_by_motors(setup, run.point).error) / 2**0.5 if setup.fresnel else STAGE_ERROR
     noise = math.sqrt(max(moved / whole - (along / whole) ** 2, 0))
     level = math.hypot(factor * along / whole, min(level_doubt, 1))

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.errors import InputError
 from bh_solvers.fit.gpu import ranks_on_gpu
 from bh_solvers.fit.memory import plan
@@ -17,7 +16,7 @@ from bh_solvers.kernels.polar import gpu_bytes
 from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.model.layout import probe_shape
 from bh_solvers.model.objects.volume.grid import Grid, grid_for
-from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.geometry import Tilt
@@ -101,7 +100,7 @@ def require_room(
 
     The start has yet to find the volume's size, so the advice is for a tilted one that fills the field.
     """
-    measured, scan = scan, subdivided(scan, subpixels(settings))
+    measured, scan = scan, wave_grid(scan, settings)
     frame = np.array(scan.frames.shape[1:])
     field, rim = frame + np.ptp(scan.positions, axis=0), (probe_shape(scan) - frame) // 2
     windows, probe = (

@@ -104,6 +104,13 @@ class JointRun(Loop):
         """The residual of a pixel's amplitude (rms). Counted photons leave ½."""
         return self._noise_of(self.history[-1][0])
 
+    def lag_products(self, *pairs: tuple[Blocks, ...]) -> np.ndarray:
+        """Inner products of vectors' δ, with each row weighted by its light. Every rank must call it."""
+        light = self.setup.light[self.setup.grid.slab(self._comm)] ** 2
+        einsum = self.setup.flat.algebra.kernels.xp.einsum
+        products = (einsum("yxz,yxz->yz", *(vector["volume"][:, :, 0] for vector in pair)) for pair in pairs)
+        return self._comm.sum(np.array([on_host(each.sum(0, dtype=float)) @ light for each in products]))
+
     def snapshot(self) -> JointSnapshot:
         vectors, numbers = self.vectors(), (self._weighed_for, self._state.length, self._state.stalled)
         shared = {
@@ -172,9 +179,5 @@ class JointRun(Loop):
     def _step_share(self) -> float:
         if self._state.direction is None:
             return 0.0
-        light = self.setup.light[self.setup.grid.slab(self._comm)]
-        lags = (vector["volume"][:, :, 0] for vector in (self._state.direction, self.point))
-        einsum = self.setup.flat.algebra.kernels.xp.einsum
-        sums = [on_host(einsum("yxz,yxz->yz", lag, lag).sum(0, dtype=float)) @ light**2 for lag in lags]
-        step, whole = self._comm.sum(np.array(sums))
+        step, whole = self.lag_products((self._state.direction,) * 2, (self.point,) * 2)
         return abs(self._state.length) * math.sqrt(step / whole) if whole else 0.0

@@ -14,6 +14,7 @@ from scipy.fft import next_fast_len
 from bh_solvers.kernels.plain import TAPS, coarse_shape
 from bh_solvers.model.detector_plane.turning import Wave
 from bh_solvers.model.preconditioner import Lighting
+from bh_solvers.model.stages.probe import MODE_FLOOR
 
 _SAMPLES = 24  # pixels a side from which a pattern's contrast is estimated
 _LAGS = 6
@@ -29,7 +30,6 @@ _BLUR = np.array([[0, 1, 4, 6, 4, 1, 0, 0]]) / 16  # centred on tap 3; twice it 
 _SLOW = {"object": 1.5, "probe": 1.2}  # Slow phase at the field's edge is held from one side only.
 _LIMIT = {"object": 100, "probe": 10}  # of the slow phase's gain, over the frame's side
 _DAMPING = {"object": 1.0, "probe": 0.4}  # of phase at the Nyquist frequency, which mostly fits misfit
-_MODE_FLOOR = 0.2  # as in the sample's plane
 _HOLDING = 4  # frames; a flat of more weight holds the probe, so the object's slow phase may go further
 
 
@@ -96,7 +96,7 @@ class PlaneScaling:
         found = []
         for mode, (g, own) in enumerate(zip(gradient, lighting.mode_powers, strict=True)):
             share = own.sum() / power.sum()
-            gain = (1 + _MODE_FLOOR) / (share + _MODE_FLOOR)
+            gain = (1 + MODE_FLOOR) / (share + MODE_FLOOR)
             of_mode = gain * scales[0], gain * scales[1]
             found.append(
                 self._scaled("probe", mode, g, of_mode, slow * gain * 1.01 / (share + 0.01), contrast)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.acquisition.flat import registered
+from bh_solvers.acquisition.flat import move_onto
 from bh_solvers.acquisition.flat_frames import FlatFrames, FlatSurvey
+from bh_solvers.acquisition.preprocess import filled
 from bh_solvers.analysis.residual import Residual
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect, Mark, Panel
@@ -57,7 +58,7 @@ def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks
     if setup.probe is None or _NAME in point or _NAME not in setup.unknowns or setup.flat.counts is None:
         return point, []
     beam = np.square(abs(setup.on_detector(point["probe"]))).sum(0)
-    move = registered(beam, setup.flat.counts, still=0)[1] - setup.flat.move
+    move = move_onto(beam, filled(setup.flat.counts))[0] - setup.flat.move
     return point | {_NAME: np.tile(-setup.experiment.subpixels * move, (len(point["positions"]), 1))}, []
 
 

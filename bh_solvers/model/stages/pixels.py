@@ -6,6 +6,8 @@ In the near field object and probe then have a finer grid. In the far field the 
 from typing import Any
 
 from bh_solvers.acquisition.binning import block_sums
+from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.model.effects import Effect
 from bh_solvers.model.stage import Footprint, Stage
 from bh_solvers.model.sweep import Chunk
@@ -15,6 +17,11 @@ from bh_solvers.settings import Settings
 def subpixels(settings: Settings) -> int:
     """The waves' samples along a side of a detector's pixel."""
     return settings.oversample
+
+
+def wave_grid(scan: Scan, settings: Settings) -> Scan:
+    """The scan in the pixels of the object and the probe that these settings give."""
+    return subdivided(scan, subpixels(settings))
 
 
 def stages_for(experiment: Any) -> list[Stage]:

@@ -11,7 +11,7 @@ from bh_solvers.model.sweep import Chunk
 
 _WEIGHT = 1.5  # of the probe's step against the object's
 BOOST = 0.8, 1.2
-_MODE_FLOOR = 0.2  # the curvature that a weak mode has in any case, over that of a full share of the light
+MODE_FLOOR = 0.2  # the curvature that a weak mode has in any case, over that of a full share of the light
 PUBLISHED_SCALE = 2**2
 """The paper's ρ²."""
 
@@ -58,7 +58,7 @@ def mode_maps(lighting: Lighting, powers: list[Any], step: Any) -> list[tuple[An
         if lighting.fresnel is not None and len(powers) > 1:
             # Near-field modes overlap on the detector as on the sample, and each is seen by its share.
             dark = 0.1 * power.mean()
-            scale *= (1 + _MODE_FLOOR) / ((own + dark) / (power + dark) + _MODE_FLOOR)
+            scale *= (1 + MODE_FLOOR) / ((own + dark) / (power + dark) + MODE_FLOOR)
         brightness = (own * own).sum() / (own.sum() + 1e-30) + 1e-4 * power.mean()
         maps.append((scale, xp.sqrt(scale / brightness)))
     return maps

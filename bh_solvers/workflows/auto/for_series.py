@@ -35,6 +35,8 @@ def settled_for_all(
 
     checkpoints: where a resumed run finds both. workflow: "series" or "joint".
     """
+    if scans.is_settled:
+        return scans, request
     once = [each.switch for each in effects().values() if each.is_geometry]
     barred = [each.switch for each in effects().values() if workflow in each.excludes]
     barred += ["smoothing"] * (workflow == "joint")  # The volume has a penalty of its own.
@@ -42,12 +44,10 @@ def settled_for_all(
     began = first_identity(checkpoints if request.resume else (), job)
     settings = request.settings(scans.effects_of(scan.probe if probe is None else probe))[0]
     settings, choice = with_node_share(settings, job.comm), Choice()
-    if scans.is_settled:
-        return scans, request
     if began:
         choice = earlier_choice(began, settings, fixed, auto=request.auto)
     else:
-        choice = job.on_first_rank(_shown_by_data, scans, settings, left_open(dict.fromkeys(fixed)), probe)
+        choice = job.on_first_rank(_shown_by_data, scans, settings, left_open(fixed), probe)
     if request.auto and not began:
         more = choose(scan, replace(settings, **choice.options), fixed, job, OwnParts(), probe=probe)
         choice = Choice(choice.options | more.options, notes=(*choice.notes, *more.notes))

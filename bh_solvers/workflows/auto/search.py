@@ -40,7 +40,7 @@ class Search:
 
     def run(self) -> tuple[Trial, Trial]:
         """The fit that it begins with, and the best."""
-        may_add = {"may_add": left_open(dict.fromkeys(self._fixed))}
+        may_add = {"may_add": left_open(self._fixed)}
         first = self._tried({}, _FIRST_ITERATIONS, until_settled=True, **self._start, **may_add)
         self._fixed = {*self._fixed, *first.options}
         best = self._for_noise(first)
@@ -217,7 +217,7 @@ class Search:
 
     def _goes_with(self, effect: Effect, best: Trial) -> bool:
         settings = replace(self._held.settings, **best.options)
-        allowed = left_open(dict.fromkeys(self._fixed))
+        allowed = left_open(self._fixed)
         if effect.only_after and not effects()[effect.only_after].is_fitted(settings):
             return False
         return effect in addable(settings, self._held.circumstances, allowed)

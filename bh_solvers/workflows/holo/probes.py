@@ -54,8 +54,9 @@ def plane_probes(
         done = len(run.history) - 1
         note = f"The probes were fitted to the flats and {len(chosen)} angles in {done} iterations."
         point, basis = run.on_host, [(i, fingerprint(s)) for i, s in chosen.items()]
-        note = " ".join([note, *run.setup.findings_on(run.setup.of_instrument(point))])
-        return SeriesCheckpoint(point["probe"], note, basis, [], instrument=run.setup.of_instrument(point))
+        instrument = run.setup.of_instrument(point)
+        note = " ".join([note, *run.setup.findings_on(instrument)])
+        return SeriesCheckpoint(point["probe"], note, basis, [], instrument=instrument)
 
     found, signal = job.on_first_rank(fit), max(job.comm.gather(stop.signal))
     if found is None:

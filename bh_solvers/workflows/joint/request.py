@@ -7,13 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from bh_solvers.acquisition.scan import Scan
-from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.checkpoint import checkpoint_path
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.model.effects import refuse_excluded
-from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.optimize.directions import RULES
 from bh_solvers.quantities import check_count
 from bh_solvers.settings import AFTERWARDS, Settings
@@ -81,7 +80,7 @@ class JointRequest(RotationRequest):
 
     def on_grid(self, scan: Scan) -> Scan:
         """With the voxel for its pixel."""
-        return subdivided(scan, subpixels(Settings(**self.options)))
+        return wave_grid(scan, Settings(**self.options))
 
     def short_series(self, iterations: int | None) -> SeriesRequest:
         """For the start. Its file is named so that no `*.h5` takes it."""

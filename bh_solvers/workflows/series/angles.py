@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bh_solvers.acquisition.subpixels import subdivided
 from bh_solvers.fit.angle import Diverged, Fit, mean_counts, outliers, solve_angle
 from bh_solvers.fit.planes_memory import angles_that_fit
 from bh_solvers.fit.resources import angles_at_once, one_of
 from bh_solvers.io.outputs.checkpoint import digest, fingerprint
 from bh_solvers.io.outputs.series_parts import Marks, Parts
-from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.handout import hand_out
 from bh_solvers.quantities import listed
@@ -147,7 +146,7 @@ class Angles:
         except Exception as error:  # Whatever one angle holds, the others go on.
             return first or Outcome(reason=reason_of(error), diverged=isinstance(error, Diverged))
         # A disk that is full ends the job: it would fail every later angle after its work.
-        stated = subdivided(scan, subpixels(self.settings)).positions
+        stated = wave_grid(scan, self.settings).positions
         self.parts.save(index, replace(result, settings=self.settings), stated, marks)
         return Outcome(marks)
 
