@@ -5,17 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bh_solvers.acquisition.scan import Scan
-    from bh_solvers.api import (
-        iterate,
-        load,
-        plot,
-        reconstruct,
-        reconstruct_joint,
-        reconstruct_series,
-        reconstruct_volume,
-        resolution,
-        simulate,
-    )
+    from bh_solvers.api.joint import reconstruct_joint
+    from bh_solvers.api.pictures import plot
+    from bh_solvers.api.scans import iterate, load, reconstruct, resolution
+    from bh_solvers.api.series import reconstruct_series
+    from bh_solvers.api.simulation import simulate
+    from bh_solvers.api.volumes import reconstruct_volume
     from bh_solvers.errors import InputError, ResultWarning
     from bh_solvers.fit.result import Result
     from bh_solvers.io.outputs.result_file import load_result, save_result
@@ -61,19 +56,19 @@ _HOMES = {
     "Unknown": "model.stage",
     "Volume": "io.outputs.volume_file",
     "check_stage": "model.checks",
-    "iterate": "api",
-    "load": "api",
+    "iterate": "api.scans",
+    "load": "api.scans",
     "load_result": "io.outputs.result_file",
     "load_series": "io.outputs.series_file",
     "load_volume": "io.outputs.volume_file",
-    "plot": "api",
-    "reconstruct": "api",
-    "reconstruct_joint": "api",
-    "reconstruct_series": "api",
-    "reconstruct_volume": "api",
-    "resolution": "api",
+    "plot": "api.pictures",
+    "reconstruct": "api.scans",
+    "reconstruct_joint": "api.joint",
+    "reconstruct_series": "api.series",
+    "reconstruct_volume": "api.volumes",
+    "resolution": "api.scans",
     "save_result": "io.outputs.result_file",
-    "simulate": "api",
+    "simulate": "api.simulation",
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bh_solvers
-from bh_solvers import keywords
+from bh_solvers.api import joint, keywords, scans, series, volumes
 from bh_solvers.io.options import Options
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.joint.request import JointRequest
@@ -62,11 +62,11 @@ def names(*kinds):
 def test_the_typed_keywords_are_those_that_are_taken():
     more, typed = {"bad_pixels", "exclude"}, lambda kind: set(kind.__annotations__)
     assert typed(keywords.ReadingKeywords) == names(Options) | more
-    assert typed(keywords.ScanKeywords) == names(ScanRequest, Settings) - {"auto_geometry"} | {"exclude"}
-    for kind, request in ((keywords.SeriesKeywords, SeriesRequest), (keywords.JointKeywords, JointRequest)):
+    assert typed(scans.ScanKeywords) == names(ScanRequest, Settings) - {"auto_geometry"} | {"exclude"}
+    for kind, request in ((series.SeriesKeywords, SeriesRequest), (joint.JointKeywords, JointRequest)):
         assert typed(kind) == names(request, Settings, Options) - {"output"} | more
     assert (
-        typed(keywords.VolumeKeywords)
+        typed(volumes.VolumeKeywords)
         == names(VolumeRequest) - {"output"} | {"crop", "bin", *OF_RADIOGRAPHS} | more
     )
 

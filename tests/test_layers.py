@@ -16,7 +16,6 @@ from bh_solvers.settings import EFFECTS, flag
 LAYERS = [
     {"__main__"},
     {"api"},
-    {"keywords"},
     {"cli", "hosting"},
     {"workflows"},
     {"report"},

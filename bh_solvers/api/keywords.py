@@ -1,18 +1,16 @@
-"""The keywords of the public functions, for editors and type checkers, and their part of each docstring."""
+"""The keywords that public functions share, for editors and type checkers, and their part of a docstring."""
 
 import inspect
 import os
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any, Literal, TypedDict, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 from numpy.typing import ArrayLike
 
 from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
-from bh_solvers.model.stage import Stage
-from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.settings import SolverKeywords
 
 PathLike = str | os.PathLike[str]
@@ -23,7 +21,7 @@ Indices = str | Sequence[int] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class _Frames(TypedDict, total=False):
+class FrameKeywords(TypedDict, total=False):
     pixel_size: Quantity
     crop: str | int | Sequence[int] | None
     bin: int
@@ -36,7 +34,7 @@ class _Frames(TypedDict, total=False):
     exclude: Indices
 
 
-class ReadingKeywords(_Frames, total=False):
+class ReadingKeywords(FrameKeywords, total=False):
     focus_distance: Quantity
     energy: Quantity
     distance: Quantity
@@ -50,73 +48,24 @@ class ReadingKeywords(_Frames, total=False):
     positions_path: str | None
 
 
-class _Run(SolverKeywords, total=False):
+class FitKeywords(SolverKeywords, total=False):
     probe: Images | Result | Series | Volume
     auto: bool
     check_geometry: bool
 
 
-class _Files(TypedDict, total=False):
+class FileKeywords(TypedDict, total=False):
     overwrite: bool
     picture: bool
 
 
-class _LongRun(_Files, total=False):
+class LongRunKeywords(FileKeywords, total=False):
     resume: bool
     checkpoint_every: Quantity
 
 
-class RunKeywords(_Run, total=False):
-    start: Result | PathLike | None
-    exclude: Indices
-    propagator: Propagator | None
-    shifter: Shifter | None
-    stages: Sequence[Stage] | None
-
-
-class ScanKeywords(RunKeywords, _LongRun, total=False):
-    output: PathLike | None
-    tiff: bool
-    ptychodus: bool
-
-
-class _Rotation(_Run, _LongRun, ReadingKeywords, total=False):
+class RotationKeywords(FitKeywords, LongRunKeywords, ReadingKeywords, total=False):
     auto_geometry: bool | None
-
-
-class SeriesKeywords(_Rotation, total=False):
-    probe_angles: int
-    probe_iterations: int | None
-    probe_per_angle: bool
-    watch: bool
-    watch_timeout: Quantity
-
-
-class _Volume(TypedDict, total=False):
-    roll: float | None
-    pitch: float | None
-    size: int | None
-    rows: int | None
-    tiff: bool
-    zarr: bool
-
-
-class JointKeywords(_Rotation, _Volume, total=False):
-    start: Series | Volume | PathLike | None
-    fix_delta_beta: float | None
-
-
-class VolumeKeywords(_Frames, _Volume, _Files, total=False):
-    angles: Images
-    axis: float | None
-    horizontal_axis: bool
-    remove_rings: bool
-    fsc: bool
-    engine: Literal["builtin", "scikit-image", "tomopy"]
-    filter: Literal["ramp", "shepp-logan", "hann"]
-    projections: PathLike | None
-    threads: int | None
-    memory: Quantity
 
 
 def described_as_in(command: str, keywords: Any) -> Callable[[Function], Function]:
