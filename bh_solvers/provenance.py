@@ -22,10 +22,28 @@ _OF_ONE_RUN = ("resume", "overwrite", "watch", "watch_timeout")
 
 
 @dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """The geometry of a typical scan as it was read, in the terms of a `Scan`.
+
+    pitches: for a holotomography, each plane's pixel over the first's.
+    """
+
+    frames: int
+    detector_shape: list[int]
+    far_field: bool
+    wavelength_m: float | None
+    distance_m: float | None
+    pixel_size_m: float | None
+    magnification: float | None = None
+    pitches: list[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Provenance:
     """command, arguments: as on a command line. options: every one, as it would be typed.
     given: the names of those that are not at their defaults.
     inputs: the SHA-256 of each file that was read, by its path; or of the arrays of a scan that has none.
+    measurement: None for `tomo`, and in the files of release 0.2.0.
     """
 
     command: str
@@ -34,6 +52,7 @@ class Provenance:
     given: list[str]
     inputs: dict[str, str]
     version: str = field(default=__version__)
+    measurement: Measurement | None = None
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), indent=1)
@@ -41,6 +60,9 @@ class Provenance:
     @classmethod
     def from_json(cls, text: str | bytes) -> "Provenance":
         stored = json.loads(text)
+        if found := stored.setdefault("measurement", None):
+            known = found.keys() & Measurement.__dataclass_fields__
+            stored["measurement"] = Measurement(**{name: found[name] for name in known})
         return cls(**{name: stored[name] for name in cls.__dataclass_fields__})
 
     def command_line(self) -> str:

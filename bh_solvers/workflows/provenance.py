@@ -9,10 +9,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.io.outputs.checkpoint import fingerprint
 from bh_solvers.parallel.communicator import Communicator
-from bh_solvers.provenance import NOT_TYPED, Provenance, as_typed
+from bh_solvers.provenance import NOT_TYPED, Measurement, Provenance, as_typed
 from bh_solvers.settings import Settings
 
 
@@ -23,12 +25,17 @@ def provenance_of(
     files: Iterable[Path],
     comm: Communicator,
     more: Mapping[str, Any] | None = None,
+    *,
+    scan: Scan | None = None,
+    pitches: np.ndarray | None = None,
 ) -> Provenance:
     """Every rank must call it, and hashes its share.
 
     inputs: paths or `Scan`s. request: the workflow's dataclass. files: all that it reads besides.
     more: options that the request does not hold.
+    scan: a typical one; by default the first input, if that is a `Scan`. pitches: see `Measurement`.
     """
+    scan = scan or next((item for item in inputs if isinstance(item, Scan)), None)
     options, given = _options_of(request)
     arguments, files, scans = [], list(files), {}
     origins = [getattr(item, "origin", None) for item in inputs]
@@ -57,6 +64,21 @@ def provenance_of(
         options=as_typed(options) | given,
         given=list(given),
         inputs={name: hashes[name] for name in named | scans},
+        measurement=scan and _measurement_of(scan, pitches),
+    )
+
+
+def _measurement_of(scan: Scan, pitches: np.ndarray | None) -> Measurement:
+    count, *shape = map(int, scan.frames.shape)
+    return Measurement(
+        frames=count,
+        detector_shape=shape,
+        far_field=scan.far_field,
+        wavelength_m=scan.wavelength_m,
+        distance_m=scan.distance_m,
+        pixel_size_m=scan.pixel_size_m,
+        magnification=float(scan.magnification),
+        pitches=None if pitches is None else np.asarray(pitches, float).tolist(),
     )
 
 

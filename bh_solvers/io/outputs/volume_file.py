@@ -48,6 +48,7 @@ from bh_solvers.io.outputs.result_file import verdict_in
 from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
+from bh_solvers.settings import Settings
 
 _ERRORS = ("delta_error", "level_error", "size_error")
 _QUANTITIES = ("delta", "beta", "attenuation")
@@ -189,9 +190,13 @@ def write_error(file: h5py.File, noise: float, level: float, size: float) -> Non
     file.attrs.update(zip(_ERRORS, VolumeError.of(file["delta"], noise, level, size), strict=True))
 
 
+def write_settings(group: h5py.Group, settings: Settings) -> None:
+    group.attrs["settings"] = json.dumps(asdict(settings), default=lambda number: number.item())
+
+
 def write_origin(file: h5py.File, series: Series) -> None:
     """How the series behind a volume was solved."""
     group = file.create_group("series")
-    group.attrs["settings"] = json.dumps(asdict(settings_of(series)))
+    write_settings(group, settings_of(series))
     group["notes"] = as_strings(series.notes)
     write_provenance(group, series.provenance)
