@@ -57,7 +57,8 @@ class ObjectView:
     plane: np.ndarray
 
 
-def view_of(result: Solution) -> ObjectView:
+def view_of(result: Solution, air: np.ndarray | None = None) -> ObjectView:
+    """The plane is fitted in `air`, a mask on the object; else in the result's own air; else where lit."""
     binning = math.ceil(max(result.object.shape) / SIDE)
     binning = min(binning, *result.object.shape)
     lit = lit_part(result, binning)
@@ -77,7 +78,9 @@ def view_of(result: Solution) -> ObjectView:
     phase = unwrapped(np.angle(mean), lit)
 
     centres = np.broadcast_arrays(1.0, *np.ix_(*(axis.reshape(-1, binning).mean(1) for axis in (y, x))))
-    plane = np.linalg.lstsq(np.column_stack([term[lit] for term in centres]), phase[lit], rcond=None)[0]
+    air = getattr(result, "air", None) if air is None else air
+    level = lit if air is None else to_view(air, (rows, columns), binning) & lit
+    plane = np.linalg.lstsq(np.column_stack([term[level] for term in centres]), phase[level], rcond=None)[0]
     phase -= sum(weight * term for weight, term in zip(plane, centres, strict=True))
     return ObjectView(phase, amplitude, lit, (rows, columns), binning, plane + np.array([0, *slope]))
 
@@ -95,10 +98,20 @@ def full_phase(result: Solution, view: ObjectView, unlit: float | None = None) -
         plane = view.plane[0] + view.plane[1] * row + view.plane[2] * np.arange(width)
         phase[row] = guide + _wrapped(np.angle(result.object[row]) - plane - guide)
     if unlit is not None:
-        lit = np.zeros(phase.shape, bool)
-        lit[view.window] = view.lit.repeat(view.binning, 0).repeat(view.binning, 1)
-        phase[~lit] = unlit
+        phase[~from_view(view.lit, view, phase.shape)] = unlit
     return phase
+
+
+def to_view(mask: np.ndarray, window: tuple[slice, slice], binning: int) -> np.ndarray:
+    """A mask on the object as one on a view's images."""
+    return binned(mask[window].astype(np.float32), binning) >= 0.5
+
+
+def from_view(mask: np.ndarray, view: ObjectView, shape: tuple[int, ...]) -> np.ndarray:
+    """A mask on the view's images as one on the object, which has this shape."""
+    whole = np.zeros(shape, bool)
+    whole[view.window] = mask.repeat(view.binning, 0).repeat(view.binning, 1)
+    return whole
 
 
 def seen_part(result: Solution, probes: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ def _text(value: Any, flag: str) -> str:
     return os.fspath(value)
 
 
-def _file_or_array(value: Any, flag: str) -> str | GivenArray:
+def file_or_array(value: Any, flag: str) -> str | GivenArray:
     if isinstance(value, str | os.PathLike):
         return _text(value, flag)
     wanted = f"{flag[2:]} must be a path or an array of real numbers with two or more axes"
@@ -121,7 +121,7 @@ def _positions(value: Any, flag: str) -> str | GivenArray | tuple[str, ...]:
     """Several files are for the planes of a holotomography."""
     if isinstance(value, list | tuple) and value and all(isinstance(x, str | os.PathLike) for x in value):
         return _text(value[0], flag) if len(value) == 1 else tuple(_text(name, flag) for name in value)
-    return _file_or_array(value, flag)
+    return file_or_array(value, flag)
 
 
 def _positive_length(value: Any, flag: str) -> float:
@@ -206,5 +206,5 @@ _PARSERS: dict[str, Any] = {
     "bin": _bin,
     "exclude_frames": parse_indices,
     "positions": _positions,
-    **dict.fromkeys(("dark", "flat", "mask"), _file_or_array),
+    **dict.fromkeys(("dark", "flat", "mask"), file_or_array),
 }

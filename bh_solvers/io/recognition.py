@@ -56,13 +56,13 @@ def with_side_images(recording: Recording, path: Path, options: Options) -> Reco
     """With the darks, flats and mask that the options name."""
     files = list(recording.files)
     if options.dark:
-        dark, more = _side_images(options.dark, path, "--dark")
+        dark, more = side_images(options.dark, path, "--dark")
         recording, files = replace(recording, dark=dark), files + more
     if options.flat:
-        flat, more = _side_images(options.flat, path, "--flat")
+        flat, more = side_images(options.flat, path, "--flat")
         recording, files = replace(recording, flat=flat, frames_before_flats=None), files + more
     if options.mask:
-        mask, more = _side_images(options.mask, path, "--mask")
+        mask, more = side_images(options.mask, path, "--mask")
         if np.count_nonzero(mask[0]) > 2 / 3 * mask[0].size:
             name = options.mask if isinstance(options.mask, str) else "the array"
             raise InputError(f"{name} marks most pixels as bad: --mask must be zero at good pixels")
@@ -119,7 +119,7 @@ def _side_positions(
     return read_positions(path, options.position_unit), [path]
 
 
-def _side_images(location: str | GivenArray, input: Path, flag: str) -> tuple[Stack, list[Path]]:
+def side_images(location: str | GivenArray, input: Path, flag: str) -> tuple[Stack, list[Path]]:
     if isinstance(location, GivenArray):
         if location.values.size == 0:
             raise InputError(f"the array for {flag[2:]} holds no images")
