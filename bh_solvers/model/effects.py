@@ -46,6 +46,7 @@ class Panel(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Effect:
     """name, fault: what the verdict calls the fault that it cures, and how it tells the user.
+    described: what it adds to the model, for a methods paragraph. A setting's name in braces gives its value.
     options: the settings with which `--auto` tries it. The first turns it on.
     advice: the options that the verdict recommends, if others.
     cost: of an iteration with it, over one without. It grows in proportion with each number in `options`.
@@ -71,6 +72,7 @@ class Effect:
 
     name: str
     fault: str
+    described: str
     options: Options
     advice: Options | None = None
     cost: float

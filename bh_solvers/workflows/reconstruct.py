@@ -164,7 +164,7 @@ def reconstruct_file(path: Path, request: ScanRequest, job: Job) -> Result:
         )
         job.display.say(f"{path}: {summary.scan_line(checked.scan)}")
         files = [*examined.files, *request.inputs(request.start)]
-        provenance = provenance_of("reconstruct", [path], request, files, job.comm)
+        provenance = provenance_of("reconstruct", [path], request, files, job.comm, scan=checked.scan)
         return _saved_run(checked.scan, path.name, checked.warnings, provenance, request, job)
 
 

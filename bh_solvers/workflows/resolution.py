@@ -67,9 +67,8 @@ def measure_file(path: Path, request: ScanRequest, job: Job) -> RingCorrelation:
         job.on_first_rank(check_outputs, outputs, checked.examined.files)
         found = measure_resolution(checked.scan, request, job)
         files = [*checked.examined.files, *request.inputs()]
-        job.on_first_rank(
-            _write, found, output, picture, path.name, provenance_of("frc", [path], request, files, job.comm)
-        )
+        provenance = provenance_of("frc", [path], request, files, job.comm, scan=checked.scan)
+        job.on_first_rank(_write, found, output, picture, path.name, provenance)
     mean = f"Mean correlation over all rings: {found.correlation.mean():.3f}"
     job.report(f"{summary.resolution_line(found)}\n{mean}", found.warnings, outputs)
     return found

@@ -31,6 +31,7 @@ EFFECTS = [
     Effect(
         name="background",
         fault="there is an incoherent background",
+        described="an incoherent background",
         options={"fit_background": True},
         cost=1.1,
         mark=Mark(lambda residual: residual.correlation(residual.slope), 0.15),

@@ -49,6 +49,7 @@ EFFECTS = [
     Effect(
         name="blur",
         fault="the detector blurs the frames",
+        described="a Gaussian blur on the detector",
         options={"fit_blur": True},
         cost=1.5,
         by_default=["near field"],

@@ -43,6 +43,7 @@ EFFECTS = [
     Effect(
         name="distance",
         fault="the propagation distance is wrong",
+        described="a fitted propagation distance",
         options={"refine_distance": True},
         cost=2.2,
         excludes={

@@ -66,6 +66,7 @@ EFFECTS = [
     Effect(
         name="drift",
         fault="the beam moves from frame to frame",
+        described="a shift of the beam in each frame",
         options={"fit_drift": True},
         cost=1.4,
         excludes={

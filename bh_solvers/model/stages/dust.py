@@ -26,6 +26,7 @@ EFFECTS = [
     Effect(
         name="dust",
         fault="a part of the beam's pattern stays while the rest moves",
+        described="a beam pattern of which a part moves and a part stays",
         options={"fit_dust": True},
         cost=1.45,
         excludes={"far field": "--fit-dust is for the near field"},

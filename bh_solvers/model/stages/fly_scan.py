@@ -55,6 +55,7 @@ EFFECTS = [
     Effect(
         name="motion",
         fault="the sample moves during an exposure, as in a fly scan",
+        described="the sample's motion during each exposure, at {fly_points} points",
         options={"fly_scan": True, "fly_points": 2},
         advice={"fly_scan": True},
         cost=2.5,

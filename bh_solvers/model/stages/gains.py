@@ -33,6 +33,7 @@ EFFECTS = [
     Effect(
         name="gains",
         fault="the pixels differ in their gains",
+        described="a gain for each detector pixel",
         options={"fit_gains": True},
         cost=1.15,
         excludes={"far field": "--fit-gains is for the near field, where a flat shows them"},

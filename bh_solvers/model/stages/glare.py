@@ -29,6 +29,7 @@ EFFECTS = [
     Effect(
         name="glare",
         fault="the detector scatters some light far",
+        described="a long tail of the detector's point spread",
         options={"fit_glare": True},
         cost=1.3,
         excludes={

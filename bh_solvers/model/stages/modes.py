@@ -44,6 +44,7 @@ EFFECTS = [
     Effect(
         name="coherence",
         fault="the beam is partly coherent",
+        described="{probe_modes} incoherent probe modes",
         options={"probe_modes": 2},
         advice={"probe_modes": 3},
         follow_up={"probe_modes": 3},

@@ -33,6 +33,7 @@ EFFECTS = [
     Effect(
         name="sampling",
         fault="the frames hold detail that is finer than their pixels",
+        described="{oversample} × {oversample} points in each detector pixel",
         options={"oversample": 2},
         cost=4.0,
         excludes={

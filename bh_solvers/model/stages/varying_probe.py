@@ -48,6 +48,7 @@ EFFECTS = [
     Effect(
         name="flux",
         fault="the flux changes from frame to frame",
+        described="a flux for each frame",
         options={"fit_flux": True},
         cost=1.2,
         part_of="varying_probe",
@@ -60,6 +61,7 @@ EFFECTS = [
     Effect(
         name="varying_probe",
         fault="the beam changes from frame to frame",
+        described="a probe that varies from frame to frame (eigenprobes: {varying_probe})",
         options={"varying_probe": 1},
         cost=1.5,
         excludes={"holotomography": "--varying-probe changes one probe, and planes have one each"},

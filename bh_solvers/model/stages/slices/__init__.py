@@ -10,6 +10,7 @@ EFFECTS = [
     Effect(
         name="thickness",
         fault="the sample is too thick for one slice",
+        described="a sample of {slices} slices",
         options={"slices": 2},
         cost=2.5,
         excludes={
