@@ -27,13 +27,13 @@ def workers(count: int) -> ThreadPoolExecutor:
 
 
 def on_host(array: Any) -> np.ndarray:
-    return np.asarray(array.get() if _is_cupy(array) else array)
+    return np.asarray(array.get() if is_on_gpu(array) else array)
 
 
 def beside(original: Any, array: np.ndarray) -> Any:
     """The array on the device of `original`."""
-    return sys.modules["cupy"].asarray(array) if _is_cupy(original) else array
+    return sys.modules["cupy"].asarray(array) if is_on_gpu(original) else array
 
 
-def _is_cupy(array: Any) -> bool:
+def is_on_gpu(array: Any) -> bool:
     return "cupy" in sys.modules and isinstance(array, sys.modules["cupy"].ndarray) and hasattr(array, "get")

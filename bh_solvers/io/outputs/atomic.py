@@ -33,7 +33,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
             with suppress(OSError):
                 trial.unlink()
     except OSError as error:
-        raise _unwritable(path, error) from error
+        raise unwritable(path, error) from error
 
 
 def check_outputs(paths: Iterable[PathLike], inputs: Iterable[PathLike] = ()) -> None:
@@ -53,7 +53,7 @@ def make_folder(path: PathLike) -> None:
     except FileExistsError:
         raise InputError(f"cannot write into {path}: it is not a folder") from None
     except OSError as error:
-        raise _unwritable(path, error) from error
+        raise unwritable(path, error) from error
 
 
 @contextmanager
@@ -71,7 +71,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(written.fileno())  # else a power cut could leave the new name on missing data
         temporary.replace(target)
     except OSError as error:
-        raise _unwritable(path, error) from error
+        raise unwritable(path, error) from error
     finally:
         discard(temporary)
 
@@ -91,7 +91,7 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
     except OSError as error:
         if aside.exists():
             aside.rename(target)
-        raise _unwritable(path, error) from error
+        raise unwritable(path, error) from error
     finally:
         discard(temporary)
     discard(aside)
@@ -148,7 +148,7 @@ def _temporary(target: Path) -> Path:
     return target.parent / f"{_temporary_prefix(target)}{secrets.token_hex(4)}{target.suffix}"
 
 
-def _unwritable(path: PathLike, error: OSError) -> InputError:
+def unwritable(path: PathLike, error: OSError) -> InputError:
     # NumPy's `tofile` reports a short write without the system's reason.
     short = (
         "no space is left on the disk, or in the quota"

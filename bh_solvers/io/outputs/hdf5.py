@@ -49,12 +49,27 @@ class _Absorbing(io.FileIO):
             return size or 0
 
 
+class UnfinishedFile(h5py.File):
+    """temporary: the path under which it is being written."""
+
+    def __init__(self, raw: _Absorbing) -> None:
+        super().__init__(raw, "w")
+        self._raw, self.temporary = raw, os.fspath(raw.name)
+
+    def sync(self) -> None:
+        """Put all that was written so far on the disk, where other hosts see it."""
+        self.flush()
+        if self._raw.error:
+            raise self._raw.error
+        os.fsync(self._raw.fileno())
+
+
 @contextmanager
 def writing_hdf5(path: PathLike) -> Iterator[h5py.File]:
     """A new HDF5 file that replaces `path` once it is whole."""
     with replacing(path) as temporary, _Absorbing(temporary, "w+") as raw:
         try:
-            with h5py.File(raw, "w") as file:
+            with UnfinishedFile(raw) as file:
                 yield file
         finally:
             if raw.error:

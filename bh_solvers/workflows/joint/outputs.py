@@ -1,8 +1,6 @@
-"""The files that a joint run becomes. Rank 0 writes them, and takes the slices from the others one by one."""
+"""The files that a joint run becomes. Each rank writes its own slices of the volume."""
 
-from collections import deque
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +8,9 @@ import numpy as np
 from bh_solvers.fit.verdict import Verdict
 from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.fit.volume.solution import Solution
-from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.result_file import write_verdict
-from bh_solvers.io.outputs.volume_file import load_volume, write_error, write_volume
-from bh_solvers.parallel.slabs import one_by_one
+from bh_solvers.io.outputs.shared_volume import shared_volume
+from bh_solvers.io.outputs.volume_file import load_volume, write_error
 from bh_solvers.provenance import Provenance
 from bh_solvers.tomo.volume import per_voxel_to_index
 from bh_solvers.workflows.job import Job
@@ -39,42 +36,38 @@ def write_outputs(
     placement, probe, sinogram = solution.placement, solution.probe(), solution.sinogram()
     fitted = {f"fitted/{name}": array for name, array in solution.fitted().items()}
     found = axis_arrays(placement.alignment(), placement.detector_left, placement.degrees)
-    slices = one_by_one(
-        comm, [partial(solution.slice_at, index) for index in solution.written_rows().values()]
-    )
+    with shared_volume(
+        comm,
+        request.output,
+        (*placement.shape, placement.shape[1]),
+        {"delta": "1", "beta": "1"},
+        pixel_size_m=scan.pixel_size_m,
+        wavelength_m=scan.wavelength_m,
+        alignment=found | {"angles_deg": placement.degrees, "indices": placement.indices},
+        sinogram=(sinogram, "phase lag (rad)"),
+        notes=notes,
+        warnings=warnings,
+        provenance=provenance,
+    ) as volume:
+        volume.fill(
+            (name, row, image[None])
+            for row, index in solution.written_rows().items()
+            for name, image in zip(("delta", "beta"), scale * solution.slice_at(index), strict=True)
+        )
+        if (file := volume.file) is not None:
+            file["probe"], file["positions"] = probe, placement.positions
+            file.update(fitted)
+            write_verdict(file, verdict)
+            file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
+            file.attrs.update(smoothing=request.smoothing, converged=run.converged)
+            if errors:
+                write_error(file, *errors)
+    job.on_first_rank(_write_side_files, request)
 
-    def write() -> None:
-        remove_leftovers(request.output)
-        try:
-            with write_volume(
-                request.output,
-                (*placement.shape, placement.shape[1]),
-                {"delta": "1", "beta": "1"},
-                pixel_size_m=scan.pixel_size_m,
-                wavelength_m=scan.wavelength_m,
-                alignment=found | {"angles_deg": placement.degrees, "indices": placement.indices},
-                sinogram=(sinogram, "phase lag (rad)"),
-                notes=notes,
-                warnings=warnings,
-                provenance=provenance,
-            ) as file:
-                file["probe"], file["positions"] = probe, placement.positions
-                file.update(fitted)
-                write_verdict(file, verdict)
-                file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
-                file.attrs.update(smoothing=request.smoothing, converged=run.converged)
-                for row, both in enumerate(slices):
-                    file["delta"][row], file["beta"][row] = scale * both
-                if errors:
-                    write_error(file, *errors)
-        finally:
-            deque(slices, 0)  # The other ranks are still sending.
-        with load_volume(request.output) as volume:
-            write_side_files(volume, request)
 
-    if comm.rank > 0:
-        deque(slices, 0)
-    job.on_first_rank(write)
+def _write_side_files(request: JointRequest) -> None:
+    with load_volume(request.output) as volume:
+        write_side_files(volume, request)
 
 
 def running_figure(run: JointRun, request: JointRequest) -> Any:
