@@ -86,7 +86,7 @@ def save_checkpoint(path: Path, checkpoint: Checkpoint, identity: Identity) -> N
         file.attrs.update(iteration=checkpoint.iteration, identity=json.dumps(identity))
         # Numbered, since a name may hold a slash; summed, since a damaged state would run on unnoticed.
         for index, (name, array) in enumerate(checkpoint.state.items()):
-            array = np.asarray(array)
+            array = np.asarray(array, order="C")  # once, for the file and for the sum
             file.create_dataset(str(index), data=array).attrs.update(name=name, digest=digest(array))
 
 

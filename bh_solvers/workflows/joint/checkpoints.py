@@ -9,8 +9,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.fit.volume.run import JointSnapshot, Saved
-from bh_solvers.io.outputs.atomic import remove_leftovers
-from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, save_checkpoint
+from bh_solvers.io.outputs.checkpoint import Identity
 from bh_solvers.io.outputs.slab_files import SlabFiles
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.workflows.checkpoints import Checkpoints
@@ -24,7 +23,7 @@ class JointCheckpoints(Checkpoints):
 
     stage = "joint fit"
 
-    def __init__(self, path: Path, identity: Identity, every_s: float, job: Job) -> None:
+    def __init__(self, path: Path, identity: Identity, every_s: float | None, job: Job) -> None:
         super().__init__(path, identity, every_s, job)
         self._files, self._run = SlabFiles.beside(path), job.comm.gather(secrets.token_hex(4))[0]
 
@@ -51,6 +50,9 @@ class JointCheckpoints(Checkpoints):
                 return
             time.sleep(0.02)
 
+    def size(self, snapshot: JointSnapshot) -> int:
+        return sum(self.job.comm.gather(sum(slab.nbytes for slab in snapshot.slabs.values())))
+
     def _save_together(self, snapshot: JointSnapshot) -> None:
         tag, failure = self._tag(snapshot), ""
         try:
@@ -66,11 +68,9 @@ class JointCheckpoints(Checkpoints):
             raise
         self.job.on_first_rank(partial(self._files.remove, tag, others=True))
 
-    def _write(self, snapshot: JointSnapshot) -> None:
+    def _state(self, snapshot: JointSnapshot) -> dict[str, np.ndarray]:
         state = {name: on_host(array) for name, array in snapshot.arrays.items()}
-        state |= {"slabs": np.frombuffer(self._tag(snapshot).encode(), np.uint8)}
-        remove_leftovers(self.path)
-        save_checkpoint(self.path, Checkpoint(state, snapshot.iteration), self.identity)
+        return state | {"slabs": np.frombuffer(self._tag(snapshot).encode(), np.uint8)}
 
     def _tag(self, snapshot: JointSnapshot) -> str:
         return f"{self._run}{snapshot.iteration:x}"

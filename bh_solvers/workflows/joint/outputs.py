@@ -10,7 +10,7 @@ from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.fit.volume.solution import Solution
 from bh_solvers.io.outputs.result_file import write_verdict
 from bh_solvers.io.outputs.shared_volume import shared_volume
-from bh_solvers.io.outputs.volume_file import load_volume, write_error
+from bh_solvers.io.outputs.volume_file import load_volume, write_error, write_settings
 from bh_solvers.provenance import Provenance
 from bh_solvers.tomo.volume import per_voxel_to_index
 from bh_solvers.workflows.job import Job
@@ -58,6 +58,7 @@ def write_outputs(
             file["probe"], file["positions"] = probe, placement.positions
             file.update(fitted)
             write_verdict(file, verdict)
+            write_settings(file, run.settings)
             file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
             file.attrs.update(smoothing=request.smoothing, converged=run.converged)
             if errors:
