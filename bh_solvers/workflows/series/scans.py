@@ -220,7 +220,10 @@ class Scans:
         """Every rank must call it."""
         series = self.series
         files = [*job.on_first_rank(series.files), *request.inputs(*also_read)]
-        return provenance_of(command, series.inputs, request, files, job.comm, {"angles": self.given_angles})
+        more, pitches = {"angles": self.given_angles}, self.beamline.pitches if self.beamline else None
+        return provenance_of(
+            command, series.inputs, request, files, job.comm, more, scan=self.typical, pitches=pitches
+        )
 
     def effects_of(self, probe: np.ndarray | None) -> dict[str, Any]:
         """The settings that this first probe needs."""
