@@ -72,6 +72,7 @@ class Stage:
     only_scales: the stage multiplies each frame by a number.
     keeps_pattern: a near-field frame is still about the beam's pattern times the sample's, so that steps
         in the detector's plane hold. That goes without saying for a stage that only scales.
+    beam_shifts: the name of its table that moves the beam in each frame, if it has one.
     """
 
     place = "exit"
@@ -80,6 +81,7 @@ class Stage:
     curved = False
     only_scales = False
     keeps_pattern = False
+    beam_shifts: str | None = None
 
     def around(self, point: Blocks, kernels: Any) -> Any:
         """Whatever is worth computing once for each point."""
@@ -114,6 +116,10 @@ class Stage:
     def for_flats(self, flats: "FlatFrames") -> Blocks:
         """The rows of its per-frame tables for these flats. Without them, flats do not pass the stage."""
         return {}
+
+    def exposures(self, point: Blocks) -> np.ndarray | None:
+        """Its factor on each frame's counts, if those differ so much that the preconditioner must know."""
+        return None
 
     def scalings(self, lighting: "Lighting") -> Mapping[str, Any]:
         """For each unknown about 1 / ‖∂wave / ∂unknown‖² over all frames, as a factor or as a function."""
