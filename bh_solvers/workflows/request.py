@@ -31,7 +31,7 @@ class Request:
     overwrite: bool = False
     picture: bool = True
     resume: bool = False
-    checkpoint_every: float = 60.0
+    checkpoint_every: float | None = None
     check_geometry: bool = True
     auto_geometry: bool | None = None
     auto: bool = False
@@ -50,7 +50,7 @@ class Request:
         taken = {name: given.pop(name) for name in own if name in given}
         if taken.get("output") is not None:
             taken["output"] = as_path(taken["output"], "output")
-        if "checkpoint_every" in taken:
+        if taken.get("checkpoint_every") is not None:
             taken["checkpoint_every"] = parse_duration(taken["checkpoint_every"], "checkpoint_every")
         geometry = {name: given.pop(name) for name in reading if name in given}
         if taken.get("auto", False) not in (True, False):
