@@ -113,6 +113,10 @@ class Loop:
         stepped = direction and self.settings.method not in BASELINES
         return dict(zip(VECTORS, (self.point, direction, self._origin if stepped else {}), strict=True))
 
+    def for_rescue(self, snapshot: Any) -> Any:
+        """What of a snapshot can still be saved during the next iteration."""
+        return snapshot
+
     def _step(self) -> None:
         method, self._origin = self.settings.method, self._worth_keeping(self.point)
         if method in BASELINES:
