@@ -1,6 +1,6 @@
 """A volume from projections."""
 
-from typing import Literal, TypedDict, Unpack
+from typing import Any, Literal, TypedDict, Unpack
 
 from bh_solvers.api.calls import job_for, warn_of
 from bh_solvers.api.keywords import (
@@ -43,6 +43,7 @@ def reconstruct_volume(
     series: Series | PathLike,
     output: PathLike | None = None,
     *,
+    comm: Any = None,
     progress: bool = False,
     **options: Unpack[VolumeKeywords],
 ) -> Volume:
@@ -55,6 +56,8 @@ def reconstruct_volume(
     output : path
     progress : bool
         Show what the command shows.
+    comm : mpi4py communicator, optional
+        Its ranks share the work. All must make the call, and each gets the result.
 
     Returns
     -------
@@ -71,7 +74,7 @@ def reconstruct_volume(
     from bh_solvers.workflows.tomo.request import VolumeRequest
 
     path = series.path if isinstance(series, Series) else as_path(series, "series")
-    with job_for(None, progress) as job:
+    with job_for(comm, progress) as job:
         volume = run.reconstruct_volume(
             path, VolumeRequest.of(output=as_path(output, "output"), **options), job
         )

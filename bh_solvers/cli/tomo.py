@@ -72,16 +72,11 @@ def command(path: Path, settings_file: Path | None, **options: Any) -> None:
     """Align a series and reconstruct δ and β.
 
     INPUT comes from `bh-ptycho series`. Radiographs give attenuation instead: Data Exchange, NXtomo, datasets
-    in any HDF5 file, or a folder of TIFF or EDF images. A picture is saved beside the volume.
+    in any HDF5 file, or a folder of TIFF or EDF images. A picture is saved beside the volume. Under
+    mpiexec the ranks share the projections and the slices.
     """
-    from dataclasses import replace
-
-    from bh_solvers.parallel.communicator import Alone
     from bh_solvers.workflows.tomo.request import VolumeRequest
     from bh_solvers.workflows.tomo.run import reconstruct_volume
 
     with command_job() as job:
-        if (ranks := job.comm.size) > 1:
-            job.display.say(f"Warning: tomo runs on threads, so {ranks - 1} of the {ranks} ranks only wait.")
-        if job.comm.rank == 0:
-            reconstruct_volume(path, VolumeRequest.of(**options), replace(job, comm=Alone()))
+        reconstruct_volume(path, VolumeRequest.of(**options), job)

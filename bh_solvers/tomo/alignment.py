@@ -12,7 +12,8 @@ from bh_solvers.tomo.geometry import Alignment, Tilt, about_axis, sample_radius
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.reprojection import Level
 from bh_solvers.tomo.resample import binned
-from bh_solvers.tomo.workspace import Stack, Workspace
+from bh_solvers.tomo.stacks import Stack
+from bh_solvers.tomo.workspace import Workspace
 
 _COARSEST = 100  # columns, at most, of the level that starts
 _PASSES = 30, 8  # at most, on that level and on each finer one
@@ -45,7 +46,7 @@ def align(
     for level in range(levels):
         factor = 2 ** (levels - 1 - level)
         factors = np.array([np.clip(rows // (2 * FEWEST_ROWS), 1, factor), factor])
-        images = stack if factor == 1 else binned(stack, factors, space)
+        images = stack if factor == 1 else binned(stack, factors)
         blind = projections.edge_axis is None and sample_radius(projections, now) is None
         if level == 0 and projections.radiographs and blind:
             now = _searched(projections, images, factors, now, space)
@@ -150,7 +151,7 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
     down = int(np.clip(level.images.shape[1] // FEWEST_ROWS, 1, _THICKEST))
     thick, factors = level, np.array([down, 1])
     if down > 1 and not level.truncated and not any(found.tilt):
-        thick = Level.of(projections, binned(level.images, factors, space), factors, found, space)
+        thick = Level.of(projections, binned(level.images, factors), factors, found, space)
 
     def misfit(trial: Alignment, half: int | None, level: Level = level) -> float:
         return _mismatch(trial, *level.compare(trial, half)[1:])
@@ -199,7 +200,8 @@ def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:
     shifts = alignment.shifts[order]
     if np.diff(shifts, axis=0).var(axis=0).sum() / 2 > 0.1 * shifts.var(axis=0).sum():
         return False
-    masses = ndimage.uniform_filter1d([projections.channels[0][index].sum() for index in order], 5)
+    stack = projections.channels[0]
+    masses = ndimage.uniform_filter1d(stack.each(lambda view: stack[view].sum(), order), 5)
     return bool(masses.std() > 0.01 * abs(masses.mean()))
 
 

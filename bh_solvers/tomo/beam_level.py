@@ -12,7 +12,7 @@ from scipy import ndimage
 from bh_solvers.tomo.air import find_air
 from bh_solvers.tomo.first_guess import FEWEST_ROWS, mirror_offset, opposite_pairs
 from bh_solvers.tomo.projections import Projections
-from bh_solvers.tomo.workspace import Stack
+from bh_solvers.tomo.stacks import Stack
 
 _NOTABLE = 0.03  # a change of the beam, as a logarithm
 
@@ -23,14 +23,14 @@ def levelled(projections: Projections, leans: np.ndarray) -> Projections:
     count, rows, columns = stack.shape
     changes, noise = _margin_changes(stack)
     # The mean of all views shows where the sample never comes, and with little noise.
-    mean = sum((stack[slot] for slot in range(count)), np.zeros(stack.shape[1:])) / count
+    mean = stack.space.comm.sum(sum((stack[view] for view in stack.own), np.zeros(stack.shape[1:]))) / count
     common = find_air(mean, np.ones_like(mean))
     if projections.in_air.any() and np.median(changes[projections.in_air]) > 1:
         extents[:] = np.nan
     elif common.extent and np.median(changes) <= 1:
         clear = changes < 3
         extents[clear & ~projections.in_air] = common.extent
-        leans = np.array([common.lean(stack[i]) if clear[i] else leans[i] for i in range(count)])
+        leans = np.array(stack.each(lambda view: common.lean(stack[view]) if clear[view] else leans[view]))
     projections = replace(projections, extents=extents)
     # Where few views show air, what looks like it is likely a smooth part of the sample.
     if (known := projections.in_air).mean() >= 0.5:
@@ -40,9 +40,16 @@ def levelled(projections: Projections, leans: np.ndarray) -> Projections:
     else:
         levels, notes = _from_opposite_views(projections)
         leans = np.outer(levels, [1, 0, 0])
-    down, across = np.linspace(-0.5, 0.5, rows)[:, None], np.linspace(-0.5, 0.5, columns)
-    for slot, lean in enumerate(leans):
-        stack[slot] = stack[slot] - (lean[0] + lean[1] * down + lean[2] * across)
+    down, across = (
+        np.linspace(-0.5, 0.5, rows, dtype="f")[:, None],
+        np.linspace(-0.5, 0.5, columns, dtype="f"),
+    )
+
+    def level(view: int) -> None:
+        lean = leans[view].astype(np.float32)
+        stack[view] = stack[view] - (lean[0] + lean[1] * down) - lean[2] * across
+
+    stack.each(level, range(len(leans)))
     # Nothing but a plane was taken out, so only the air that all views share speaks of the flats' shape.
     bend = min(common.bend, projections.bend) if projections.in_air.any() else 0.0
     return replace(projections, bend=bend, notes=projections.notes + notes)
@@ -54,12 +61,15 @@ def _margin_changes(stack: Stack) -> tuple[np.ndarray, float]:
     In air that changes only by noise and by the beam's lean; in a grainy filling, which may look flat
     in one view, by more. The unit is twice what noise gives, and a hundredth of the contrast for real beams.
     """
-    width, differences, spreads, contrasts = max(3, stack.shape[2] // 25), [], [], []
-    for image in (stack[slot] for slot in range(stack.shape[0])):
+    width = max(3, stack.shape[2] // 25)
+
+    def of_view(view: int) -> tuple[np.ndarray, float, float]:
+        image = stack[view]
         left, right = image[:, :width], image[:, -width:]
-        differences.append(left.mean(axis=1) - right.mean(axis=1))
-        spreads.append(1.48 * np.median(abs(np.diff([left, right], 2))) / np.sqrt(6))
-        contrasts.append(np.ptp(image.mean(axis=0)))
+        spread = 1.48 * np.median(abs(np.diff([left, right], 2))) / np.sqrt(6)
+        return left.mean(axis=1) - right.mean(axis=1), spread, np.ptp(image.mean(axis=0))
+
+    differences, spreads, contrasts = map(np.array, zip(*stack.each(of_view), strict=True))
     changes, noise = differences - np.mean(differences, axis=0), np.median(spreads)
     lean = np.median(changes, axis=1)
     if stack.shape[1] < FEWEST_ROWS:  # One grain may cover them all, so only a steady drift is the beam's.
@@ -97,10 +107,11 @@ def _from_opposite_views(projections: Projections) -> tuple[np.ndarray, tuple[st
     pairs = [(a, b) for a, b in opposite_pairs(projections.angles_deg) if abs(a - b) > count / 4]
     if not pairs or not columns.size:
         return np.zeros(0), ()
-    rates = [(stack[b] - stack[a])[:, columns].mean() / (times[b] - times[a]) for a, b in pairs]
+    means = np.array(stack.each(lambda view: stack[view][:, columns].mean()))
+    rates = [(means[b] - means[a]) / (times[b] - times[a]) for a, b in pairs]
     levels = np.median(rates) * (times - times[0])
     # Views that are not quite opposite differ by the sample too, as much as neighbours do.
-    means = [stack[slot][:, columns].mean() for slot in np.argsort(projections.angles_deg)]
+    means = means[np.argsort(projections.angles_deg)]
     if abs(levels[-1]) < _NOTABLE + 4 * np.percentile(abs(np.diff(means)), 95):
         return np.zeros(0), ()
     return levels, (

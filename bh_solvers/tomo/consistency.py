@@ -11,7 +11,7 @@ from bh_solvers.tomo.first_guess import FEWEST_ROWS
 from bh_solvers.tomo.geometry import Alignment, sample_radius
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import detail_of, sinograms
-from bh_solvers.tomo.workspace import Stack
+from bh_solvers.tomo.stacks import Stack
 
 _BANDS, _COLUMNS, _BLUR = 12, 48, 1.5
 _ROUND = 0.02  # of the projections' norm: a sample that changes less with the angle tells nothing
@@ -49,11 +49,12 @@ def mismatch_beyond_noise(projections: Projections, alignment: Alignment) -> flo
     """`Alignment.mismatch`, less the most that white noise can add to it."""
     stack, whole = projections.channels[0], sample_radius(projections, alignment) is not None
     views = np.flatnonzero(projections.in_air) if whole else np.arange(stack.shape[0])
-    variations = []
-    for view in views[:: 1 + len(views) // 10]:
+
+    def variation(view: int) -> float:
         first, last = projections.extents[view].clip(0).astype(int) if whole else (0, stack.shape[2])
-        image = (stack[view] if whole else detail_of(stack[view]))[:, first : last + 1]
-        variations.append(image.var(axis=1).mean())
+        return (stack[view] if whole else detail_of(stack[view]))[:, first : last + 1].var(axis=1).mean()
+
+    variations = stack.each(variation, views[:: 1 + len(views) // 10])
     # The comparison smooths by [¼, ½, ¼] across and down, each of which leaves ⅜ of the noise's variance.
     noise = _pixel_noise(stack) ** 2 * (3 / 8) ** (2 if stack.shape[1] >= FEWEST_ROWS else 1)
     return math.sqrt(max((alignment.mismatch or 0.0) ** 2 - noise / (np.median(variations) + 1e-30), 0))
@@ -62,9 +63,8 @@ def mismatch_beyond_noise(projections: Projections, alignment: Alignment) -> flo
 def _pixel_noise(stack: Stack) -> float:
     """A standard deviation, from the fourth differences along the rows, to which a sample adds little."""
     views = range(0, stack.shape[0], 1 + stack.shape[0] // 10)
-    return float(
-        1.48 * np.median([np.median(abs(np.diff(stack[index], 4))) for index in views]) / np.sqrt(70)
-    )
+    spreads = stack.each(lambda view: np.median(abs(np.diff(stack[view], 4))), views)
+    return float(1.48 * np.median(spreads) / np.sqrt(70))
 
 
 def _norms(

@@ -13,7 +13,7 @@ _CLEAR_MATCH = 0.7  # a correlation coefficient that noise hardly reaches
 def first_guess(projections: Projections) -> np.ndarray:
     """(angles, 2), (row, column) in each image. The columns may be off by a point's path about the axis."""
     stack, origins = projections.channels[0], projections.origins
-    count, rows, columns = stack.shape
+    _, rows, columns = stack.shape
     centres = projections.middle - origins
     if projections.edge_axis is not None:
         centres[:, 1] = projections.edge_axis - origins[:, 1]
@@ -23,13 +23,17 @@ def first_guess(projections: Projections) -> np.ndarray:
         return centres
 
     # With air on both sides, a row's mass is the same at every angle, and its centre follows a sinusoid.
-    masses, middles = np.zeros((count, rows)), np.full(count, np.nan)
-    for index in range(count):
-        first, last = projections.extents[index].astype(int) if projections.in_air[index] else (0, columns)
-        image = stack[index][:, first : last + 1].astype(float)
-        masses[index] = image.sum(axis=1)
-        if projections.in_air[index] and image.sum() > 0:
-            middles[index] = first + np.average(np.arange(image.shape[1]), weights=image.sum(axis=0))
+    in_air = projections.in_air
+
+    def weighed(view: int) -> tuple[np.ndarray, float]:
+        first, last = projections.extents[view].astype(int) if in_air[view] else (0, columns)
+        image = stack[view][:, first : last + 1]
+        profile = image.sum(axis=0).astype(float)
+        has_middle = in_air[view] and profile.sum() > 0
+        middle = first + np.arange(len(profile)) @ profile / profile.sum() if has_middle else np.nan
+        return image.sum(axis=1).astype(float), middle
+
+    masses, middles = map(np.array, zip(*stack.each(weighed), strict=True))
     found = np.isfinite(middles)
     if found.any():
         path = sinusoids(projections.angles_deg)
@@ -77,7 +81,7 @@ def mirror_offset(projections: Projections, columns: np.ndarray) -> float:
     stack = projections.channels[0]
     width, offsets = stack.shape[2], []
     for a, b in opposite_pairs(projections.angles_deg):
-        one, other = (_detail(stack[index]) for index in (a, b))
+        one, other = (_detail(stack.fetched(index)) for index in (a, b))
         lag, _ = _best_lag(one, other[:, ::-1], width // 2)
         offsets.append((width - 1 + lag - columns[a] - columns[b]) / 2)
     return float(np.median(offsets)) if offsets else 0.0

@@ -3,7 +3,6 @@
 Each view then has air on one side at most. Joined with the mirror image of its opposite view, it has both.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import fft, ndimage
 
 from bh_solvers.tomo.air import Air, find_air, strip_fit
 from bh_solvers.tomo.angles import opposite_views
+from bh_solvers.tomo.stacks import Stack
 
 _PAIRS, _FEWEST_PAIRS = 24, 4
 _ROWS = 64  # about the middle, in which the axis is looked for
@@ -29,7 +29,7 @@ class Halves:
 
     @staticmethod
     def found(
-        image: Callable[[int], np.ndarray], angles_deg: np.ndarray, origins: np.ndarray, axis: float | None
+        stack: Stack, angles_deg: np.ndarray, origins: np.ndarray, axis: float | None
     ) -> "Halves | None":
         """None unless the sample is cut by an edge near the axis. axis: its column, if that is known."""
         opposite = opposite_views(angles_deg)
@@ -38,27 +38,28 @@ class Halves:
         order = np.argsort(angles_deg % 360)
         views = order[np.unique(np.linspace(0, (len(order) - 1) // 2, _PAIRS).astype(int))]
         if axis is None:
-            axis = _mirror_axis(image, [(a, opposite[a]) for a in views], origins[:, 1])
-        width = image(0).shape[1]
+            axis = _mirror_axis(stack, [(a, opposite[a]) for a in views], origins[:, 1])
+        width = stack.shape[2]
         room = (width - 1) / 2 - abs((axis or 0) - origins[:, 1].mean() - (width - 1) / 2)
         if axis is None or not 1 <= room < (0.5 - _OFF_CENTRE) * width:
             return None
         halves = Halves(axis, angles_deg, origins)
         for view in views[:: max(1, len(views) // 6)]:
-            joined, first = halves.joined(image, view, opposite[view], level_only=False)
+            images = stack.fetched(view), stack.fetched(opposite[view])
+            joined, first = halves.joined(images, view, opposite[view], level_only=False)
             extent = find_air(joined, np.ones_like(joined)).extent
             if extent is None or abs(np.add(extent, first) + origins[view, 1] - axis).max() > room:
                 return halves
         return None
 
     def joined(
-        self, image: Callable[[int], np.ndarray], view: int, opposite: int, *, level_only: bool
+        self, images: tuple[np.ndarray, np.ndarray], view: int, opposite: int, *, level_only: bool
     ) -> tuple[np.ndarray, int]:
         """The view, continued by its opposite; and the view's column at which that begins.
 
         The opposite view is given the view's own background: its level, or also its slopes.
         """
-        own, other = image(view), image(opposite)[:, ::-1]
+        own, other = images[0], images[1][:, ::-1]
         rows, width = own.shape
         down = round(self.origins[view, 0] - self.origins[opposite, 0])
         other = other[(np.arange(rows) + down).clip(0, rows - 1)]
@@ -90,13 +91,12 @@ def rows_convolved(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return fft.irfft((fft.rfft(one, length) * fft.rfft(other, length)).sum(axis=0), length)[:-1]
 
 
-def _mirror_axis(
-    image: Callable[[int], np.ndarray], pairs: list[tuple[int, int]], lefts: np.ndarray
-) -> float | None:
+def _mirror_axis(stack: Stack, pairs: list[tuple[int, int]], lefts: np.ndarray) -> float | None:
     """The column about which opposite views are most clearly mirror images, wherever they overlap."""
     if len(pairs) < _FEWEST_PAIRS:
         return None
-    details = np.array([[_detail(image(view)) for view in pair] for pair in pairs])
+    details = np.array(stack.each(lambda view: _detail(stack[view]), np.ravel(pairs)))
+    details = details.reshape(len(pairs), 2, *details.shape[1:])
     # What stays put, such as a tube's wall or the detector's faults, would match its own mirror image.
     details -= details.mean(axis=(0, 1))
     width = details.shape[-1]

@@ -60,7 +60,7 @@ class Tomogram:
         return found
 
     def slabs(self, engine: str, window: str) -> Iterator[tuple[int, int, np.ndarray]]:
-        """(channel, first row, slices [z, y, x]), in the projections' unit per voxel."""
+        """See `reconstruct_slabs`."""
         return reconstruct_slabs(
             self.projections, self.alignment, self.shape, self.space, engine=engine, window=window
         )

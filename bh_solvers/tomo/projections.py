@@ -16,7 +16,8 @@ from bh_solvers.tomo.angles import check_angles, opposite_views
 from bh_solvers.tomo.edge_loss import beside_outline, edge_loss
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.half_acquisition import Halves, air_of
-from bh_solvers.tomo.workspace import Stack, Workspace
+from bh_solvers.tomo.stacks import Stack
+from bh_solvers.tomo.workspace import Workspace
 
 _LIT = 0.1  # of the usual dose; below it an object is mostly noise
 _PIXEL_BYTES = 200  # at the peak of one image's work, which is unwrapping
@@ -123,7 +124,7 @@ def from_series(
         channels[1][slot] = (absorption - air.plane(absorption))[nearest] * kept
         return series.origin(index) + on_object - corner, air
 
-    origins, extents, bend = prepare_each(prepare, shape, space)
+    origins, extents, bend = prepare_each(prepare, channels[0])
     scans = [series.positions(index) + series.origin(index) for index in indices]
     middle = np.mean([np.nanmin(scan, axis=0) + np.nanmax(scan, axis=0) for scan in scans], axis=0) / 2
     left = float(middle[1])
@@ -132,30 +133,29 @@ def from_series(
         channels, angles_deg[indices], indices, origins, middle, extents, bend, series.detector_shape,
         detector_left=left,
     )  # fmt: skip
-    halves = Halves.found(channels[0].__getitem__, found.angles_deg, origins, axis)
+    halves = Halves.found(channels[0], found.angles_deg, origins, axis)
     if halves is None:
         return found
     # What was taken for air on the axis's side was the sample.
-    prepare_each(partial(prepare, find=margins_only), shape, space)
-    return with_joined_air(found, halves, space)
+    prepare_each(partial(prepare, find=margins_only), channels[0])
+    return with_joined_air(found, halves)
 
 
-def with_joined_air(
-    projections: Projections, halves: Halves, space: Workspace, *, level_only: bool = False
-) -> Projections:
+def with_joined_air(projections: Projections, halves: Halves, *, level_only: bool = False) -> Projections:
     """A half acquisition less the background that each view shows when it is joined with its opposite.
 
     level_only: the background is a constant.
     """
-    count, rows, columns = projections.channels[0].shape
-    channels = tuple(space.stack((count, rows, columns)) for _ in projections.channels)
+    columns, channels = projections.channels[0].shape[2], tuple(each.like() for each in projections.channels)
     opposite = opposite_views(projections.angles_deg)
     assert opposite is not None
+    opposites = [source.reordered(opposite) for source in projections.channels]
 
     def prepare(slot: int) -> tuple[np.ndarray, Air]:
         air = None
-        for source, target in zip(projections.channels, channels, strict=True):
-            joined, first = halves.joined(source.__getitem__, slot, opposite[slot], level_only=level_only)
+        for source, other, target in zip(projections.channels, opposites, channels, strict=True):
+            images = source[slot], other[slot]
+            joined, first = halves.joined(images, slot, opposite[slot], level_only=level_only)
             air = air or air_of(joined, first)
             if level_only:
                 target[slot] = source[slot] - (air.level(joined) if air.extent else 0.0)
@@ -165,7 +165,7 @@ def with_joined_air(
         assert air
         return projections.origins[slot], air
 
-    _, extents, bend = prepare_each(prepare, (count, rows, 2 * columns), space)
+    _, extents, bend = prepare_each(prepare, channels[0], fields=2)
     note = "half acquisition: the axis is near the field's edge, and opposite views complete each other"
     found = replace(projections, channels=channels, extents=extents, bend=bend, edge_axis=halves.axis)
     return replace(found, notes=(*projections.notes, note))
@@ -183,16 +183,17 @@ def checked_shape(shape: tuple[int, int, int], space: Workspace, reading: int = 
 
 
 def prepare_each(
-    prepare: Callable[[int], tuple[np.ndarray, Air]],
-    shape: tuple[int, int, int],
-    space: Workspace,
+    prepare: Callable[[int], tuple[np.ndarray, Air]], stack: Stack, fields: int = 1
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    count, rows, columns = shape
-    origins, extents, bends = np.zeros((count, 2)), np.zeros((count, 2)), np.zeros(count)
-    for slot, (origin, air) in enumerate(space.map(prepare, range(count), _PIXEL_BYTES * rows * columns)):
-        origins[slot], extents[slot], bends[slot] = origin, air.extent or np.nan, air.bend
-        space.report("projections", slot + 1, count)
-    return origins, extents, float(np.median(bends))
+    """All views' origins and extents, and the usual bend. fields: how many images wide the work on one is."""
+
+    def without_weights(view: int) -> tuple[np.ndarray, tuple[float, float], float]:
+        origin, air = prepare(view)
+        return origin, air.extent or (np.nan, np.nan), air.bend
+
+    size = _PIXEL_BYTES * fields * stack.shape[1] * stack.shape[2]
+    origins, extents, bends = zip(*stack.each(without_weights, size=size, stage="projections"), strict=True)
+    return np.array(origins, float), np.array(extents, float), float(np.median(bends))
 
 
 def _beam(series: Series) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,6 @@
 """From radiographs to line integrals that are zero in air."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -16,7 +14,8 @@ from bh_solvers.tomo.beam_level import levelled
 from bh_solvers.tomo.half_acquisition import Halves
 from bh_solvers.tomo.projections import Projections, checked_shape, prepare_each, with_joined_air
 from bh_solvers.tomo.rings import without_stripes
-from bh_solvers.tomo.workspace import Stack, Workspace
+from bh_solvers.tomo.stacks import Stack
+from bh_solvers.tomo.workspace import Workspace
 
 _PIXEL_BYTES = 200  # at the peak of one image's work
 _NO_BEAM = 0.05  # of the usual brightness
@@ -43,12 +42,12 @@ def from_radiographs(
         read, wanted, everything, space, reading, counts=kind != "line integral"
     )
     check_angles(angles_deg[indices])
-    stack, count = _Views(everything, indices), len(indices)
-    leans, (repaired, guessed) = np.zeros((count, 3)), np.zeros((2, count))
+    stack, count = everything.some(indices), len(indices)
+    leans = np.zeros((count, 3))
 
-    def fill(slot: int) -> None:
+    def fill(slot: int) -> tuple[int, float]:
         stack[slot], distance = filled(np.where(faulty, np.nan, stack[slot]))
-        repaired[slot], guessed[slot] = np.count_nonzero(distance), np.mean(distance > _FAR)
+        return np.count_nonzero(distance), np.mean(distance > _FAR)
 
     def prepare(slot: int) -> tuple[np.ndarray, Air]:
         image = stack[slot]
@@ -58,12 +57,12 @@ def from_radiographs(
             stack[slot] = image - air.background(image)
         return np.zeros(2), air
 
-    list(space.map(fill, range(count), _PIXEL_BYTES * rows * columns))
+    repaired, guessed = np.transpose(stack.each(fill, size=_PIXEL_BYTES * rows * columns))
     notes = [without_stripes(stack, space)] if remove_rings else []
     origins, extents, bend = np.zeros((count, 2)), np.full((count, 2), np.nan), 0.0
-    halves = Halves.found(stack.__getitem__, angles_deg[indices], origins, axis)
+    halves = Halves.found(stack, angles_deg[indices], origins, axis)
     if halves is None:
-        _, extents, bend = prepare_each(prepare, (count, rows, columns), space)
+        _, extents, bend = prepare_each(prepare, stack)
     if repaired.any():
         always = f", {faulty.sum()} of the detector's in every view" if faulty.any() else ""
         notes.append(f"filled {repaired.sum():.0f} dead or hot pixels from their neighbours{always}")
@@ -86,28 +85,8 @@ def from_radiographs(
         radiographs=True,
     )
     if halves:
-        return with_joined_air(projections, halves, space, level_only=kind != "intensity")
-    return levelled(projections, leans) if kind == "transmission" else projections
-
-
-@dataclass(frozen=True, eq=False)
-class _Views:
-    """Some of a stack's images, as a stack."""
-
-    stack: Stack
-    indices: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.indices), *self.stack.shape[1:])
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        if isinstance(index, tuple):
-            return self.stack[self.indices[index[0]], index[1]]
-        return self.stack[self.indices[index]]
-
-    def __setitem__(self, index: int, image: np.ndarray) -> None:
-        self.stack[self.indices[index]] = image
+        return with_joined_air(projections, halves, level_only=kind != "intensity")
+    return levelled(projections, space.comm.sum(leans)) if kind == "transmission" else projections
 
 
 def _survey(
@@ -136,10 +115,12 @@ def _survey(
         return failed, np.isnan(image).mean(), brightness, contrast
 
     failures, (lost, brightness, contrast) = np.zeros((rows, columns)), np.zeros((3, count))
-    looks = space.map(look, wanted.tolist(), _PIXEL_BYTES * rows * columns + reading)
-    for index, (failed, *found) in enumerate(looks):
+    own = np.flatnonzero(stack.owners[wanted] == space.comm.rank)
+    looks = space.map(look, wanted[own].tolist(), _PIXEL_BYTES * rows * columns + reading)
+    for index, (failed, *found) in zip(own, looks, strict=True):
         lost[index], brightness[index], contrast[index] = found
         failures += failed
+    failures, lost, brightness, contrast = map(space.comm.sum, (failures, lost, brightness, contrast))
     if not brightness.any():
         raise InputError("every projection is blank: none has counts above the dark")
     if not contrast.any():

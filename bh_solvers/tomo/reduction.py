@@ -16,10 +16,10 @@ def reduced(projections: Projections, rows: slice, columns: slice, bin: int, spa
     if bin == 1 and size.tolist() == whole:
         return projections
     shape = checked_shape((count, int(size[0]) // bin, int(size[1]) // bin), space)
-    channels = tuple(space.stack(shape) for _ in projections.channels)
-    for source, target in zip(projections.channels, channels, strict=True):
-        for slot in range(count):
-            target[slot] = binned(source[slot][rows, columns], bin)
+    channels = tuple(
+        source.mapped(lambda image: binned(image[rows, columns], bin), shape[1:])
+        for source in projections.channels
+    )
 
     def in_bins(pixels: np.ndarray | float) -> np.ndarray:
         return (np.asarray(pixels) + 0.5) / bin - 0.5

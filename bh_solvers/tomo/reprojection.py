@@ -1,7 +1,6 @@
 """Compare projections with the reprojection of their own volume, and say what would bring them closer."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +11,9 @@ from bh_solvers.tomo.fbp import disc, fbp, halo_rows, reproject, slice_bytes
 from bh_solvers.tomo.first_guess import FEWEST_ROWS
 from bh_solvers.tomo.geometry import Alignment, ray_weights, sample_radius, sinogram_width
 from bh_solvers.tomo.projections import Projections
-from bh_solvers.tomo.resample import detail, sinograms
-from bh_solvers.tomo.workspace import Stack, Workspace
+from bh_solvers.tomo.resample import detail_of, sinograms
+from bh_solvers.tomo.stacks import Stack
+from bh_solvers.tomo.workspace import Workspace
 
 _BANDS, _BAND_ROWS = 5, 2 * SLICES - 2  # taller projections are aligned by so many bands of rows
 _SPRING = 0.05  # what a vertical move of one pixel costs, as a share of the usual misfit
@@ -60,7 +60,7 @@ class Level:
             bands = [common[start : start + _BAND_ROWS] for start in starts]
         across = int(factors[1])
         if radius is None:
-            images, fade = detail(images, space), 4 * across
+            images, fade = images.mapped(detail_of), 4 * across
         sizes = int(width) // across, fade / across
         return Level(projections, images, factors, space, *sizes, bands, radius is None, start_rows)
 
@@ -73,8 +73,7 @@ class Level:
         half: 0 or 1, to count only the squares of that colour on a chequerboard, and only their detail:
             beam hardening leaves broad errors, which shifts would lessen on either colour.
         """
-        sums = sum(slab.sum(axis=-1, dtype=float) for slab in self._products(now, half, tilts=False))
-        assert isinstance(sums, np.ndarray)
+        (sums,) = self._products(now, half, tilts=False)
         curvature, pull = sums[:, :2, :2], sums[:, :2, 2:3]
         if self.images.shape[1] < FEWEST_ROWS:
             curvature[:, 0, 1] = curvature[:, 1, 0] = pull[:, 0] = 0
@@ -90,9 +89,7 @@ class Level:
 
         Shifts and volume would take up much of any tilt, so only what they cannot imitate counts.
         """
-        rows = np.concatenate(list(self._products(now, None, tilts=True)), axis=-1)[now.trusted]
-        parts = np.array_split(rows, min(_GROUPS, rows.shape[-1]), axis=-1)
-        groups = np.stack([part.sum(axis=-1, dtype=float) for part in parts])
+        groups = self._products(now, None, tilts=True)[:, now.trusted]
         sums = groups.sum(axis=0)
         # The residual and the two tilts, each less the shifts that fit it best.
         rest = np.tile(np.eye(6)[:, [2, 4, 5]], (len(sums), 1, 1))
@@ -101,11 +98,11 @@ class Level:
         inverse = np.linalg.pinv(forms[:, 1:, 1:].sum(axis=0) * np.outer(free, free))
         step = inverse @ forms[:, 1:, 0].sum(axis=0)
         scatter = (forms[:, 1:, 0] - forms[:, 1:, 1:] @ step) @ inverse
-        variance = np.square(scatter).sum(axis=0) * len(parts) / max(len(parts) - 2, 1)
+        variance = np.square(scatter).sum(axis=0) * len(groups) / max(len(groups) - 2, 1)
         return np.degrees(step), np.degrees(np.sqrt(variance))
 
-    def _products(self, now: Alignment, half: int | None, *, tilts: bool) -> Iterator[np.ndarray]:
-        """`row_products` of each slab, (angles, fields, fields, rows)."""
+    def _products(self, now: Alignment, half: int | None, *, tilts: bool) -> np.ndarray:
+        """`row_products`, (groups, angles, fields, fields), summed over the rows: in groups with `tilts`."""
         (count, _, columns), width, centres = self.images.shape, self.width, self.centres(now)
         seen = centres[:, 1:] + np.arange(width) - (width - 1) / 2
         edge = min(5, columns // 4) if self.truncated else 2  # as far as the field's edge is felt
@@ -113,14 +110,22 @@ class Level:
         slope = now.tilt.slope(self.factors)
         halo, row_size = 1 + tilts + halo_rows(slope, width), slice_bytes(count, width, width, slope)
         pieces = (2 if tilts else 1) * row_size, 2 * halo, work_bytes(width)
-        for slab in (slab for band in self.bands for slab in self.space.slabs(band, *pieces)):
-            heights = np.arange(slab[0] - halo, slab[-1] + halo + 1)
-            images = [
-                each[..., halo - 1 : len(heights) - halo + 1] for each in self._images(now, heights, tilts)
-            ]
+        rows, fields = np.concatenate(self.bands), 6 if tilts else 4
+        sums = np.zeros((min(_GROUPS, len(rows)) if tilts else 1, count, fields, fields))
+        for slab in self.space.slabs(self.bands, *pieces):
+            heights = np.arange(slab.start - halo, slab.stop + halo) if slab else np.zeros(0)
+            measured = sinograms(self.images, centres, heights, width, self.fade, now.tilt.axes(self.factors))
+            if not slab:
+                continue
+            inner = np.s_[..., halo - 1 : len(heights) - halo + 1]
+            images = [each[inner] for each in self._images(now, measured, heights, tilts)]
             colours = np.add.outer(np.arange(width) // _TILE, np.array(slab) // _TILE) % 2
             counted = (colours >= 0 if half is None else colours == half).astype(np.float32)
-            yield self._of_each(images, _SMOOTH if half is None else _SMOOTH_DETAIL, seen, counted)
+            products = self._of_each(images, _SMOOTH if half is None else _SMOOTH_DETAIL, seen, counted)
+            groups = np.searchsorted(rows, slab) * len(sums) // len(rows)
+            for group in np.unique(groups):
+                sums[group] += products[..., groups == group].sum(axis=-1, dtype=float)
+        return self.space.comm.sum(sums)
 
     def _of_each(
         self, images: list[np.ndarray], taps: np.ndarray, seen: np.ndarray, counted: np.ndarray
@@ -137,7 +142,9 @@ class Level:
         self.space.in_shares(some, len(seen))
         return out
 
-    def _images(self, now: Alignment, heights: np.ndarray, tilts: bool) -> list[np.ndarray]:
+    def _images(
+        self, now: Alignment, measured: np.ndarray, heights: np.ndarray, tilts: bool
+    ) -> list[np.ndarray]:
         """The model and the measurement, and with `tilts` their difference's change with roll and pitch."""
         width, threads, slope = self.width, self.space.threads, now.tilt.slope(self.factors)
         angles, weights = np.radians(self.projections.angles_deg), now.weights(self.projections)
@@ -151,8 +158,6 @@ class Level:
         def seen(volume: np.ndarray) -> np.ndarray:
             return reproject(volume, angles, width, threads, slope)
 
-        axes = now.tilt.axes(self.factors)
-        measured = sinograms(self.images, self.centres(now), heights, width, self.fade, axes, self.space)
         volume = solved(measured)
         model = seen(volume)
         if not tilts:

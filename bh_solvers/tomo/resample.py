@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from bh_solvers.acquisition import binning
 from bh_solvers.kernels.sinograms import LOBES, resample
-from bh_solvers.tomo.workspace import Stack, Workspace
+from bh_solvers.parallel.slabs import swap
+from bh_solvers.tomo.stacks import Stack
 
 _SLOW = 8  # pixels
 _UPRIGHT = np.eye(2)
@@ -29,23 +30,29 @@ def shifted(
 
 def sinograms(
     stack: Stack, centres: np.ndarray, heights: np.ndarray, width: int, fade: float,
-    axes: np.ndarray = _UPRIGHT, space: Workspace | None = None,
+    axes: np.ndarray = _UPRIGHT,
 ) -> np.ndarray:  # fmt: skip
     """(angles, width, rows) with the axis in the middle column, in the projector's layout.
 
     centres: (angles, 2), where the volume's centre lies in each image.
-    heights: consecutive rows, measured from that centre.
-    space: lends its threads.
+    heights: consecutive rows, measured from that centre. Every rank must call it, with its own or with none.
     """
-    out = np.empty((len(centres), width, len(heights)), np.float32)
-    firsts = centres + axes @ [heights[0], -(width - 1) / 2]
+    space, own = stack.space, stack.own
 
-    def some(views: np.ndarray) -> None:
-        for index in views:
-            _read(stack, index, firsts[index], axes, fade, out[index])
+    def of_own_views(heights: np.ndarray) -> np.ndarray:
+        out = np.empty((len(own), width, len(heights)), np.float32)
 
-    space.in_shares(some, len(out)) if space else some(np.arange(len(out)))
-    return out
+        def some(places: np.ndarray) -> None:
+            firsts = centres[own[places]] + axes @ [heights[0], -(width - 1) / 2]
+            for place, first in zip(places, firsts, strict=True):
+                _read(stack, own[place], first, axes, fade, out[place])
+
+        if out.size:
+            space.in_shares(some, len(own))
+        return out
+
+    parts = list(swap(space.comm, dict(enumerate(map(of_own_views, space.comm.gather(heights))))).values())
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def _read(
@@ -59,24 +66,15 @@ def _read(
     resample(stack[index, top:bottom], first - (top, 0.0), axes, fade, out)
 
 
-def binned(stack: Stack, factors: np.ndarray, space: Workspace) -> Stack:
+def binned(stack: Stack, factors: np.ndarray) -> Stack:
     """Means of blocks of (rows, columns); pixel p becomes pixel (p + 0.5) / factors - 0.5."""
-    rows, columns = np.array(stack.shape[1:]) // factors
-    out = space.stack((stack.shape[0], rows, columns))
-    for index in range(stack.shape[0]):
-        out[index] = binning.binned(stack[index], (int(factors[0]), int(factors[1])))
-    return out
-
-
-def detail(stack: Stack, space: Workspace) -> Stack:
-    """The images without what varies slowly along their rows, which is arbitrary where there is no air."""
-    out = space.stack(stack.shape)
-    for index in range(stack.shape[0]):
-        out[index] = detail_of(stack[index])
-    return out
+    down, across = map(int, factors)
+    shape = stack.shape[1] // down, stack.shape[2] // across
+    return stack.mapped(lambda image: binning.binned(image, (down, across)), shape)
 
 
 def detail_of(image: np.ndarray) -> np.ndarray:
+    """The image without what varies slowly along its rows, which is arbitrary where there is no air."""
     slow = legendre.legvander(np.linspace(-1, 1, image.shape[1]), 2)
     image = image - image @ np.linalg.pinv(slow).T @ slow.T
     return image - ndimage.gaussian_filter1d(image, _SLOW, axis=1)

@@ -87,17 +87,19 @@ def _moments(projections: Projections, views: np.ndarray) -> np.ndarray:
     width, rows = 2 * int(radius) + 1, stack.shape[1]
     height = rows if rows < FEWEST_ROWS else 3 * rows // 4  # which stay in the field as the sample moves
     basis = legendre.legvander(np.linspace(-1, 1, width), _ORDERS)[:, 1:] * np.sqrt(np.arange(_ORDERS) + 1.5)
-    found = []
-    for view in views:
+
+    def of_view(view: int) -> np.ndarray:
         image = shifted(stack, view, centres[view] - [(height - 1) / 2, width // 2], (height, width), 1.0)
-        found.append([band.mean(axis=0) @ basis for band in np.array_split(image, min(_BANDS, height))])
-    return np.transpose(found, (2, 0, 1))
+        return np.add.reduceat(image @ basis, firsts) / np.diff(firsts, append=height)[:, None]
+
+    firsts = np.array([band[0] for band in np.array_split(np.arange(height), min(_BANDS, height))])
+    return np.transpose(stack.each(of_view, views), (2, 0, 1))
 
 
 def _thumbnails(projections: Projections, views: np.ndarray) -> np.ndarray:
     stack = projections.channels[0]
     factors = max(1, stack.shape[1] // _SIDE), max(1, stack.shape[2] // _SIDE)
-    return np.array([binned(stack[view], factors) for view in views], float)
+    return np.array(stack.each(lambda view: binned(stack[view], factors), views), float)
 
 
 def _turns_about_rows(projections: Projections, views: np.ndarray) -> bool:

@@ -64,7 +64,10 @@ def _volume_of(tomogram: Tomogram, views: list[int], shape: tuple[int, int], win
     projections, alignment = tomogram.projections, tomogram.alignment
     half = replace(alignment, trusted=np.isin(np.arange(len(alignment.trusted)), views))
     one = Tomogram(replace(projections, channels=projections.channels[:1]), half, shape, tomogram.space)
-    return np.concatenate([slices for _, _, slices in one.slabs("builtin", window)])
+    volume = np.zeros((*shape, shape[1]), np.float32)
+    for _, first, slices in one.slabs("builtin", window):
+        volume[first : first + len(slices)] = slices
+    return tomogram.space.comm.sum(volume)
 
 
 def shell_correlation(first: np.ndarray, second: np.ndarray) -> ShellCorrelation:

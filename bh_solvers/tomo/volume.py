@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bh_solvers.kernels.projector import work_bytes
+from bh_solvers.parallel.slabs import one_by_one
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.consistency import mismatch_beyond_noise, unexplained_change
 from bh_solvers.tomo.engines import ENGINES
@@ -51,7 +53,10 @@ def reconstruct_slabs(
     engine: str = "builtin",
     window: str = "ramp",
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """(channel, first row, slices [z, y, x]), in the projections' unit per voxel."""
+    """This rank's (channel, first row, slices [z, y, x]), in the projections' unit per voxel.
+
+    Every rank must exhaust it. All get as many slabs, of which the last may have no slices.
+    """
     rows, size = shape
     width, fade = sinogram_width(projections, alignment)
     angles, centres, tilt = (
@@ -64,13 +69,15 @@ def reconstruct_slabs(
     slope, weights = tilt.slope(), alignment.weights(projections)
     slices = ENGINES["builtin" if slope else engine](angles, weights, width, size, window, space, slope)
     halo, row_size = halo_rows(slope, size), 2 * slice_bytes(len(angles), width, size, slope)
-    for slab in space.slabs(range(rows), row_size, 2 * halo, work_bytes(size)):
-        heights = np.arange(slab.start - halo, slab.stop + halo) - (rows - 1) / 2
+    slabs = space.slabs([range(rows)], row_size, 2 * halo, work_bytes(size))
+    for done, slab in enumerate(slabs, 1):
+        heights = np.arange(slab.start - halo, slab.stop + halo) - (rows - 1) / 2 if slab else np.zeros(0)
         for channel, stack in enumerate(projections.channels):
-            measured = sinograms(stack, centres, heights, width, fade, tilt.axes(), space)
+            measured = sinograms(stack, centres, heights, width, fade, tilt.axes())
             measured *= rays
-            yield channel, slab[0], slices(measured)[halo : halo + len(slab)]
-        space.report("slices", slab[-1] + 1, rows)
+            found = slices(measured)[halo : halo + len(slab)] if slab else np.zeros((0, size, size), "f")
+            yield channel, slab.start, found
+        space.report("slices", rows * done // len(slabs), rows)
 
 
 def per_voxel_to_index(wavelength_m: float, pixel_size_m: float) -> float:
@@ -81,10 +88,16 @@ def per_voxel_to_index(wavelength_m: float, pixel_size_m: float) -> float:
 def aligned_images(
     projections: Projections, alignment: Alignment, shape: tuple[int, int], channel: int
 ) -> Iterator[np.ndarray]:
-    """Each projection on the volume's own rows and columns, with the axis in the middle."""
+    """Each trusted projection on the volume's own rows and columns, with the axis in the middle.
+
+    The first rank gets them one by one. Every rank must exhaust it.
+    """
     fade, axes = sinogram_width(projections, alignment)[1], alignment.tilt.axes()
-    for index, first in enumerate(alignment.centres_in(projections) - axes @ (np.array(shape) - 1) / 2):
-        yield shifted(projections.channels[channel], index, first, shape, fade, axes)
+    stack, firsts = projections.channels[channel], alignment.centres_in(projections)
+    firsts -= axes @ (np.array(shape) - 1) / 2
+    views = stack.own[alignment.trusted[stack.own]]
+    makers = [partial(shifted, stack, view, firsts[view], shape, fade, axes) for view in views]
+    return one_by_one(stack.space.comm, makers)
 
 
 def doubts(projections: Projections, alignment: Alignment, rows: int, *, rough: bool = False) -> list[str]:

@@ -1,61 +1,33 @@
-"""The memory, threads and scratch space that tomography may use, and where it reports progress."""
+"""The ranks, memory, threads and scratch space that tomography may use, and where it reports progress."""
 
+import math
+import os
 import tempfile
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.projector import SLICES
+from bh_solvers.parallel.communicator import Alone, Communicator
+from bh_solvers.tomo.stacks import ScratchImages, Stack
 
 T = TypeVar("T")
 
 _PROGRAM = 300_000_000  # bytes that Python and the libraries hold
 
 
-class Stack(Protocol):
-    """Float32 images that may live on disk. stack[i] is read and written, and stack[i, first:last] read."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, index: Any, /) -> Any: ...
-
-    def __setitem__(self, index: Any, value: Any, /) -> None: ...
-
-
-class _FileStack:
-    """Read and written by calls: the pages of a memory map would count against a job's memory."""
-
-    def __init__(self, file: IO[bytes], shape: tuple[int, ...]) -> None:
-        self.shape, self._file, self._lock = shape, file, threading.Lock()
-
-    def __getitem__(self, index: int | tuple[int, slice]) -> np.ndarray:
-        image, part = index if isinstance(index, tuple) else (index, slice(None))
-        rows = range(self.shape[1])[part]
-        with self._lock:
-            self._seek(image, rows.start)
-            return np.fromfile(self._file, np.float32, len(rows) * self.shape[2]).reshape(len(rows), -1)
-
-    def __setitem__(self, index: int, image: np.ndarray) -> None:
-        with self._lock:
-            self._seek(index, 0)
-            self._file.write(np.asarray(image, np.float32).tobytes())
-
-    def _seek(self, image: int, row: int) -> None:
-        self._file.seek(4 * (int(image) * self.shape[1] + row) * self.shape[2])
-
-
 class Workspace(ExitStack):
-    """Half of `memory` (bytes) may hold stacks, and those that do not fit go to nameless files in `folder`.
-    The other half is for the images and slabs being worked on. Results depend on neither, beyond rounding.
+    """Half of `memory` (bytes on each rank) may hold stacks, and those that do not fit go to nameless files
+    in the rank's TMPDIR or, if that is not set, in `folder`. The other half, `working`, is for the images and
+    slabs being worked on. Results depend on neither, nor on the ranks and threads, beyond rounding.
 
-    report(stage, done, total) is called as the work goes on.
+    Every rank of `comm` makes one, and the same calls with it. report(stage, done, total) follows the work.
     """
 
     def __init__(
@@ -64,15 +36,22 @@ class Workspace(ExitStack):
         threads: int = 1,
         folder: Path | None = None,
         report: Callable[[str, int, int], None] = lambda stage, done, total: None,
+        comm: Communicator | None = None,
     ) -> None:
         super().__init__()
-        self.threads, self.report = threads, report
-        self._memory, self._folder = memory, folder
-        self._working = self._storage = (memory - _PROGRAM) // 2
+        self.comm: Communicator = comm or Alone()
+        # All must cut the work into the same pieces, whatever their machines have.
+        self._memory, self._fewest_threads = np.min(self.comm.gather((memory, threads)), axis=0).tolist()
+        self.threads, self._report, self._folder = threads, report, os.environ.get("TMPDIR") or folder
+        self.working = self._storage = (self._memory - _PROGRAM) // 2
+        self._pool = self.enter_context(ThreadPoolExecutor(threads))
+
+    def report(self, stage: str, done: int, total: int) -> None:
+        self._report(stage, done, total)
 
     def require(self, size: int) -> None:
         """Refuse a budget in which a piece of work of `size` bytes does not fit."""
-        if size > self._working:
+        if size > self.working:
             least = -(-(_PROGRAM + 2 * size) // 10**6)
             raise InputError(
                 f"these projections need --memory {least}MB or more, and {self._memory // 10**6}MB is "
@@ -80,32 +59,50 @@ class Workspace(ExitStack):
             )
 
     def stack(self, shape: tuple[int, ...]) -> Stack:
-        size = 4 * int(np.prod(shape))
+        """Each rank holds a run of the views."""
+        return Stack.empty(self, np.arange(shape[0]) * self.comm.size // shape[0], shape[1:])
+
+    def storage(self, shape: tuple[int, int, int]) -> Any:
+        size = 4 * math.prod(shape)
         if size <= self._storage:
             self._storage -= size
             return np.zeros(shape, np.float32)
-        return _FileStack(self.enter_context(tempfile.TemporaryFile(dir=self._folder)), shape)
+        return ScratchImages(self.enter_context(tempfile.TemporaryFile(dir=self._folder)), shape)
 
-    def slabs(self, rows: range, row_size: int, halo: int = 0, spare: int = 0) -> list[range]:
-        """`rows` in pieces that fit beside `spare` bytes, at `row_size` a row and with `halo` rows more."""
+    def slabs(self, bands: Sequence[range], row_size: int, halo: int = 0, spare: int = 0) -> list[range]:
+        """This rank's pieces of the bands of rows. Each rank has as many, and its last may be empty.
+
+        They fit beside `spare` bytes, at `row_size` a row and with `halo` rows more.
+        """
         self.require((1 + halo) * row_size + spare)
         # The projector gives each thread so many slices at a time. Thicker slabs are no faster.
-        step = min((self._working - spare) // row_size, max(SLICES * max(4, self.threads), 4 * halo))
+        step = min((self.working - spare) // row_size, max(SLICES * max(4, self._fewest_threads), 4 * halo))
         step -= halo + (step % SLICES if step > SLICES + halo else 0)
-        return [rows[first : first + step] for first in range(0, len(rows), step)]
+        if (ranks := self.comm.size) > 1:
+            rounds = math.ceil(sum(math.ceil(len(band) / step) for band in bands) / ranks)
+            even = math.ceil(max(map(len, bands)) / (rounds * ranks // len(bands)))
+            step = min(step, SLICES * math.ceil((even + halo) / SLICES) - halo)
+        pieces = [band[first : first + step] for band in bands for first in range(0, len(band), step)]
+        return (pieces + [range(0)] * (-len(pieces) % ranks))[self.comm.rank :: ranks]
 
     def in_shares(self, work: Callable[[np.ndarray], None], count: int) -> None:
         """work(indices) on each thread's share of range(count)."""
         list(self.map(work, np.array_split(np.arange(count), self.threads)))
 
     def map(self, work: Callable[[Any], T], items: Iterable[Any], size: int = 1) -> Iterator[T]:
-        """work(item) in order, on as many threads as fit at `size` bytes each."""
+        """work(item) in order, on as many of this rank's threads as fit at `size` bytes each."""
         self.require(size)
-        threads, items = min(self.threads, self._working // size), list(items)
-        if threads == 1:
+        if self.threads == 1 or self.working < 2 * size:
             yield from map(work, items)
             return
-        with ThreadPoolExecutor(threads) as pool:
-            # In batches, so that results do not pile up and an interruption does not wait for all.
-            for first in range(0, len(items), threads):
-                yield from pool.map(work, items[first : first + threads])
+        # Only a few are under way, so that results do not pile up and an interruption does not wait for all.
+        most, pending = min(2 * self.threads, self.working // size), deque[Future[T]]()
+        try:
+            for item in items:
+                pending.append(self._pool.submit(work, item))
+                if len(pending) == most:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            wait([future for future in pending if not future.cancel()])

@@ -165,11 +165,16 @@ def test_the_tooth_has_its_axis_where_the_slice_has_the_fewest_arcs(shared, tmp_
     assert found < min(arcs("--axis", axis - 1), arcs("--axis", axis + 1))
 
 
-def test_under_a_launcher_only_one_rank_makes_the_volume(made, tmp_path):
-    options = ("--axis", -44, "--rows", 2, "--threads", 1)
-    done = run_ranks(2, *BH_PTYCHO, "tomo", made[0] / "series.h5", "-o", tmp_path / "v.h5", *options)
+def test_ranks_share_a_series_and_give_the_same_volume_and_projections(made, tmp_path):
+    options = ("--threads", 1, "--no-picture", "--fsc", "--projections", tmp_path / "p.h5")
+    done = run_ranks(3, *BH_PTYCHO, "tomo", made[0] / "series.h5", "-o", tmp_path / "v.h5", *options)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("Wrote") == done.stdout.count("only wait") == 1
+    assert done.stdout.count("Wrote") == 1
+    alone = ("--no-picture", "--threads", 1, "--projections", tmp_path / "q.h5")
+    assert tomo(made[0] / "series.h5", tmp_path / "w.h5", *alone) == 0
+    for shared, single, name in ("v", "w", "delta"), ("v", "w", "beta"), ("p", "q", "exchange_1/data"):
+        found, wanted = (read(tmp_path / f"{stem}.h5", name) for stem in (shared, single))
+        np.testing.assert_allclose(found, wanted, atol=1e-3 * wanted.max())
 
 
 def test_the_example_goes_from_nothing_to_the_true_volume(tmp_path):

@@ -78,7 +78,7 @@ def test_a_sagging_background_is_removed_and_reported(aligned):
         return image * np.exp(-1.5j * np.linspace(-1, 1, image.shape[1]) ** 2)
 
     projections, found, _ = aligned(Pillar(0.3 * N, np.zeros((0, 5))), spoil=sag)
-    assert np.median(projections.channels[0].max(axis=2)) == pytest.approx(5, rel=0.02)
+    assert np.median(projections.channels[0].images.max(axis=2)) == pytest.approx(5, rel=0.02)
     assert "air is not flat" in doubts(projections, found, N)[0]
 
 

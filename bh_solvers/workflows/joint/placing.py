@@ -1,7 +1,9 @@
 """From a series or a volume to where the frames of a joint fit lie on its volume."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +12,14 @@ import numpy as np
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.volume.placement import Placement
+from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.model.layout import probe_shape
+from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.slabs import swap
 from bh_solvers.quantities import listed
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.geometry import Tilt, sample_radius
@@ -39,10 +45,37 @@ class Found(NamedTuple):
     warnings: tuple[str, ...]
 
 
+def start_from_series(
+    series: Series, scans: Scans, request: JointRequest, settings: Settings, comm: Communicator
+) -> Start:
+    """Every rank must call it, and has its share of the projections and of the slices."""
+    assert settings.memory and settings.threads
+    held: dict[int, list[np.ndarray]] = {}
+    with Workspace(settings.memory, settings.threads, request.output.parent, comm=comm) as space:
+        found, tomogram = placed_by_series(series, scans, request, space)
+        # The smoothest filter suits a start that noise would spoil.
+        for _, first, slices in tomogram.slabs("builtin", "hann"):
+            for row, image in enumerate(slices, first):
+                held.setdefault(row, []).append(image)
+    fetch = partial(_handed_over, held, comm)
+    return Start(found.placement, series.probe, fetch, found.rows, (), found.warnings, series.result)
+
+
+def _handed_over(
+    held: dict[int, list[np.ndarray]], comm: Communicator, rows: Sequence[int]
+) -> list[np.ndarray]:
+    """These rows' channels, from whichever rank holds them. It serves once, and leaves `held` empty."""
+    own = {row: np.stack(held.pop(row)) for row in list(held)}
+    wanted = enumerate(comm.gather(rows))
+    parcels = swap(comm, {rank: {row: own[row] for row in its if row in own} for rank, its in wanted})
+    found = {row: both for parcel in parcels.values() for row, both in parcel.items()}
+    return [found[row] for row in rows]
+
+
 def placed_by_series(
     series: Series, scans: Scans, request: JointRequest, space: Workspace
 ) -> tuple[Found, Tomogram]:
-    """Also its tomogram, with every row that was scanned."""
+    """Also its tomogram, with every row that was scanned. Every rank of `space` must call it."""
     path = request.start_file or series.path
     if len(series) != len(scans.series) or not series.done:
         raise InputError(

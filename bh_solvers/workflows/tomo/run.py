@@ -1,23 +1,24 @@
 """From a series, or from radiographs, to a volume file."""
 
 import math
+import os
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from bh_solvers.errors import InputError
-from bh_solvers.fit.memory import SHARE_OF_FREE, available_memory
+from bh_solvers.fit.resources import with_node_share
 from bh_solvers.fit.scale_calibration import STAGE_ERROR
 from bh_solvers.fit.zoom import usual_zoom
 from bh_solvers.io.exchange_file import Export, write_exchange
 from bh_solvers.io.outputs.series_file import Series, settings_of
-from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_error, write_origin, write_volume
+from bh_solvers.io.outputs.shared_volume import shared_volume
+from bh_solvers.io.outputs.volume_file import Volume, load_volume, write_error, write_origin
 from bh_solvers.model.stages.modes import mode_count
-from bh_solvers.parallel.threads import usable_cores
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import (
     format_duration,
@@ -26,6 +27,7 @@ from bh_solvers.quantities import (
 )
 from bh_solvers.report.description import changed_settings
 from bh_solvers.report.progress import Update
+from bh_solvers.settings import Settings
 from bh_solvers.tomo.engines import check_engine
 from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.pipeline import Tomogram
@@ -50,7 +52,7 @@ _UNITS = {"projections": "projection", "rings": "row", "alignment": "level", "sl
 
 
 def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
-    """path: a series file, or radiographs. It runs on threads, in one process."""
+    """path: a series file, or radiographs. Every rank must call it."""
     began = time.monotonic()
     check_engine(request.engine)
     if request.remove_rings:
@@ -71,21 +73,20 @@ def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
         closing.enter_context(job.claiming(outputs, inputs, overwrite=request.overwrite))
         with _workspace(request, job) as space:
             if source.shape:
-                _require_disk(
-                    source, request, (request.rows or source.shape[0], request.size or source.shape[1])
-                )
+                shape = request.rows or source.shape[0], request.size or source.shape[1]
+                job.on_first_rank(_require_disk, source, request, shape)
             space.require(2 * slice_bytes(len(source.names), 0, request.size or 0))
             with scratch_errors(request.output):
                 given = {name: getattr(request, name) for name in ("axis", "roll", "pitch", "rows", "size")}
                 found = Tomogram.of(source.project(space), space, **given)
-            _require_disk(source, request, found.shape)
+            job.on_first_rank(_require_disk, source, request, found.shape)
             provenance = provenance_of("tomo", [path], request, inputs, job.comm)
             warnings = found.warnings(source.names)
             _save_volume(found, source, request, warnings, provenance)
             if request.projections:
                 _save_projections(found, source, request.projections, warnings, provenance)
         volume = load_volume(request.output)
-        write_side_files(volume, request)
+        job.on_first_rank(write_side_files, volume, request)
     for note in volume.notes:
         job.display.say(note)
     lines = [
@@ -106,14 +107,17 @@ def scratch_errors(output: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        place = f"in {folder}" if (folder := os.environ.get("TMPDIR")) else f"beside {output}"
         raise InputError(
-            f"cannot keep scratch files beside {output} ({error}): free space or raise --memory"
+            f"cannot keep scratch files {place} ({error}): free space, raise --memory, or set TMPDIR"
         ) from error
 
 
 @contextmanager
 def _workspace(request: VolumeRequest, job: Job) -> Iterator[Workspace]:
-    memory = request.memory or int(SHARE_OF_FREE * available_memory())
+    share = with_node_share(Settings(), job.comm)
+    memory, threads = request.memory or share.memory, request.threads or share.threads
+    assert memory and threads
     with ExitStack() as task:
         shown: dict[str, Update] = {}
 
@@ -126,7 +130,7 @@ def _workspace(request: VolumeRequest, job: Job) -> Iterator[Workspace]:
                 task.close()
                 shown.clear()
 
-        with Workspace(memory, request.threads or usable_cores(), request.output.parent, report) as space:
+        with Workspace(memory, threads, request.output.parent, report, job.comm) as space:
             yield space
 
 
@@ -144,7 +148,11 @@ def _save_volume(
         notes.append(f"the built-in engine made the slices, since {request.engine} takes no pitched axis")
     aligned = axis_arrays(alignment, projections.detector_left, projections.angles_deg)
     aligned |= {name: getattr(projections, name) for name in ("angles_deg", "indices", "in_air")}
-    with write_volume(
+    noise = None
+    if source.series and np.count_nonzero(alignment.trusted) > 1:
+        noise = noise_share(found, request.filter)
+    with shared_volume(
+        found.space.comm,
         request.output,
         (*shape, shape[1]),
         {quantity.name: quantity.unit for quantity in source.quantities},
@@ -155,19 +163,22 @@ def _save_volume(
         notes=notes,
         warnings=warnings,
         provenance=provenance,
-    ) as file:
+    ) as volume:
+        volume.fill(
+            (source.quantities[channel].name, first, np.multiply(slices, source.scale, out=slices))
+            for channel, first, slices in found.slabs(request.engine, request.filter)
+        )
+        if (file := volume.file) is None:
+            return
         if source.series:
             write_origin(file, source.series)
         if shells:
             for name in ("frequencies", "correlation", "threshold"):
                 file[f"fsc/{name}"] = getattr(shells, name)
             file["fsc"].attrs["half_period"] = 0.5 / shells.cutoff if shells.cutoff else np.nan
-        for channel, first, slices in found.slabs(request.engine, request.filter):
-            slices *= source.scale
-            file[source.quantities[channel].name][first : first + len(slices)] = slices
-        if source.series and np.count_nonzero(alignment.trusted) > 1:
+        if source.series and noise is not None:
             level = math.hypot(projections.bend, alignment.mismatch or 0)
-            write_error(file, noise_share(found, request.filter), level, _size_error(source.series))
+            write_error(file, noise, level, _size_error(source.series))
 
 
 def _size_error(series: Series) -> float:
@@ -194,12 +205,12 @@ def _save_projections(
 ) -> None:
     projections, alignment, shape = found.projections, found.alignment, found.shape
     channels = [
-        (
-            quantity.projected,
-            compress(aligned_images(projections, alignment, shape, channel), alignment.trusted),
-        )
+        (quantity.projected, aligned_images(projections, alignment, shape, channel))
         for channel, quantity in enumerate(source.quantities)
     ]
+    if found.space.comm.rank:  # It only sends its images.
+        deque((image for _, images in channels for image in images), 0)
+        return
     angles = projections.angles_deg[alignment.trusted]
     header = Export(source.pixel_size_m, source.wavelength_m, tuple(warnings))
     write_exchange(path, channels, angles, shape, header, provenance)
