@@ -218,12 +218,16 @@ def series_summary(verdicts: Mapping[int, Verdict]) -> list[str]:
 
 
 def by_angle(verdicts: Mapping[int, Verdict], degrees: Any) -> tuple[list[str], list[str]]:
-    """A series' notes and warnings: one for each kind of repair or doubt, with its angles."""
+    return by_scan(verdicts, [f"{angle:.4g}°" for angle in degrees], "angle")
+
+
+def by_scan(verdicts: Mapping[int, Verdict], labels: Any, noun: str) -> tuple[list[str], list[str]]:
+    """Notes and warnings on many scans: one for each kind of repair or doubt, with the scans' labels."""
 
     def at(indices: list[int]) -> str:
-        some = listed([f"{degrees[i]:.4g}°" for i in indices])
+        some = listed([labels[i] for i in indices])
         every = len(indices) == len(verdicts)
-        return "at every angle" if every else f"at {len(indices)} of {len(verdicts)} angles ({some})"
+        return f"at every {noun}" if every else f"at {len(indices)} of {len(verdicts)} {noun}s ({some})"
 
     repaired = {text: [i for i, v in verdicts.items() if kind in v.repairs] for kind, text in KINDS.items()}
     doubts: dict[str, list[int]] = {}
@@ -234,7 +238,7 @@ def by_angle(verdicts: Mapping[int, Verdict], degrees: Any) -> tuple[list[str], 
     warnings = []
     for indices in sorted(doubts.values(), key=len, reverse=True):
         worst = max(indices, key=lambda i: verdicts[i].excess)
-        where = f", and worst at {degrees[worst]:.4g}°" * (len(indices) > 1)
+        where = f", and worst at {labels[worst]}" * (len(indices) > 1)
         text = verdicts[worst].warnings[0].replace("--exclude ", "--exclude-frames ")
         warnings.append(f"{at(indices)}{where}, {text}")
     return [f"{text} {at(indices)}." for text, indices in repaired.items() if indices], warnings

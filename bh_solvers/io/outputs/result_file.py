@@ -86,30 +86,29 @@ def load_result(path: PathLike) -> Result:
     (64, 64)
     """
     with reading(path, "result") as file:
-        arrays = {
-            n: _array(file, n) for n, field in DATASETS.items() if field.default is not None or n in file
-        }
-        if (
-            not arrays["positions"].shape
-            == arrays["nominal_positions"].shape
-            == (len(arrays["positions"]), 2)
-        ):
-            raise ValueError("its positions are not one (row, column) for each frame")
-        lengths = {name: float(file.attrs[name]) for name in _LENGTHS}
-        rows, columns = map(int, file.attrs["detector_shape"])
-        given: dict[str, Any] = arrays | {name: None if math.isnan(x) else x for name, x in lengths.items()}
-        return Result(
-            **given,
-            converged=bool(file.attrs["converged"]),
-            far_field=bool(file.attrs["far_field"]),
-            detector_shape=(rows, columns),
-            settings=settings_in(file),
-            fitted={name: np.asarray(array[()]) for name, array in file.get("fitted", {}).items()},
-            provenance=provenance_in(file),
-            notes=tuple(file["notes"].asstr()),
-            warnings=strings_in(file, "warnings"),
-            verdict=verdict_in(file),
-        )
+        return result_in(file)
+
+
+def result_in(file: h5py.Group) -> Result:
+    """The inverse of `fill_result`."""
+    arrays = {n: _array(file, n) for n, field in DATASETS.items() if field.default is not None or n in file}
+    if not arrays["positions"].shape == arrays["nominal_positions"].shape == (len(arrays["positions"]), 2):
+        raise ValueError("its positions are not one (row, column) for each frame")
+    lengths = {name: float(file.attrs[name]) for name in _LENGTHS}
+    rows, columns = map(int, file.attrs["detector_shape"])
+    given: dict[str, Any] = arrays | {name: None if math.isnan(x) else x for name, x in lengths.items()}
+    return Result(
+        **given,
+        converged=bool(file.attrs["converged"]),
+        far_field=bool(file.attrs["far_field"]),
+        detector_shape=(rows, columns),
+        settings=settings_in(file),
+        fitted={name: np.asarray(array[()]) for name, array in file.get("fitted", {}).items()},
+        provenance=provenance_in(file),
+        notes=tuple(file["notes"].asstr()),
+        warnings=strings_in(file, "warnings"),
+        verdict=verdict_in(file),
+    )
 
 
 def write_verdict(group: h5py.Group, verdict: Verdict | None) -> None:

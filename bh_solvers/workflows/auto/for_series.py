@@ -68,7 +68,7 @@ def settled_for_all(
     scans.typical = scans.at_fitted_distance(scan)
     if scale != 1:
         distance = format_length(scans.typical.distance_m or 0)
-        notes.append(f"Every angle takes the distance of {distance}, which was fitted to one of them.")
+        notes.append(f"Every scan takes the distance of {distance}, which was fitted to one of them.")
     scans.notes = (*scans.notes, *notes)
     return scans, replace(request, options=options)
 
