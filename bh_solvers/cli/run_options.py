@@ -75,9 +75,8 @@ resume_option = click.option("--resume", is_flag=True, help="Go on from where th
 checkpoint_option = click.option(
     "--checkpoint-every",
     type=_Quantity("time", parse_duration),
-    default="1min",
-    show_default=True,
-    help="The time between checkpoints, such as 30s, 5min or 1h.",
+    help="The time between checkpoints, such as 30s, 5min or 1h. By default a minute, or as much longer as "
+    "keeps them within 5% of the run's time.",
 )
 
 
