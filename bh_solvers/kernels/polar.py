@@ -51,10 +51,13 @@ class Polar:
         return Polar(shape, columns, side, length, lines, response)
 
     def scales(self, axis: int) -> np.ndarray:
-        """One over the window's transform, at each voxel along an axis."""
-        offsets = np.arange(self.shape[axis]) - self.shape[axis] // 2
-        root = np.sqrt(_SHAPE**2 - (np.pi * TAPS * offsets / self.side) ** 2)
-        return (special.i0(_SHAPE) * root / (TAPS * np.sinh(root))).astype(np.float32)
+        return window_scales(self.shape[axis], self.side)
+
+
+def window_scales(count: int, side: int) -> np.ndarray:
+    """One over the window's transform, at each voxel along an axis."""
+    root = np.sqrt(_SHAPE**2 - (np.pi * TAPS * (np.arange(count) - count // 2) / side) ** 2)
+    return (special.i0(_SHAPE) * root / (TAPS * np.sinh(root))).astype(np.float32)
 
 
 def fine_side(size: int) -> int:

@@ -54,13 +54,13 @@ def _clear(line: Any, count: int) -> None:
 
 
 @inlined
-def _place(index: int, count: int, side: int) -> int:
+def place_on_grid(index: int, count: int, side: int) -> int:
     """Of one of `count` voxels on the fine grid."""
     return index - count // 2 + (side if index < count // 2 else 0)
 
 
 @inlined
-def _taps(position: float, table: Any, weights: Any) -> int:
+def set_taps(position: float, table: Any, weights: Any) -> int:
     """Set the weights of a point's taps along one axis, and return the first tap's cell."""
     first = np.ceil(position - TAPS / 2)
     steps = (first - (position - TAPS / 2)) * STEPS
@@ -99,13 +99,13 @@ def _along_columns(grid: Any, buffer: Any, fourier: Any, count: int, back: bool)
         if not back:
             _clear(lines, _TOGETHER * (side + 1))
         for index in range(side if back else count):
-            y = index if back else _place(index, count, side)
+            y = index if back else place_on_grid(index, count, side)
             for c in range(_TOGETHER):
                 store(lines, c * pitch + y * POINT, load_split(pointer(grid, y * pitch), (first + c) * POINT))
         for c in range(_TOGETHER):
             transform_line(pointer(lines, c * pitch), pointer(spares, c * pitch), fourier[0], fourier[1], 1.0)
         for index in range(count if back else side):
-            y = _place(index, count, side) if back else index
+            y = place_on_grid(index, count, side) if back else index
             for c in range(_TOGETHER):
                 store(
                     pointer(grid, y * pitch), (first + c) * POINT, load_split(spares, c * pitch + y * POINT)
@@ -120,14 +120,14 @@ def _along_rows(
     (ny, nx, run), side, line = volume.shape, len(grid), pointer(buffer, 0)
     count = min(POINT, run - first)
     for y in range(ny):
-        row = pointer(grid, _place(y, ny, side) * grid.shape[1] * POINT)
+        row = pointer(grid, place_on_grid(y, ny, side) * grid.shape[1] * POINT)
         if back:
             transform_line(row, line, fourier[0], fourier[1], 1.0)
         else:
             _clear(line, side)
         for x in range(nx):
             voxel = pointer(volume, (y * nx + x) * run + first)
-            point, scale = pointer(line, _place(x, nx, side) * POINT), down[y] * across[x]
+            point, scale = pointer(line, place_on_grid(x, nx, side) * POINT), down[y] * across[x]
             if back:
                 give_point(point, count, scale, voxel)
             else:
@@ -154,8 +154,8 @@ def _along_lines(
             transform_line(ray, spectrum, fourier[0], fourier[1], 1.0)
         phase, turn = 1.0 + 0j, np.exp(1j * lines[angle, 2])
         for j in range(len(response)):
-            y = _taps(j * lines[angle, 0], pointer(table, 0), weights)
-            x = _taps(j * lines[angle, 1], pointer(table, 0), pointer(weights, LANES))
+            y = set_taps(j * lines[angle, 0], pointer(table, 0), weights)
+            x = set_taps(j * lines[angle, 1], pointer(table, 0), pointer(weights, LANES))
             factor = make_complex(response[j] * phase.real, response[j] * phase.imag)
             phase *= turn
             plus, minus = j * POINT, (length - j) * POINT if j else 0

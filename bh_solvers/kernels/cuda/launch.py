@@ -8,6 +8,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+from bh_solvers.kernels import polar
 from bh_solvers.kernels.plain import POISSON_FLOOR, TAPS, TINY
 
 BLOCK = 128
@@ -18,10 +19,10 @@ _WARP = 32
 
 
 def source() -> str:
-    constants = {"BLOCK": BLOCK, "RUN": RUN, "TAPS": TAPS}
+    constants = {"BLOCK": BLOCK, "RUN": RUN, "TAPS": TAPS, "WINDOW_TAPS": polar.TAPS, "WINDOW_STEPS": polar.STEPS}
     reals = {"TINY": f"{TINY:e}f", "POISSON_FLOOR": f"{POISSON_FLOOR:e}f"}
     parts = [f"#define {name} {value}" for name, value in (constants | reals).items()]
-    for name in ("common", "vectors", "windows", "detector", "coarse", "sparse"):
+    for name in ("common", "vectors", "windows", "detector", "coarse", "sparse", "offset_lines"):
         parts.append((files("bh_solvers.kernels.cuda") / f"{name}.cu").read_text("utf-8"))
     # CuPy writes the source to a file in the locale's encoding. Only comments are not ASCII.
     return "\n".join(parts).encode("ascii", "replace").decode()
