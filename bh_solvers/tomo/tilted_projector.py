@@ -91,7 +91,9 @@ class TiltedProjector:
         self._lines = Lines(views.size, self._reach, towards_u / (cos * across), offsets)
         planes, steps = np.arange(self._each * self._comm.size), np.arange(self._reach + 1)
         signed = np.fft.fftfreq(down)[:, None]
-        self._frequencies = np.broadcast_arrays(steps / (cos * across) - signed * math.sin(roll), signed * cos)
+        self._frequencies = np.broadcast_arrays(
+            steps / (cos * across) - signed * math.sin(roll), signed * cos
+        )
 
         along_z = _along_z(views.rows, beyond, planes * cos * math.cos(pitch) / down)
         along_z *= (_wave(planes * (height - 1) / (2 * down)) * (planes < self._planes))[:, None]

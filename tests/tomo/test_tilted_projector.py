@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from bh_solvers.kernels.offset_lines import Lines, plain_points, transfer
 from bh_solvers.tomo.tilted_projector import TiltedProjector, Views
 from tests import cupy_standin
+from tests.parallel.test_mpi import on_ranks
 
 ANGLES = np.array([0, 0.4, np.pi / 2, 3.5, 5.1])
 SHAPES = st.tuples(*[st.integers(1, 14)] * 4)
@@ -84,3 +85,22 @@ def test_the_gpu_gives_what_the_cpu_gives(views):
     with cupy_standin.installed() as cupy:
         for apply, given in zip((projector.forward, projector.adjoint), noise(views, 2), strict=True):
             np.testing.assert_allclose(apply(cupy.asarray(given)).get(), apply(given), atol=2e-4)
+
+
+def test_three_ranks_give_what_one_gives():
+    body = """
+        from bh_solvers.parallel.communicator import share
+        from bh_solvers.tomo.tilted_projector import TiltedProjector, Views
+
+        views, rng = Views(np.arange(5.0), 11, 4, 13, 50, (5, 40)), np.random.default_rng(0)
+        shared, alone = TiltedProjector(views, comm=comm), TiltedProjector(views)
+
+        def own(array):
+            return np.ascontiguousarray(array[..., share(array.shape[-1], comm.rank, comm.size)])
+
+        volume, images = rng.standard_normal((11, 11, 2, 4), "f"), rng.standard_normal((5, 13, 2, 50), "f")
+        np.testing.assert_allclose(shared.forward(own(volume)), own(alone.forward(volume)), atol=1e-4)
+        np.testing.assert_allclose(shared.adjoint(own(images)), own(alone.adjoint(images)), atol=1e-4)
+    """
+    done = on_ranks(3, body)
+    assert done.returncode == 0, done.stderr

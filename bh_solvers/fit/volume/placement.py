@@ -16,6 +16,7 @@ class Placement:
     centres: (angles, 2), where the volume's centre lies.
     positions: (frames, 2), of each frame's first detector pixel.
     shape: the (rows, size) to write. size: of the slices that are solved for, which hold the whole sample.
+    thickness: the rows that are solved for, if the sample is flat. A pillar has 0, and the rows that are lit.
     """
 
     indices: np.ndarray
@@ -27,6 +28,7 @@ class Placement:
     size: int
     tilt: Tilt = UPRIGHT
     tilt_errors: tuple[float, float] = Alignment.tilt_errors
+    thickness: int = 0
 
     @property
     def from_centre(self) -> np.ndarray:
@@ -75,12 +77,13 @@ class Placement:
     def from_arrays(arrays: dict[str, np.ndarray]) -> "Placement":
         # Earlier releases had none.
         arrays = {"placement/tilt": np.zeros(2), "placement/tilt_errors": np.full(2, np.nan)} | arrays
-        *tables, (rows, size), solved, tilt, errors = (
+        arrays = {"placement/thickness": np.array(0)} | arrays
+        *tables, (rows, size), solved, tilt, errors, thickness = (
             arrays[f"placement/{field.name}"] for field in fields(Placement)
         )
         indices, degrees, frames, centres, positions = tables
         grid = (int(rows), int(size)), int(solved), Tilt(*tilt.tolist()), tuple(errors.tolist())
-        return Placement(indices, degrees, frames, centres, positions, *grid)
+        return Placement(indices, degrees, frames, centres, positions, *grid, int(thickness))
 
 
 def per_angle(values: np.ndarray, frames: np.ndarray) -> np.ndarray:

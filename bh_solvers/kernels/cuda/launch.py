@@ -19,11 +19,18 @@ _WARP = 32
 
 
 def source() -> str:
-    constants = {"BLOCK": BLOCK, "RUN": RUN, "TAPS": TAPS, "WINDOW_TAPS": polar.TAPS, "WINDOW_STEPS": polar.STEPS}
+    constants = {
+        "BLOCK": BLOCK,
+        "RUN": RUN,
+        "TAPS": TAPS,
+        "WINDOW_TAPS": polar.TAPS,
+        "WINDOW_STEPS": polar.STEPS,
+    }
     reals = {"TINY": f"{TINY:e}f", "POISSON_FLOOR": f"{POISSON_FLOOR:e}f"}
     parts = [f"#define {name} {value}" for name, value in (constants | reals).items()]
-    for name in ("common", "vectors", "windows", "detector", "coarse", "sparse", "offset_lines"):
-        parts.append((files("bh_solvers.kernels.cuda") / f"{name}.cu").read_text("utf-8"))
+    sources = [file for file in files("bh_solvers.kernels.cuda").iterdir() if file.name.endswith(".cu")]
+    sources.sort(key=lambda file: (file.name != "common.cu", file.name))
+    parts += [file.read_text("utf-8") for file in sources]
     # CuPy writes the source to a file in the locale's encoding. Only comments are not ASCII.
     return "\n".join(parts).encode("ascii", "replace").decode()
 

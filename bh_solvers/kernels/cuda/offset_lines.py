@@ -14,7 +14,10 @@ from bh_solvers.kernels.polar import GPU_SLICES, window_table
 def transfer(lines: Lines, first: int, planes: Any, points: Any, back: bool, threads: int) -> None:
     side, (count, channels, angles, length) = lines.side, points.shape
     cells, table = cupy.asarray(lines.cells), cupy.asarray(window_table())
-    scales, places = cupy.asarray(np.outer(lines.scales, lines.scales)), np.arange(lines.size) - lines.size // 2
+    scales, places = (
+        cupy.asarray(np.outer(lines.scales, lines.scales)),
+        np.arange(lines.size) - lines.size // 2,
+    )
     voxels = (..., *map(cupy.asarray, np.ix_(places % side, places % side)))
     step = max(1, GPU_SLICES // (2 * channels))
     for start in range(0, count, step):
