@@ -58,7 +58,8 @@ class Views:
 class TiltedProjector:
     """Every rank makes the same calls, with its `share` of the last axis. CuPy's arrays stay on their GPU.
 
-    Results do not depend on the threads. margin: further empty columns in a period, for `gains` with long tails.
+    Results do not depend on the threads.
+    margin: further empty columns in a period, for `gains` with long tails.
     """
 
     def __init__(

@@ -83,8 +83,8 @@ def test_gains_filter_the_projections_along_and_across_the_axis():
 def test_the_gpu_gives_what_the_cpu_gives(views):
     projector = TiltedProjector(views)
     with cupy_standin.installed() as cupy:
-        for apply, given in zip((projector.forward, projector.adjoint), noise(views, 2), strict=True):
-            np.testing.assert_allclose(apply(cupy.asarray(given)).get(), apply(given), atol=2e-4)
+        for apply, array in zip((projector.forward, projector.adjoint), noise(views, 2), strict=True):
+            np.testing.assert_allclose(apply(cupy.asarray(array)).get(), apply(array), atol=2e-4)
 
 
 def test_three_ranks_give_what_one_gives():

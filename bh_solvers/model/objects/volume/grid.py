@@ -1,11 +1,12 @@
 """Where the volume, its projections and the frames lie with respect to one another.
 
     volume        (size, size, channels, rows), the projector's layout. A rank holds a slab of the rows.
-    projections   (angles, columns, channels, height), with the volume's centre in the middle. A rank holds a band.
+    projections   (angles, columns, channels, height), centred on the volume. A rank holds a band of the rows.
     mosaic        (angles · tile rows, tile columns), the model's object: a tile for each of a rank's angles
 
-A pillar has a row for each of a projection's, and goes on above and below them. A flat sample has only the rows
-of its thickness, and is as wide as the rays need. A projection has the same place in every tile: the axis's offset and the jitter are in the positions.
+A pillar has a row for each of a projection's, and goes on above and below them. A flat sample has only the
+rows of its thickness, and is as wide as the rays need.
+A projection has the same place in every tile: the axis's offset and the jitter are in the positions.
 """
 
 import math
