@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bh_solvers.acquisition.scan import Scan
     from bh_solvers.api.joint import reconstruct_joint
+    from bh_solvers.api.methods import methods_paragraph
     from bh_solvers.api.pictures import plot
     from bh_solvers.api.scans import iterate, load, reconstruct, resolution
     from bh_solvers.api.series import reconstruct_series
@@ -35,6 +36,7 @@ __all__ = [
     "load_result",
     "load_series",
     "load_volume",
+    "methods_paragraph",
     "plot",
     "reconstruct",
     "reconstruct_joint",
@@ -61,6 +63,7 @@ _HOMES = {
     "load_result": "io.outputs.result_file",
     "load_series": "io.outputs.series_file",
     "load_volume": "io.outputs.volume_file",
+    "methods_paragraph": "api.methods",
     "plot": "api.pictures",
     "reconstruct": "api.scans",
     "reconstruct_joint": "api.joint",

@@ -24,8 +24,16 @@ from bh_solvers.cli.settings_file import Borrowed
     "picture",
     type=FILE,
     metavar="PICTURE.png",
-    help="The picture.  [default: INPUT.inspect.png in the current folder]",
+    help="The picture.  [default: INPUT.inspect.png in the current folder; none for an output]",
 )
+@click.option("--material", metavar="FORMULA", help="For an output: state this one's dose.  [default: H2O]")
+@click.option(
+    "--counts-per-photon",
+    type=float,
+    metavar="GAIN",
+    help="For an output: the detector's gain.  [default: 1, if the noise is that of counted photons]",
+)
+@click.option("--frc", type=FILE, metavar="FRC.h5", help="For a result: its scan's ring correlation.")
 @overwrite_option
 @scan_options
 @exclude_frames_option
@@ -34,13 +42,15 @@ from bh_solvers.cli.settings_file import Borrowed
 def command(paths: tuple[Path, ...], picture: Path | None, **options: Any) -> None:
     """Describe a scan and check its geometry against its frames.
 
-    Also estimates the memory and time of `reconstruct` with the same options. Of a result, series or
-    volume, it shows a summary and the command that repeats the run. Several inputs must be the
-    planes of a holotomography.
+    Also estimates the memory and time of `reconstruct` with the same options. Several inputs must be
+    the planes of a holotomography. Of an output, it shows a summary, a methods paragraph for a paper, and
+    the command that repeats the run.
     """
     from bh_solvers.workflows.inspect import inspect_files
     from bh_solvers.workflows.request import Request
 
+    for_paper = {name: options.pop(name) for name in ("material", "counts_per_photon", "frc")}
+    for_paper = {name: value for name, value in for_paper.items() if value is not None}
     with command_job() as job:
         if job.comm.rank == 0:
-            inspect_files(paths, Request.of(output=picture, **options), job)
+            inspect_files(paths, Request.of(output=picture, **options), job, for_paper)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
+from bh_solvers.analysis.materials import electrons_per_delta
 from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.resolution_file import SavedResolution
 from bh_solvers.io.outputs.series_file import Series, settings_of
@@ -62,6 +63,8 @@ def series_rows(series: Series) -> Rows:
 def volume_rows(volume: Volume) -> Rows:
     yield "holds", " and ".join(volume.quantities)
     yield "voxels", "{} × {} × {}".format(*volume.shape) + f", each {given_length(volume.pixel_size_m)}"
+    if volume.delta is not None and volume.wavelength_m:
+        yield "electron density", f"δ × {electrons_per_delta(volume.wavelength_m) * 1e-30:.4g} per Å³"
     if "trusted" in volume.alignment:
         degrees = volume.alignment["angles_deg"][volume.alignment["trusted"]]
         yield "projections", f"{len(degrees)}, from {degrees.min():g}° to {degrees.max():g}°"

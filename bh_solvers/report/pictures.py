@@ -16,10 +16,15 @@ from bh_solvers.report.resolution_picture import resolution_figure
 from bh_solvers.report.result_picture import result_figure
 from bh_solvers.report.scan_picture import scan_figure
 from bh_solvers.report.series_picture import series_figure
-from bh_solvers.report.volume_picture import volume_figure
+from bh_solvers.report.volume_picture import slices_figure, volume_figure
 
 
-def figure_of(item: Any, title: str | None = None) -> Figure:
+def figure_of(item: Any, title: str | None = None, **slices: Any) -> Figure:
+    """slices: of a volume, by axis."""
+    if slices := {axis: given for axis, given in slices.items() if given is not None}:
+        if not isinstance(item, Volume):
+            raise InputError(f"z, y and x choose slices of a volume, not of a {type(item).__name__}")
+        return slices_figure(item, slices, title)
     match item:
         case Scan():
             return scan_figure(item, check_geometry(item), title or "Scan")

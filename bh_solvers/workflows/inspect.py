@@ -5,7 +5,7 @@ import re
 import stat
 import tempfile
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -23,36 +23,30 @@ from bh_solvers.io.outputs.atomic import check_output
 from bh_solvers.io.outputs.claims import check_kinds
 from bh_solvers.io.outputs.hdf5 import provenance_in, writer_of
 from bh_solvers.io.outputs.resolution_file import load_resolution
-from bh_solvers.io.outputs.result_file import load_result
-from bh_solvers.io.outputs.series_file import load_series
-from bh_solvers.io.outputs.volume_file import load_volume
 from bh_solvers.quantities import format_bytes, format_duration, format_length
-from bh_solvers.report.description import (
-    Rows,
-    given_length,
-    provenance_lines,
-    resolution_rows,
-    result_rows,
-    series_rows,
-    volume_rows,
-)
+from bh_solvers.report.description import Rows, given_length, provenance_lines
+from bh_solvers.report.methods import methods_of
 from bh_solvers.report.progress import Display
-from bh_solvers.settings import Settings
+from bh_solvers.report.sentences import Exposure
+from bh_solvers.settings import Settings, flag
 from bh_solvers.workflows.checked_scan import Geometry, Verdict, flags, judge
 from bh_solvers.workflows.job import Job
+from bh_solvers.workflows.outputs import KINDS, kind_of, opened_output
 from bh_solvers.workflows.request import Request
 
-_OWN_FILES: dict[str, tuple[Any, Any]] = {
-    "result": (load_result, result_rows),
-    "series": (load_series, series_rows),
-    "volume": (load_volume, volume_rows),
-    "ring correlation": (load_resolution, resolution_rows),
-}
 _LABEL = 18
 
 
-def inspect_files(paths: Sequence[Path], request: Request, job: Job) -> None:
-    """One file, or the planes of a holotomography. The request's output is the picture."""
+def inspect_files(paths: Sequence[Path], request: Request, job: Job, for_paper: Mapping[str, Any]) -> None:
+    """One file, or the planes of a holotomography. The request's output is the picture.
+
+    for_paper: those of the keywords of `methods_paragraph` that were given.
+    """
+    if len(paths) == 1 and (kind := kind_of(paths[0])):
+        _inspect_output(paths[0], kind, request, **for_paper)
+        return
+    for name in for_paper:
+        raise InputError(f"{flag(name)} is for the methods paragraph of an output, and {paths[0]} is none")
     if not are_holograms(paths, **request.geometry):
         if len(paths) > 1:
             raise InputError("inspect takes one input, unless they are the planes of a holotomography")
@@ -75,6 +69,33 @@ def inspect_files(paths: Sequence[Path], request: Request, job: Job) -> None:
     Display().say(f"\nWrote {picture}.")
 
 
+def _inspect_output(
+    path: Path, kind: str, request: Request, frc: Path | None = None, **exposure: Any
+) -> None:
+    if (picture := request.output) is not None:
+        if kind == "ring correlation":
+            raise InputError(f"{path} lacks the two images, so only `frc` itself draws it: leave out -o")
+        _check_picture(picture, [path, *filter(None, [frc])], request.overwrite)
+    with opened_output(path) as item:
+        methods = methods_of(item, Exposure(**exposure), load_resolution(frc) if frc else None)
+        rows, lines = list(KINDS[kind].rows(item)), provenance_lines(item.provenance)
+        if kind == "volume" and (earlier := provenance_in(item.file.get("series", {}))):
+            lines = ["Its series was made by", f"  {earlier.command_line()}", "", *lines]
+        if picture is not None:
+            from bh_solvers.report.drawing import save_picture
+            from bh_solvers.report.pictures import figure_of
+
+            save_picture(figure_of(item, path.name), picture)
+            lines += ["", f"Wrote {picture}."]
+    _print(f"{path}: a {kind} of bh-solvers {writer_of(path, kind)}", rows)
+    if methods.paragraph:
+        doubts = ". Read the warnings above before you use it" * bool(methods.warnings)
+        _print(f"\nMethods, for a paper{doubts}", [("", methods.paragraph)], label=0)
+    if methods.lacking:
+        _print("\nThe paragraph leaves out", (("-", text) for text in methods.lacking), label=2)
+    Display().say("\n".join(["", *lines]))
+
+
 def inspect_file(path: Path, request: Request, job: Job) -> None:
     """The request's output is the picture."""
     geometry, picture, settings = request.geometry, request.output, request.settings()[0]
@@ -83,14 +104,6 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
         request.corrects_geometry,
         [*request.inputs(path), *job.inputs],
     )
-    for kind, (load, rows) in _OWN_FILES.items():
-        if version := writer_of(path, kind):
-            item = load(path)
-            _print(f"{path}: a {kind} of bh-solvers {version}", rows(item))
-            if kind == "volume" and (earlier := provenance_in(item.file.get("series", {}))):
-                Display().say(f"\nIts series was made by\n  {earlier.command_line()}")
-            Display().say("\n".join(["", *provenance_lines(item.provenance)]))
-            return
     if picture is not None:
         _check_picture(picture, inputs, request.overwrite)
     examined = examine(path, **geometry)
@@ -127,7 +140,7 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
     Display().say(f"\nWrote {picture}.")
 
 
-def _print(heading: str, rows: Rows, label: int = _LABEL) -> None:
+def _print(heading: str, rows: Iterable[tuple[str, str]], label: int = _LABEL) -> None:
     lines = [heading]
     for name, text in rows:
         # A flag and its value stay on one line, ready to be copied.

@@ -64,7 +64,7 @@ def provenance_of(
         options=as_typed(options) | given,
         given=list(given),
         inputs={name: hashes[name] for name in named | scans},
-        measurement=scan and _measurement_of(scan, pitches),
+        measurement=_measurement_of(scan, pitches) if scan else None,
     )
 
 

@@ -16,10 +16,10 @@
 /fsc                         frequencies, correlation and threshold, if they were asked for
 /sinogram                    (A, x), what the middle slice was made from
 /notes, /warnings            text: what was done, and each reason for doubt. Format 1 has both in /notes.
-/series                      the provenance, notes and settings of the series that `tomo` was given
+/series                      provenance, notes, settings and `FitRecord` of the series that `tomo` was given
 /provenance, /entry          how it was made, as JSON; the first volume, for NeXus viewers
 attributes                   format, format_version, pixel_size_m, wavelength_m, delta_error, level_error,
-                             size_error (each where known)
+                             size_error, electrons_per_m3_per_delta, settings (each where known)
 """
 
 import json
@@ -32,9 +32,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from bh_solvers.analysis import materials
 from bh_solvers.analysis.volume_error import VolumeError
+from bh_solvers.errors import InputError
 from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.atomic import PathLike
+from bh_solvers.io.outputs.fit_record import record_of_series
 from bh_solvers.io.outputs.hdf5 import (
     as_strings,
     held_open,
@@ -83,6 +86,31 @@ class Volume:
     @property
     def shape(self) -> tuple[int, int, int]:
         return getattr(self, self.quantities[0]).shape
+
+    @property
+    def electron_density(self) -> materials.ElectronDensity | None:
+        """Electrons per m³, indexed as `delta` is. It is 2πδ / (rₑλ²), and wrong near an absorption edge."""
+        if self.delta is None or not self.wavelength_m:
+            return None
+        return materials.ElectronDensity(self.delta, self.wavelength_m)
+
+    def histogram(self, bins: int = 128, limits: Any = None) -> materials.Histogram:
+        """How many voxels have each δ and β. A material shows as a peak, and its δ/β as the peak's slope.
+
+        Parameters
+        ----------
+        bins : int
+            Along each of the two axes.
+        limits : ((least δ, most δ), (least β, most β)), optional
+            Voxels beyond them are not counted. By default they leave out only a few outliers.
+
+        Returns
+        -------
+        (counts, delta_edges, beta_edges), as from `numpy.histogram2d`
+        """
+        if self.delta is None or self.beta is None:
+            raise InputError(f"{self.path.name} holds the attenuation alone, and no δ or β")
+        return materials.histogram(self.delta, self.beta, bins, limits)
 
     @property
     def delta_error(self) -> float | None:
@@ -170,6 +198,8 @@ def write_volume(
     with writing(path, "volume") as file:
         lengths = {"pixel_size_m": pixel_size_m, "wavelength_m": wavelength_m}
         file.attrs.update({name: value for name, value in lengths.items() if value is not None})
+        if "delta" in units and wavelength_m:
+            file.attrs["electrons_per_m3_per_delta"] = materials.electrons_per_delta(wavelength_m)
         for name, unit in units.items():
             file.create_dataset(name, shape, np.float32).attrs["units"] = unit
         shown = next(iter(units))
@@ -200,3 +230,5 @@ def write_origin(file: h5py.File, series: Series) -> None:
     write_settings(group, settings_of(series))
     group["notes"] = as_strings(series.notes)
     write_provenance(group, series.provenance)
+    if record := record_of_series(series):
+        record.write(group)
