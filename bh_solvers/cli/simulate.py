@@ -23,6 +23,8 @@ from bh_solvers.cli.run_options import FILE, command_job, overwrite_option
 @click.option("--probe-variation", type=float, metavar="SHARE", help="The probe's rms change over frames.")
 @click.option("--flux-drift", type=float, metavar="SHARE", help="The flux's rms change over frames.")
 @click.option("--background", type=float, metavar="SHARE", help="An incoherent image, relative to --photons.")
+@click.option("--beam-drift", type=float, metavar="PIXELS", help="How far the beam moves during the scan.")
+@click.option("--blur", type=float, metavar="PIXELS", help="σ of a scintillator's point spread.")
 @click.option("--angles", type=int, metavar="N", help="Write a rotation series of N scans over 180°.")
 @click.option("--planes", type=int, metavar="N", help="With --angles: a holotomography at N distances.")
 @click.option(

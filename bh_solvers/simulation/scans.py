@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from bh_solvers.acquisition.scan import LARGEST_FRAME, Scan
 from bh_solvers.errors import InputError
@@ -20,6 +20,7 @@ FRESNEL_PER_PIXEL = 0.35
 RIM = 12
 """Object pixels beyond the outermost probe window."""
 _DETECTOR_PIXEL_M = 75e-6
+_FLATS = 3  # before the scan, and again after it
 _MOST_PHOTONS = 1e12
 _LARGEST_SHARE = 10
 """Of the probe or the flux that may change. Far more would overflow the counts."""
@@ -34,6 +35,8 @@ class Truth:
     positions: (K, 2), (row, column) on `object` of the probe grid's first pixel.
     region: the well lit part of `object`, on which errors are measured.
     flux, background, eigenprobes, eigenprobe_weights: as in `Result`; None without the effect.
+    beam_shifts: (K, 2) pixels by which the probe has moved in each frame.
+    blur_width: σ of the detector's point spread in pixels. It spreads each photon, and so the noise too.
     """
 
     object: np.ndarray
@@ -45,6 +48,8 @@ class Truth:
     background: np.ndarray | None = None
     eigenprobes: np.ndarray | None = None
     eigenprobe_weights: np.ndarray | None = None
+    beam_shifts: np.ndarray | None = None
+    blur_width: float | None = None
 
 
 def simulate(
@@ -61,6 +66,8 @@ def simulate(
     probe_variation: float = 0.0,
     flux_drift: float = 0.0,
     background: float = 0.0,
+    beam_drift: float = 0.0,
+    blur: float = 0.0,
 ) -> tuple[Scan, Truth]:
     """A scan of a Siemens star. Effects do not change the sample, beam or positions that a seed gives.
 
@@ -74,6 +81,8 @@ def simulate(
     probe_variation: rms change of the probe from frame to frame, relative to it, along one eigenprobe.
     flux_drift: rms relative change of the flux.
     background: mean of an incoherent image on the detector, relative to `photons`.
+    beam_drift: pixels that the beam moves from the first frame to the last, on a curve.
+    blur: σ of a scintillator's point spread in pixels. This or a drift gives flats before and after.
     """
     shape = (size, size) if isinstance(size, Integral | int) else (size[0], size[1])
     frames = (100 if far_field else 16) if frames is None else frames
@@ -83,6 +92,7 @@ def simulate(
     check_between(0, LARGEST_FRAME, position_error=position_error)
     check_between(0, _LARGEST_SHARE, probe_variation=probe_variation, flux_drift=flux_drift)
     check_between(0, _LARGEST_SHARE**2, background=background)
+    check_between(0, min(shape) / 16, beam_drift=beam_drift, blur=blur)
     if fresnel is not None and not 0 < abs(fresnel) < np.inf:
         raise InputError(f"fresnel must be a finite number other than 0, not {fresnel}")
     sample_rng, beam_rng, stage_rng, effect_rng, noise_rng = np.random.default_rng(seed).spawn(5)
@@ -109,6 +119,8 @@ def simulate(
         positions=path + border,
         detector_shape=shape,
         region=central(object_shape, lit),
+        beam_shifts=_drifting(effect_rng, frames, beam_drift) if beam_drift else None,
+        blur_width=blur or None,
         **_effects(
             effect_rng, probe, shape, frames, probe_variation, flux_drift, background * (photons or 1.0)
         ),
@@ -132,13 +144,24 @@ def measure(
 
     def expose(waves: np.ndarray) -> np.ndarray:
         counts = intensity(waves, shape, fresnel) + (0 if truth.background is None else truth.background)
-        return (rng.poisson(counts) if noisy else counts).astype(np.float32)
+        counts = (rng.poisson(counts) if noisy else counts).astype(np.float32)
+        return ndimage.gaussian_filter(counts, truth.blur_width) if truth.blur_width else counts
+
+    def beam_at(frame: int) -> np.ndarray:
+        if truth.beam_shifts is None:
+            return truth.probe
+        return fft.ifft2(ndimage.fourier_shift(fft.fft2(truth.probe), (0, *truth.beam_shifts[frame])))
+
+    def flats() -> np.ndarray:
+        if truth.beam_shifts is None and not truth.blur_width:
+            return expose(truth.probe)
+        return np.stack([expose(beam_at(frame)) for frame in [0] * _FLATS + [-1] * _FLATS])
 
     spectrum = fft.fft2(truth.object)
     height, width = truth.probe.shape[1:]
     frames = np.empty((len(truth.positions), *shape), np.float32)
     for k, (row, column) in enumerate(truth.positions):
-        probe = truth.probe * (1.0 if truth.flux is None else np.sqrt(truth.flux[k]))
+        probe = beam_at(k) * (1.0 if truth.flux is None else np.sqrt(truth.flux[k]))
         if truth.eigenprobes is not None and truth.eigenprobe_weights is not None:
             probe[0] += np.tensordot(truth.eigenprobe_weights[k], truth.eigenprobes, 1)
         down, right = (
@@ -154,7 +177,7 @@ def measure(
         wavelength_m=WAVELENGTH_M,
         distance_m=spread * PIXEL_SIZE_M**2 / WAVELENGTH_M,
         far_field=fresnel is None,
-        flat=expose(truth.probe) if flat else None,
+        flat=flats() if flat else None,
     )
 
 
@@ -206,6 +229,14 @@ def intensity(waves: np.ndarray, shape: tuple[int, int], fresnel: float | None) 
             )
             waves = np.moveaxis(waves[..., (n - kept) // 2 :][..., :kept], -1, axis)
     return (np.abs(waves) ** 2).sum(0)
+
+
+def _drifting(rng: np.random.Generator, frames: int, pixels: float) -> np.ndarray:
+    """(frames, 2) with a mean of zero, on an arc whose ends are so far apart."""
+    time = np.linspace(0, 1, frames)
+    path = pixels * (time + 1j * time * (1 - time)) * np.exp(2j * np.pi * rng.uniform())
+    path -= path.mean()
+    return np.column_stack([path.imag, path.real])
 
 
 def _effects(

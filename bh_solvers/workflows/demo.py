@@ -2,6 +2,7 @@
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 from bh_solvers.io.loading import load
 from bh_solvers.io.outputs.atomic import make_folder
@@ -12,7 +13,13 @@ from bh_solvers.simulation.scans import simulate
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.reconstruct import ScanRequest, reconstruct_scan, write_result
 
-_SIZE, _POSITION_ERROR, _ITERATIONS = 256, 2.0, 80
+_SIZE, _PHOTONS = 192, 2e4
+_FAULTS: dict[str, Any] = {"position_error": 2.0, "beam_drift": 0.6, "blur": 0.7, "flux_drift": 0.02}
+_TOLD = (
+    "The solver is not told of the instrument's faults: the stage is off by up to {position_error:g} pixels, "
+    "the beam\ndrifts by {beam_drift:g} pixels, its flux changes by {flux_drift:.0%}, and the detector "
+    "blurs with a σ of {blur:g} pixels."
+)
 
 
 def demonstrate(folder: Path, overwrite: bool, job: Job) -> None:
@@ -20,16 +27,19 @@ def demonstrate(folder: Path, overwrite: bool, job: Job) -> None:
     make_folder(folder)
     outputs = {scan_path: "simulated scan"} | files.written
     with job.claiming(outputs, (), overwrite=overwrite):
-        scan, truth = simulate(_SIZE, position_error=_POSITION_ERROR)
+        scan, truth = simulate(_SIZE, photons=_PHOTONS, **_FAULTS)
         job.on_first_rank(save_cxi, scan, scan_path)
         say(f"Simulated a Siemens star: {summary.scan_line(scan)}.")
+        say(_TOLD.format(**_FAULTS))
         say("Reconstructing it. The first run after installing also compiles the kernels.")
-        result = reconstruct_scan(load(scan_path), ScanRequest.of(iterations=_ITERATIONS), job)
+        result = reconstruct_scan(load(scan_path), ScanRequest(), job)
         job.on_first_rank(write_result, result, files, "A simulated Siemens star")
 
     errors, stage = accuracy(result, truth), position_error(scan.positions, truth.positions)
     lines = [
+        *result.notes,
         f"{summary.outcome(result)}.",
+        *(result.verdict.summary if result.verdict else ()),
         "Errors against the truth, rms:",
         f"  phase      {errors.phase:.4f} rad",
         f"  amplitude  {errors.amplitude:.2%}",

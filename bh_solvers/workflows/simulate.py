@@ -29,6 +29,8 @@ class _ForScan(TypedDict, total=False):
     probe_variation: float
     flux_drift: float
     background: float
+    beam_drift: float
+    blur: float
 
 
 class _ForSeries(TypedDict, total=False):

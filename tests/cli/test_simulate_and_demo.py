@@ -51,6 +51,8 @@ def test_a_series_has_scans_angles_and_truth_and_never_mixes_with_another(capsys
         ("--size 3", "size"),
         ("--size 1000000", "lower --size"),
         ("--position-error nan", "position"),
+        ("--blur -1", "blur"),
+        ("--size 32 --beam-drift 9", "beam_drift"),
         ("--jitter 1", "add --angles"),
         ("--angles 3 --far-field", "leave out --angles"),
     ],
@@ -61,11 +63,14 @@ def test_what_cannot_be_simulated_is_refused(capsys, line, cause):
     assert not list(Path().iterdir())
 
 
-def test_the_demo_finds_the_truth_despite_position_errors(capsys):
+def test_the_demo_finds_the_truth_despite_the_instruments_faults(capsys):
     assert run(["demo", "-o", "here"]) == 0
     log = capsys.readouterr().out
     assert float(re.search(r"phase +([\d.]+) rad", log)[1]) < 0.025
     found, stage = map(float, re.search(r"positions +([\d.]+) px .* ([\d.]+) px", log).groups())
     assert found < 0.05 and stage > 0.5
-    assert load_result("here/demo.h5").misfit[-1] < 1e-4
+    result = load_result("here/demo.h5")
+    assert result.misfit[-1] < 1e-4 and not result.warnings
+    np.testing.assert_allclose(result.fitted["blur_width"], 0.7, atol=0.03)
+    assert np.linalg.norm(np.subtract(*result.fitted["beam_shifts"][[0, -1]])) == pytest.approx(0.6, abs=0.05)
     assert Path("here/demo.png").is_file()
