@@ -151,10 +151,12 @@ def drive(
     iterations, snapshot = shown(run, job.display, checkpoints.stage), run.snapshot()
     schedule.expect(checkpoints.size(snapshot))
     while not stopped_by:
+        snapshot = run.for_rescue(snapshot)
         with stop.rescuing(partial(rescue, snapshot)):
-            if next(iterations, None) is None:
-                break
+            has_ended = next(iterations, None) is None
         snapshot = run.snapshot()
+        if has_ended:
+            break
         # Signals and clocks differ between ranks, so all act on what any of them sees.
         views = job.comm.gather((stop.signal, schedule.due, live.due and job.comm.rank == 0))
         if snapshot.iteration != run.settings.iterations:

@@ -9,7 +9,7 @@ Nothing checks bounds: the Python wrapper of each kernel does.
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -26,7 +26,7 @@ subroutine: Any = partial(njit, nogil=True, error_model="numpy", fastmath={"cont
 inlined: Any = partial(njit, nogil=True, forceinline=True, error_model="numpy", fastmath={"contract"})
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_VECTOR = ir.VectorType(_FLOAT, LANES)
+_VECTOR, _WIDE = ir.VectorType(_FLOAT, LANES), ir.VectorType(_FLOAT, 2 * LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _FUSE = ("contract",)
 
@@ -242,6 +242,40 @@ def transpose(typing: Any, source: Any, source_stride: Any, target: Any, target_
             builder.store(values, row(args[2], args[3], i), align=4)
 
     return types.none(_POINTER, types.intp, _POINTER, types.intp), generate
+
+
+def _tapped(builder: Any, start: Any, step: Any, taps: Any) -> Any:
+    """For each lane of `taps`: the address of sixteen values so many steps on, and its value in sixteen."""
+    for i in range(LANES):
+        address = builder.gep(start, [builder.mul(step, step.type(i))], inbounds=True)
+        yield builder.bitcast(address, _WIDE.as_pointer()), _shuffle(builder, taps, taps, [i] * 2 * LANES)
+
+
+@intrinsic
+def filtered(typing: Any, start: Any, step: Any, taps: Any) -> Any:
+    """Σ taps[i] · load_split(start, i · step), in one register where the processor has such wide ones."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = (
+            builder.fmul(builder.load(at, align=4), tap, flags=_FUSE) for at, tap in _tapped(builder, *args)
+        )
+        wide = reduce(partial(builder.fadd, flags=_FUSE), terms)
+        return _whole(builder, [_shuffle(builder, wide, wide, range(i, i + LANES)) for i in (0, LANES)])
+
+    return _COMPLEX(_POINTER, types.intp, _REAL), generate
+
+
+@intrinsic
+def spread(typing: Any, start: Any, step: Any, taps: Any, z: Any) -> Any:
+    """Add the adjoint of `filtered` of z."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        wide = _shuffle(builder, *_parts(context, builder, args[3], _COMPLEX), range(2 * LANES))
+        for at, tap in _tapped(builder, *args[:3]):
+            term = builder.fmul(wide, tap, flags=_FUSE)
+            builder.store(builder.fadd(builder.load(at, align=4), term, flags=_FUSE), at, align=4)
+
+    return types.none(_POINTER, types.intp, _REAL, _COMPLEX), generate
 
 
 @inlined

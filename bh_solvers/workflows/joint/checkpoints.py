@@ -73,4 +73,5 @@ class JointCheckpoints(Checkpoints):
         return state | {"slabs": np.frombuffer(self._tag(snapshot).encode(), np.uint8)}
 
     def _tag(self, snapshot: JointSnapshot) -> str:
-        return f"{self._run}{snapshot.iteration:x}"
+        """A rescue may hold fewer arrays than a checkpoint of the same iteration. Their files never mix."""
+        return f"{self._run}{len(snapshot.slabs):x}{snapshot.iteration:x}"
