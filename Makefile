@@ -13,7 +13,7 @@ QUICK = optimize operators kernels model acquisition analysis io report simulati
 	fit/test_near_field.py fit/test_judging.py fit/volume/test_problem.py cli/test_reconstruct.py \
 	test_api.py test_layers.py test_docs.py
 
-.PHONY: demo test test-quick test-core test-tike test-ptychi test-gpu bench lint clean
+.PHONY: demo test test-quick test-core test-tike test-ptychi test-gpu test-hosts bench lint clean
 
 demo: .venv/installed
 	$(BIN)/bh-ptycho demo $(ARGS)
@@ -36,6 +36,10 @@ test-gpu: env-gpu
 	@.venv-gpu/bin/python -c 'import sys; sys.tracebacklimit = 0; import cupy; cupy.zeros(1)' \
 		|| { echo 'make test-gpu needs an NVIDIA GPU and a driver for CUDA 12'; exit 1; }
 	BH_REAL_GPU=1 .venv-gpu/bin/python -m pytest -q $(ARGS) tests/cuda tests/adapters/tike
+
+# Three hosts in network namespaces. It needs Linux, root, and Debian's iproute2, procps and openmpi-bin.
+test-hosts: .venv/installed-for-tests
+	$(ONE_THREAD) $(BIN)/python -u -m tests.hosts
 
 bench: .venv/installed-for-tests env-ptychi env-cdtools env-ptylab env-phaser
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -13,7 +13,7 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -22,12 +22,14 @@ from bh_solvers.errors import InputError
 from bh_solvers.parallel.binding import report_idle_cores
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.devices import beside, on_host
+from bh_solvers.parallel.heartbeat import heartbeat, timeout_s
 from bh_solvers.parallel.launcher import launch
 
 T = TypeVar("T")
 
 _PIECE = 1 << 24  # elements in one message: MPI's counts are 32-bit, and its buffers as large as a message
 _EAGER_SECONDS = 0.002
+_ABORT_SECONDS = 10
 
 
 class _OtherRankFailed(BaseException):
@@ -35,6 +37,10 @@ class _OtherRankFailed(BaseException):
 
     def __init__(self, rank: int, status: int) -> None:
         self.rank, self.status = rank, status
+
+
+class _RankLost(Exception):
+    """Another rank has fallen silent."""
 
 
 class Ranks:
@@ -74,6 +80,14 @@ class Ranks:
         yield self._world
         self._mid_exchange = False
 
+    def _watch(self, until: ExitStack) -> None:
+        """Abort the job if a rank falls silent. That needs an MPI which a second thread may call."""
+        has_threads = self._mpi.Query_thread() == self._mpi.THREAD_MULTIPLE
+        # Some launchers hand their environment only to the ranks on their own host.
+        limits, able = zip(*self.gather((timeout_s(), has_threads)), strict=True)
+        if limits[0] and all(able):
+            until.enter_context(heartbeat(self._world, limits[0], lambda why: self._abort(_RankLost(why))))
+
     def _roll_call(self, status: int) -> _OtherRankFailed | None:
         """The first rank that has failed, if any."""
         first = np.array([256 * (self.rank if status else self.size) + status], np.int64)
@@ -109,7 +123,8 @@ class Ranks:
         )
 
     def _abort(self, error: BaseException) -> NoReturn:
-        if isinstance(error, InputError):
+        signal.alarm(_ABORT_SECONDS)  # Abort may wait for a launcher that is out of reach.
+        if isinstance(error, InputError | _RankLost):
             print(f"Error: {error}", file=sys.stderr)
         elif not isinstance(error, KeyboardInterrupt):
             traceback.print_exception(error)
@@ -143,9 +158,6 @@ def world() -> Communicator:
         return Alone()
     copies = f"started as one of {started.size or 'several'} processes"
     try:
-        import mpi4py
-
-        mpi4py.rc.thread_level = "funneled"
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         reason = str(error).partition("\n")[0]
@@ -171,13 +183,15 @@ def together() -> Iterator[Communicator]:
         report_idle_cores(comm)
         yield comm
         return
-    try:
-        report_idle_cores(comm)
-        yield comm
-        with comm.exchange():  # A rank may have failed after the last collective.
-            pass
-    except BaseException as error:
-        comm._leave(error)
+    with ExitStack() as watched:
+        try:
+            comm._watch(watched)
+            report_idle_cores(comm)
+            yield comm
+            with comm.exchange():  # A rank may have failed after the last collective.
+                pass
+        except BaseException as error:
+            comm._leave(error)
 
 
 def ranks_of(comm: Any) -> Communicator:
@@ -198,11 +212,12 @@ def among(comm: Any) -> Iterator[Communicator]:
         return
     private = comm.Dup()
     ranks = Ranks(sys.modules["mpi4py.MPI"], private)
-    try:
-        yield ranks
-        with ranks.exchange():
-            pass
-    except BaseException as error:
-        ranks._share(error)
-    finally:
-        private.Free()
+    with ExitStack() as watched:
+        watched.callback(private.Free)
+        try:
+            ranks._watch(watched)
+            yield ranks
+            with ranks.exchange():
+                pass
+        except BaseException as error:
+            ranks._share(error)

@@ -4,6 +4,7 @@ from textwrap import dedent, indent
 import pytest
 
 from bh_solvers.errors import InputError
+from bh_solvers.parallel.heartbeat import timeout_s
 from bh_solvers.parallel.mpi import world
 from tests.ranks import run_ranks
 
@@ -84,3 +85,26 @@ def test_a_busy_first_rank_does_not_hold_up_the_others(tmp_path):
     """
     done = on_ranks(3, body, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_frozen_rank_ends_the_job_and_a_busy_one_does_not():
+    body = """
+        import os, signal
+        if comm.rank == 1:
+            time.sleep(4)
+        comm.gather(0)
+        if comm.rank == 1:
+            print("was busy", flush=True)
+            os.kill(os.getpid(), signal.SIGSTOP)
+        comm.gather(0)
+    """
+    done = on_ranks(2, body, BH_RANK_TIMEOUT="3")
+    assert done.returncode == 1 and "was busy" in done.stdout, done.stderr
+    assert done.stderr.count("Error: rank 1 on ") == 1 and "silent for 3 s" in done.stderr
+
+
+@pytest.mark.parametrize("text", ["5min", "-1", "nan", "inf"])
+def test_a_timeout_is_a_number_of_seconds(monkeypatch, text):
+    monkeypatch.setenv("BH_RANK_TIMEOUT", text)
+    with pytest.raises(InputError, match="BH_RANK_TIMEOUT must be"):
+        timeout_s()
