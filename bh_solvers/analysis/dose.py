@@ -29,9 +29,7 @@ def mass_shares(formula: str) -> dict[str, float]:
             return {name: mass / sum(masses.values()) for name, mass in masses.items()}
     except (ValueError, TypeError, IndexError, AttributeError, RecursionError):
         pass
-    raise InputError(
-        f"--material must be a chemical formula, such as H2O or CaCO3, not {formula!r:.60}"
-    )
+    raise InputError(f"--material must be a chemical formula, such as H2O or CaCO3, not {formula!r:.60}")
 
 
 def gray_per_fluence(formula: str, wavelength_m: float) -> float | None:

@@ -31,7 +31,11 @@ class VolumeKeywords(FrameKeywords, GridKeywords, FileKeywords, total=False):
     horizontal_axis: bool
     remove_rings: bool
     fsc: bool
-    engine: Literal["builtin", "scikit-image", "tomopy"]
+    smoothing: float | None
+    iterations: int | None
+    positive: bool | None
+    support: Literal["auto", "none"] | float | None
+    engine: Literal["auto", "builtin", "iterative", "scikit-image", "tomopy"]
     filter: Literal["ramp", "shepp-logan", "hann"]
     projections: PathLike | None
     threads: int | None

@@ -14,11 +14,18 @@ size_option = click.option(
     "--size", **_COUNT, help="Voxels across a slice.  [default: the detector's or the sample's]"
 )
 rows_option = click.option(
-    "--rows", **_COUNT, help="Slices, about the middle of the field.  [default: the detector's]"
+    "--rows",
+    **_COUNT,
+    help="Slices, about the middle of the field.  [default: the detector's, or a flat sample's thickness]",
 )
 _TILT: dict[str, Any] = {"type": float, "metavar": "DEGREES"}
 roll_option = click.option("--roll", **_TILT, help="The axis's tilt about the beam.  [default: found]")
-pitch_option = click.option("--pitch", **_TILT, help="The axis's tilt towards the beam.  [default: found]")
+pitch_option = click.option(
+    "--pitch",
+    **_TILT,
+    help="The axis's tilt towards the beam. Laminography's, up to 60, must be given, and is refined.  "
+    "[default: found, up to 10]",
+)
 
 
 @click.command("tomo")
@@ -45,10 +52,25 @@ pitch_option = click.option("--pitch", **_TILT, help="The axis's tilt towards th
 @rows_option
 @click.option(
     "--engine",
-    type=click.Choice(["builtin", "scikit-image", "tomopy"]),
-    default="builtin",
+    type=click.Choice(["auto", "builtin", "iterative", "scikit-image", "tomopy"]),
+    default="auto",
     show_default=True,
-    help="What makes the slices. builtin is the fastest.",
+    help="What makes the slices. builtin back-projects, the fastest way. iterative fits a penalised volume. "
+    "auto takes that for a missing wedge, for laminography and if one of the next four options is given.",
+)
+@click.option(
+    "--smoothing", type=float, metavar="X", help="The penalty's weight.  [default: 1, to suit the noise]"
+)
+@click.option("--iterations", **_COUNT, help="Of the iterative solve.  [default: until it settles]")
+@click.option(
+    "--positive/--no-positive",
+    default=None,
+    help="Hold δ or the attenuation at zero or above.  [default: if the sample stands in air]",
+)
+@click.option(
+    "--support",
+    metavar="auto|none|RADIUS",
+    help="Hold the volume at zero beyond so many voxels from the axis.  [default: auto, the outlines]",
 )
 @click.option(
     "--filter",

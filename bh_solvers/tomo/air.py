@@ -55,6 +55,11 @@ def margins_only(image: np.ndarray, lit: np.ndarray) -> Air:
     return Air(np.add(*_margins(lit, 0)), None)
 
 
+def no_air(image: np.ndarray, lit: np.ndarray) -> Air:
+    """`find_air` for a flat sample that fills the field. Its mean stands in for the air."""
+    return Air(lit, None)
+
+
 def find_air(image: np.ndarray, lit: np.ndarray) -> Air:
     """image: a line integral that grows with matter, plus any background. lit: ≥ 0, each pixel's weight."""
     if (factor := image.shape[1] // _ENOUGH) > 1:

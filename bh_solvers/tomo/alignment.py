@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.significance import is_significant
-from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess, sinusoids
-from bh_solvers.tomo.geometry import Alignment, Tilt, about_axis, sample_radius
+from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess
+from bh_solvers.tomo.geometry import SMALL_TILT, Alignment, Tilt, about_axis, least_jitter, sample_radius
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.reprojection import Level
 from bh_solvers.tomo.resample import binned
@@ -26,7 +26,6 @@ _THICKEST = 8  # rows that are binned to look for a steady axis
 _TILT_COLUMNS = 300  # Finer levels refine a tilt, but look for none.
 _TILT_ROUNDS = 8
 _LEAST_LEAN = 0.07  # of a level's pixel, at the sample's rim: a smaller tilt does not show in the slices
-LARGEST_TILT = 10.0  # degrees
 
 
 def align(
@@ -38,7 +37,7 @@ def align(
     """
     stack, free = projections.channels[0], np.array([roll is None, pitch is None])
     _, rows, columns = stack.shape
-    now = _split(
+    now = least_jitter(
         projections, first_guess(projections), about_axis(projections, 0, Tilt(roll or 0, pitch or 0))
     )
     first_axis, errors = now.centre[1], np.full(2, np.nan)
@@ -70,18 +69,6 @@ def _mismatch(now: Alignment, misfits: np.ndarray, variation: float) -> float:
     return float(np.sqrt(misfits[now.trusted].mean() / variation)) if variation else 0.0
 
 
-def _split(projections: Projections, centres: np.ndarray, now: Alignment) -> Alignment:
-    """Of all the places for the volume that fit these centres, take the one with the least jitter."""
-    (rows, columns), trusted = (centres + projections.origins).T, now.trusted
-    path = sinusoids(projections.angles_deg)
-    axis, x, y = fit = np.linalg.lstsq(path[trusted], columns[trusted], rcond=None)[0]
-    # About a tilted axis, the point that becomes the volume's centre also rises and falls.
-    roll, pitch = np.radians(now.tilt)
-    rows = rows + path @ [0, x * roll + y * pitch, y * roll - x * pitch]
-    shifts = np.stack([rows - rows[trusted].mean(), columns - path @ fit], axis=1) * trusted[:, None]
-    return Alignment(about_axis(projections, axis).centre, shifts, trusted, tilt=now.tilt)
-
-
 def _tilted(
     projections: Projections, images: Stack, factors: np.ndarray, start: Alignment, free: np.ndarray,
     space: Workspace,
@@ -109,7 +96,7 @@ def _tilted(
         likely = (abs(tilt) > least) & is_significant(tilt, error / 2)
         if not (likely & free).any() or (abs(step) < np.maximum(least / 3, error / 2)).all():
             break
-        if abs(tilt[free]).max() > LARGEST_TILT:
+        if abs(tilt[free]).max() > SMALL_TILT:
             return replace(start, settled=False), np.full(2, np.nan)
         now = refined(now, tilt)
     else:
@@ -178,7 +165,7 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
     for _ in range(2):
         centres = trial.centres_in(projections)
         step = level.compare(trial, half=0)[0]
-        trial = _split(projections, centres + step.clip(-2, 2), found)
+        trial = least_jitter(projections, centres + step.clip(-2, 2), found)
     gain = _CLEAR_GAIN if _may_be_hardening(projections, found) else _GAIN
     if level.truncated:
         # Shifts of pixels can chase grains that pass outside the field. Real ones that large gain far more.
@@ -218,15 +205,15 @@ def _refine(level: Level, now: Alignment, passes: int) -> Alignment:
         limit = max(16 * np.median(misfits), 0.05 * variation, 0.5 * misfits[now.trusted].max())
         trusted = now.trusted & (misfits <= limit)
         if (trusted != now.trusted).any() and np.median(abs(step)) < 0.1:
-            now, points, steps = _split(projections, centres, replace(now, trusted=trusted)), [], []
+            now, points, steps = least_jitter(projections, centres, replace(now, trusted=trusted)), [], []
             continue
         # Acceleration assumes a linear problem, and far from the answer it would find false ones.
         if np.sqrt(np.mean(step**2)) > _LINEAR:
             points, steps = [], []
-        step = _split(projections, centres + factors * step.clip(-2, 2), now).centres_in(projections)
+        step = least_jitter(projections, centres + factors * step.clip(-2, 2), now).centres_in(projections)
         points, steps = [*points[-_HISTORY:], centres], [*steps[-_HISTORY:], step - centres]
         move = _anderson(points, steps).clip(-3 * factors, 3 * factors)
-        now = _split(projections, centres + move, now)
+        now = least_jitter(projections, centres + move, now)
         remaining = float(np.sqrt(np.mean((move / factors) ** 2)))
         if remaining < _SETTLED:
             break

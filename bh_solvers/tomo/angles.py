@@ -8,11 +8,11 @@ _SAME_DEG = 1e-3
 _WIDE_GAP_DEG = 15.0
 
 
-def check_angles(angles_deg: np.ndarray) -> list[str]:
-    """Refuse angles that cannot give a volume; return warnings about the others."""
+def check_angles(angles_deg: np.ndarray, *, steep: bool = False) -> list[str]:
+    """Refuse angles that cannot give a volume; return warnings about the others. steep: see `Tilt`."""
     if not np.isfinite(angles_deg).all():
         raise InputError("the angles are not all finite numbers: correct them with --angles")
-    directions, _, gaps = _directions(angles_deg)
+    directions = _directions(angles_deg)[0]
     if len(directions) < 3:
         raise InputError(f"a volume needs projections from at least 3 directions, not {len(directions)}")
     span = np.ptp(angles_deg)
@@ -20,20 +20,38 @@ def check_angles(angles_deg: np.ndarray) -> list[str]:
         raise InputError(
             f"the angles span only {span:.3g}°, so they look like radians: give them in degrees with --angles"
         )
-    if gaps.max() > max(_WIDE_GAP_DEG, 3 * np.median(gaps)):
+    if wedge := missing_wedge(angles_deg, steep=steep):
+        directions, _, gaps = _directions(angles_deg / (1 + steep))
         return [
-            f"no projection covers the {gaps.max():.0f}° after {directions[gaps.argmax()]:.0f}°: "
-            "expect streaks, and values that are not quantitative"
+            f"no projection covers the {wedge:.0f}° after {(1 + steep) * directions[gaps.argmax()]:.0f}°"
+            f"{', and laminography needs a whole turn' * steep}: edges that run along the missing rays are "
+            "not measured, so expect streaks or blur there, and values that are less than quantitative"
         ]
     return []
 
 
-def angle_weights(angles_deg: np.ndarray) -> np.ndarray:
+def missing_wedge(angles_deg: np.ndarray, *, steep: bool = False) -> float:
+    """The widest gap between the directions in degrees, or 0 if it is narrow or like the other gaps.
+
+    About a steep axis, opposite views have different directions.
+    """
+    gaps = (1 + steep) * _directions(angles_deg / (1 + steep))[2]
+    return float(gaps.max()) if gaps.max() > _widest_step(gaps) else 0.0
+
+
+def _widest_step(gaps: np.ndarray) -> float:
+    return max(_WIDE_GAP_DEG, 3 * float(np.median(gaps)))
+
+
+def angle_weights(angles_deg: np.ndarray, *, bridged: bool = True) -> np.ndarray:
     """Each angle's share of the half turn, in radians: half the gap to either neighbour. They sum to π.
 
     Opposite and repeated projections see the same rays, and divide one share among them.
+    bridged: whether the views beside a missing wedge stand in for it. Else the sum is less.
     """
     _, direction, gaps = _directions(angles_deg)
+    if not bridged:
+        gaps = np.where(gaps > _widest_step(gaps), np.median(gaps), gaps)
     shares = np.radians(gaps + np.roll(gaps, 1)) / 2
     return (shares / np.bincount(direction))[direction]
 

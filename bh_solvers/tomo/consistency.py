@@ -38,7 +38,7 @@ def unexplained_change(projections: Projections, alignment: Alignment) -> float:
     whole, change, rest = _norms(fine, angles, weights, radius)
     if projections.radiographs:
         # One or two rows of few photons are noisy even so. That noise is white, so its share is known.
-        spread = _pixel_noise(stack) / np.sqrt(len(band))
+        spread = pixel_noise(stack) / np.sqrt(len(band))
         noise = spread * np.random.default_rng(0).standard_normal(fine.shape, np.float32)
         rest = np.sqrt(max(rest**2 - _norms(noise.astype(np.float32), angles, weights, radius)[2] ** 2, 0))
     scale = max(change, _ROUND * whole)
@@ -56,11 +56,11 @@ def mismatch_beyond_noise(projections: Projections, alignment: Alignment) -> flo
 
     variations = stack.each(variation, views[:: 1 + len(views) // 10])
     # The comparison smooths by [¼, ½, ¼] across and down, each of which leaves ⅜ of the noise's variance.
-    noise = _pixel_noise(stack) ** 2 * (3 / 8) ** (2 if stack.shape[1] >= FEWEST_ROWS else 1)
+    noise = pixel_noise(stack) ** 2 * (3 / 8) ** (2 if stack.shape[1] >= FEWEST_ROWS else 1)
     return math.sqrt(max((alignment.mismatch or 0.0) ** 2 - noise / (np.median(variations) + 1e-30), 0))
 
 
-def _pixel_noise(stack: Stack) -> float:
+def pixel_noise(stack: Stack) -> float:
     """A standard deviation, from the fourth differences along the rows, to which a sample adds little."""
     views = range(0, stack.shape[0], 1 + stack.shape[0] // 10)
     spreads = stack.each(lambda view: np.median(abs(np.diff(stack[view], 4))), views)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.tomo.geometry import sinusoids
 from bh_solvers.tomo.half_acquisition import rows_convolved
 from bh_solvers.tomo.projections import Projections
 
@@ -43,12 +44,6 @@ def first_guess(projections: Projections) -> np.ndarray:
     if rows >= FEWEST_ROWS:
         centres[:, 0] = _match_rows(masses, centres[:, 0])
     return centres
-
-
-def sinusoids(angles_deg: np.ndarray) -> np.ndarray:
-    """(angles, 3): any point's column is a sum of these, and the first one's factor is the axis."""
-    angles = np.radians(angles_deg)
-    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
 
 
 def _match_rows(masses: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 from bh_solvers.tomo.angles import angle_weights
 from bh_solvers.tomo.projections import Projections
 
+SMALL_TILT, LARGEST_PITCH = 10.0, 60.0  # degrees
+
 
 class Tilt(NamedTuple):
     """How tilted the axis is, in degrees.
@@ -20,6 +22,11 @@ class Tilt(NamedTuple):
 
     roll: float = 0.0
     pitch: float = 0.0
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether this is laminography, and no longer a tomography whose axis leans a little."""
+        return abs(self.pitch) > SMALL_TILT
 
     def axes(self, factors: np.ndarray | tuple[int, int] = (1, 1)) -> np.ndarray:
         """(2, 2): from voxels along and across the axis to (rows, columns), both binned by `factors`."""
@@ -75,11 +82,49 @@ class Alignment:
         weights[self.trusted] = angle_weights(angles if projections.edge_axis is None else angles / 2)
         return weights
 
+    def shares(self, projections: Projections) -> np.ndarray:
+        """The weights for a least-squares fit, in which no view stands in for a missing wedge.
+
+        About a steep axis, opposite views see different rays, and share a whole turn.
+        """
+        shares, angles = np.zeros(len(self.trusted)), projections.angles_deg[self.trusted]
+        is_whole = projections.edge_axis is not None or self.tilt.is_steep
+        shares[self.trusted] = angle_weights(angles / 2 if is_whole else angles, bridged=False)
+        return shares
+
 
 def about_axis(projections: Projections, column: float, tilt: Tilt = UPRIGHT) -> Alignment:
     """No shifts, and an axis that is known."""
     count, row = len(projections.angles_deg), projections.middle[0]
     return Alignment(np.array([row, column]), np.zeros((count, 2)), np.ones(count, bool), tilt=tilt)
+
+
+def sinusoids(angles_deg: np.ndarray) -> np.ndarray:
+    """(angles, 3): any point's column is a sum of these, and the first one's factor is the axis."""
+    angles = np.radians(angles_deg)
+    return np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+
+
+def least_jitter(
+    projections: Projections, centres: np.ndarray, now: Alignment, *, keep_row: bool = False
+) -> Alignment:
+    """Of all the places for the volume that fit these centres, take the one with the least jitter.
+
+    keep_row: it stays where it is along the axis, and does not move to the middle of the field.
+    """
+    (rows, columns), trusted = (centres + projections.origins).T, now.trusted
+    path = sinusoids(projections.angles_deg)
+    axis, x, y = fit = np.linalg.lstsq(path[trusted], columns[trusted], rcond=None)[0]
+    # About a tilted axis, the point that becomes the volume's centre also rises and falls.
+    pitch = math.radians(now.tilt.pitch)
+    # A point at (y, x) lies x cos − y sin across the axis, and sin(pitch) (x sin + y cos) along it.
+    across, along = np.array([[1.0, 0], [0, 1]]), math.sin(pitch) * np.array([[0.0, -1], [1, 0]])
+    down, right = (a * along + b * across for a, b in Tilt(now.tilt.roll).axes())
+    rows = rows - path[:, 1:] @ down @ np.linalg.solve(right, [x, y])
+    row = rows[trusted].mean()
+    shifts = np.stack([rows - row, columns - path @ fit], axis=1) * trusted[:, None]
+    centre = np.array([row if keep_row else projections.middle[0], axis])
+    return Alignment(centre, shifts, trusted, tilt=now.tilt)
 
 
 def sample_radius(projections: Projections, alignment: Alignment) -> float | None:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from bh_solvers.acquisition.illumination import brightest_frame, illumination
 from bh_solvers.analysis.unwrapping import unwrapped
 from bh_solvers.errors import InputError
-from bh_solvers.tomo.air import Air, find_air, margins_only
+from bh_solvers.tomo.air import Air, find_air, margins_only, no_air
 from bh_solvers.tomo.angles import check_angles, opposite_views
 from bh_solvers.tomo.edge_loss import beside_outline, edge_loss
 from bh_solvers.tomo.fbp import slice_bytes
@@ -22,6 +22,7 @@ from bh_solvers.tomo.workspace import Workspace
 _LIT = 0.1  # of the usual dose; below it an object is mostly noise
 _PIXEL_BYTES = 200  # at the peak of one image's work, which is unwrapping
 _SMALLEST = 8  # columns
+_TRIED_VIEWS = 12
 
 
 class Series(Protocol):
@@ -81,7 +82,7 @@ class Projections:
 
 def from_series(
     series: Series, angles_deg: np.ndarray, space: Workspace, axis: float | None = None,
-    excluded: Collection[int] = (),
+    excluded: Collection[int] = (), *, steep: bool = False,
 ) -> Projections:  # fmt: skip
     """Crop each object to its lit field, unwrap it, and take its background from the air.
 
@@ -89,6 +90,7 @@ def from_series(
     up to a plane, and a curved surface would only carry its ripples in the air on below the sample.
 
     angles_deg has one angle for each of the series' inputs, done or not. axis: its column, if known.
+    steep: see `Tilt.is_steep`. The sample is then flat, and has no air, unless nearly all views show some.
     """
     indices = np.array([index for index in series.done if index not in excluded], int)
     check_angles(angles_deg[indices])
@@ -114,7 +116,7 @@ def from_series(
         transmission = transmission[nearest]
         lag = -unwrapped(np.angle(transmission)).astype(np.float32)
         air = find(lag, lit)
-        kept = (lit > 0) | (air.weight[nearest] == 0) | (find is margins_only)
+        kept = (lit > 0) | (air.weight[nearest] == 0) | (find is not find_air)
         lag, absorption = (lag - air.background(lag))[nearest], -np.log(abs(transmission))
         if series.far_field:
             absorption -= edge_loss(absorption - air.plane(absorption), lag, lit)
@@ -124,7 +126,8 @@ def from_series(
         channels[1][slot] = (absorption - air.plane(absorption))[nearest] * kept
         return series.origin(index) + on_object - corner, air
 
-    origins, extents, bend = prepare_each(prepare, channels[0])
+    is_flat = steep and not has_air(lambda slot: prepare(slot)[1], channels[0])
+    origins, extents, bend = prepare_each(partial(prepare, find=no_air if is_flat else find_air), channels[0])
     scans = [series.positions(index) + series.origin(index) for index in indices]
     middle = np.mean([np.nanmin(scan, axis=0) + np.nanmax(scan, axis=0) for scan in scans], axis=0) / 2
     left = float(middle[1])
@@ -133,7 +136,7 @@ def from_series(
         channels, angles_deg[indices], indices, origins, middle, extents, bend, series.detector_shape,
         detector_left=left,
     )  # fmt: skip
-    halves = Halves.found(channels[0], found.angles_deg, origins, axis)
+    halves = None if steep else Halves.found(channels[0], found.angles_deg, origins, axis)
     if halves is None:
         return found
     # What was taken for air on the axis's side was the sample.
@@ -180,6 +183,13 @@ def checked_shape(shape: tuple[int, int, int], space: Workspace, reading: int = 
         max(_PIXEL_BYTES * rows * columns + reading, 3 * slice_bytes(angles, 2 * columns, 2 * columns))
     )
     return shape
+
+
+def has_air(air_of_view: Callable[[int], Air], stack: Stack) -> bool:
+    """Whether a pillar stands in air, judged by a few views. Parts of a foil pass for air in some."""
+    views = np.unique(np.linspace(0, stack.shape[0] - 1, _TRIED_VIEWS).astype(int))
+    size = _PIXEL_BYTES * stack.shape[1] * stack.shape[2]
+    return bool(np.mean(stack.each(lambda view: air_of_view(view).extent is not None, views, size)) >= 0.9)
 
 
 def prepare_each(

@@ -12,7 +12,7 @@ from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.bad_pixels import filled, spikes, unreliable
 from bh_solvers.tomo.beam_level import levelled
 from bh_solvers.tomo.half_acquisition import Halves
-from bh_solvers.tomo.projections import Projections, checked_shape, prepare_each, with_joined_air
+from bh_solvers.tomo.projections import Projections, checked_shape, has_air, prepare_each, with_joined_air
 from bh_solvers.tomo.rings import without_stripes
 from bh_solvers.tomo.stacks import Stack
 from bh_solvers.tomo.workspace import Workspace
@@ -27,12 +27,13 @@ _FAR = 3  # pixels: from further away, a filled value is a guess
 def from_radiographs(
     read: Callable[[int], np.ndarray], angles_deg: np.ndarray, space: Workspace, *, kind: str,
     axis: float | None = None, remove_rings: bool = False, excluded: Sequence[int] = (), reading: int = 0,
+    steep: bool = False,
 ) -> Projections:  # fmt: skip
     """read(index) is an image of this `kind`: "transmission" (1 in air), "intensity" or "line integral".
 
     The images are in the order in which they were taken. Blank ones are left out, bad pixels are filled, and
     the beam's strength is taken from the air in each. axis: its column, if that is known.
-    reading: the bytes that `read` takes beside its image.
+    reading: the bytes that `read` takes beside its image. steep: as for `from_series`.
     """
     check_angles(angles_deg)
     wanted = np.array(kept_indices(len(angles_deg), excluded, "projections"))
@@ -47,7 +48,7 @@ def from_radiographs(
 
     def fill(slot: int) -> tuple[int, float]:
         stack[slot], distance = filled(np.where(faulty, np.nan, stack[slot]))
-        return np.count_nonzero(distance), np.mean(distance > _FAR)
+        return int(np.count_nonzero(distance)), float(np.mean(distance > _FAR))
 
     def prepare(slot: int) -> tuple[np.ndarray, Air]:
         image = stack[slot]
@@ -60,8 +61,9 @@ def from_radiographs(
     repaired, guessed = np.transpose(stack.each(fill, size=_PIXEL_BYTES * rows * columns))
     notes = [without_stripes(stack, space)] if remove_rings else []
     origins, extents, bend = np.zeros((count, 2)), np.full((count, 2), np.nan), 0.0
-    halves = Halves.found(stack, angles_deg[indices], origins, axis)
-    if halves is None:
+    halves = None if steep else Halves.found(stack, angles_deg[indices], origins, axis)
+    is_flat = steep and not has_air(lambda view: find_air(stack[view], np.ones((rows, columns), "f")), stack)
+    if not (halves or is_flat):
         _, extents, bend = prepare_each(prepare, stack)
     if repaired.any():
         always = f", {faulty.sum()} of the detector's in every view" if faulty.any() else ""
@@ -86,7 +88,11 @@ def from_radiographs(
     )
     if halves:
         return with_joined_air(projections, halves, level_only=kind != "intensity")
-    return levelled(projections, space.comm.sum(leans)) if kind == "transmission" else projections
+    return (
+        levelled(projections, space.comm.sum(leans))
+        if kind == "transmission" and not is_flat
+        else projections
+    )
 
 
 def _survey(

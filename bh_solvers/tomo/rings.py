@@ -33,8 +33,8 @@ def without_stripes(stack: Stack, space: Workspace) -> str:
     comm, own = space.comm, stack.own
     for slab in space.slabs([range(rows)], 16 * count * columns):
         slabs = {rank: slice(each.start, each.stop) for rank, each in enumerate(comm.gather(slab)) if each}
-        parts = {rank: [stack[view, part] for view in own] for rank, part in slabs.items() if len(own)}
-        parts = swap(comm, {rank: np.stack(images, axis=1) for rank, images in parts.items()})
+        images = {rank: [stack[view, part] for view in own] for rank, part in slabs.items() if len(own)}
+        parts = swap(comm, {rank: np.stack(images.pop(rank), axis=1) for rank in list(images)})
         if slab:
             block = np.concatenate(list(parts.values()), axis=1)
             cleaned = space.map(

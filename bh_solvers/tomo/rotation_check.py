@@ -1,6 +1,6 @@
-"""Whether the sample turned as stated: about an upright axis, and through the span of its angles.
+"""Whether the sample turned as stated: about an axis of the stated pitch, and through the span of its angles.
 
-Neither test needs an alignment, which would bend shifts and tilts to fit wrong angles.
+No test needs an alignment, which would bend shifts and tilts to fit wrong angles.
 """
 
 import numpy as np
@@ -8,7 +8,10 @@ from numpy.polynomial import legendre
 from scipy import ndimage, optimize
 
 from bh_solvers.acquisition.binning import binned
+from bh_solvers.significance import is_significant
 from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess
+from bh_solvers.tomo.geometry import SMALL_TILT
+from bh_solvers.tomo.neighbours import pitch_of_neighbours
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.resample import shifted
 
@@ -20,6 +23,7 @@ _CLEARLY = 4  # standard errors, by which another span must fit better
 _PLAINLY = 1.0  # or else the logarithm of its gain: one or two rows have too few moments for an error
 _LEFT = 0.15  # of the moments' change, which it may leave. Sound data leave under 0.1, a 30° pitch 0.3.
 _LOPSIDED = 10  # the rows' change over the columns'; upright axes leave under 1, even at a pitch of 30°
+_ROUGH = 0.1  # the share by which neighbouring views may overrate a pitch
 _LEAST_ERROR = 0.02  # of the span; under 4° in a half turn moves a rim by less than the misalignment does
 
 
@@ -28,8 +32,11 @@ def wrong_rotation(projections: Projections) -> str:
     count, angles = len(projections.angles_deg), projections.angles_deg
     if count < _FEWEST_VIEWS:
         return ""
-    views = np.argsort(angles, kind="stable")[np.unique(np.linspace(0, count - 1, _MOST_VIEWS).astype(int))]
-    if _turns_about_rows(projections, views):
+    views = _some_views(projections)
+    images = _thumbnails(projections, views)
+    if fault := _other_pitch(projections, views, images, 0.0):
+        return fault
+    if _turns_about_rows(projections, images):
         cure = "add --horizontal-axis" if projections.radiographs else "transpose the frames and positions"
         return (
             "the sample turns about a horizontal axis, along the rows, and the volume was made for an "
@@ -40,12 +47,46 @@ def wrong_rotation(projections: Projections) -> str:
     if projections.edge_axis is None and projections.in_air.mean() >= 0.9:
         fits = _fitting_span(projections, views[projections.in_air[views]], stated)
     else:
-        fits = 360.0 if _comes_round(projections, views, stated) else stated
+        fits = 360.0 if _comes_round(images, stated) else stated
     if abs(fits / stated - 1) < _LEAST_ERROR:
         return ""
     return (
         f"the angles are wrong: they span {stated:.0f}°, and the projections fit a span of {fits:.0f}°, in "
         f"steps of {step * fits / stated:.3g}°. Give the true ones with --angles"
+    )
+
+
+def wrong_pitch(projections: Projections, pitch: float) -> str:
+    """`wrong_rotation` for laminography."""
+    if len(projections.angles_deg) < _FEWEST_VIEWS:
+        return ""
+    views = _some_views(projections)
+    return _other_pitch(projections, views, _thumbnails(projections, views), pitch)
+
+
+def _some_views(projections: Projections) -> np.ndarray:
+    order = np.argsort(projections.angles_deg, kind="stable")
+    return order[np.unique(np.linspace(0, len(order) - 1, _MOST_VIEWS).astype(int))]
+
+
+def _other_pitch(projections: Projections, views: np.ndarray, images: np.ndarray, stated: float) -> str:
+    """Only where the alignment could not find its way from the stated pitch."""
+    if images.shape[1] < FEWEST_ROWS:
+        return ""
+    aspect = np.divide(*np.floor_divide(projections.channels[0].shape[1:], images.shape[1:]))
+    sine, error = pitch_of_neighbours(images, projections.angles_deg[views], aspect)
+    miss = abs(sine - np.sin(np.radians(stated))) - np.sin(np.radians(SMALL_TILT)) - _ROUGH * abs(sine)
+    if miss < 0 or not is_significant(miss, error):
+        return ""
+    found = np.degrees(np.arcsin(np.clip(sine, -1, 1)))
+    if stated:
+        return (
+            f"the pitch is wrong: the projections show one of about {found:.0f}°, not {stated:g}°. Check the "
+            "sign of --pitch and of the angles. It is counted from the upright, not from the beam"
+        )
+    return (
+        f"the axis is pitched towards the beam by about {found:.0f}°, as in laminography, and the volume was "
+        f"made for an upright one: give --pitch {found:.0f}, or the stage's own value with that sign"
     )
 
 
@@ -102,12 +143,11 @@ def _thumbnails(projections: Projections, views: np.ndarray) -> np.ndarray:
     return np.array(stack.each(lambda view: binned(stack[view], factors), views), float)
 
 
-def _turns_about_rows(projections: Projections, views: np.ndarray) -> bool:
+def _turns_about_rows(projections: Projections, images: np.ndarray) -> bool:
     """Matter moves across the axis, never along it: the sums across it stay, and the sums along it change."""
     if projections.channels[0].shape[1] < FEWEST_ROWS:
         return False
-    images, powers = _thumbnails(projections, views), []
-    changes = images - images.mean(axis=0)
+    changes, powers = images - images.mean(axis=0), []
     for axis in (1, 2):
         sums = changes.mean(axis=axis).T
         planes = legendre.legvander(np.linspace(-1, 1, len(sums)), 1)  # which the beam may change
@@ -118,10 +158,9 @@ def _turns_about_rows(projections: Projections, views: np.ndarray) -> bool:
     return bool(of_rows > with_noise / 2 and of_rows > _LOPSIDED * abs(of_columns))
 
 
-def _comes_round(projections: Projections, views: np.ndarray, stated: float) -> bool:
+def _comes_round(images: np.ndarray, stated: float) -> bool:
     """Without air: whether the last view goes on into the first, as after a whole turn and no other."""
-    images = _thumbnails(projections, views)
-    images -= images.mean(axis=0)
+    images = images - images.mean(axis=0)
     images -= ndimage.gaussian_filter1d(images, _SIDE / 8, axis=2)
     images /= np.linalg.norm(images, axis=(1, 2), keepdims=True) + 1e-30
     neighbours = np.median((images[1:] * images[:-1]).sum(axis=(1, 2)))

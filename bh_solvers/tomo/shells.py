@@ -56,7 +56,7 @@ def noise_share(tomogram: Tomogram, window: str) -> float:
 
 def _in_order(tomogram: Tomogram) -> list[int]:
     projections, trusted = tomogram.projections, tomogram.alignment.trusted
-    turn = 180 if projections.edge_axis is None else 360
+    turn = 360 if projections.edge_axis is not None or tomogram.alignment.tilt.is_steep else 180
     return [view for view in np.argsort(projections.angles_deg % turn, kind="stable") if trusted[view]]
 
 
@@ -64,6 +64,7 @@ def _volume_of(tomogram: Tomogram, views: list[int], shape: tuple[int, int], win
     projections, alignment = tomogram.projections, tomogram.alignment
     half = replace(alignment, trusted=np.isin(np.arange(len(alignment.trusted)), views))
     one = Tomogram(replace(projections, channels=projections.channels[:1]), half, shape, tomogram.space)
+    one = replace(one, thickness=tomogram.thickness)
     volume = np.zeros((*shape, shape[1]), np.float32)
     for _, first, slices in one.slabs("builtin", window):
         volume[first : first + len(slices)] = slices

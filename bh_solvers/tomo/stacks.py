@@ -69,7 +69,7 @@ class Stack:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return len(self.owners), *self.images.shape[1:]
+        return len(self.owners), self.images.shape[1], self.images.shape[2]
 
     @property
     def own(self) -> np.ndarray:
@@ -125,7 +125,7 @@ class Stack:
             return replace(self, slots=self.slots[order])
         out = self.like()
         for slot in range(out.slots.max() + 1):  # Each rank gets one image at a time.
-            wanted = {int(out.owners[view]): view for view in np.flatnonzero(out.slots == slot)}
+            wanted = {int(out.owners[view]): int(view) for view in np.flatnonzero(out.slots == slot)}
             held = {
                 rank: order[view] for rank, view in wanted.items() if self.owners[order[view]] == comm.rank
             }

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from bh_solvers.tomo.first_guess import sinusoids
-from bh_solvers.tomo.geometry import Alignment
+from bh_solvers.tomo.geometry import Alignment, sinusoids
 
 _NEIGHBOURS = 9
 _LEAP = 3.0  # pixels. A stage jitters by less, and the joint fit takes up as much.

@@ -50,9 +50,9 @@ def test_stated_tilts_serve_with_a_stated_axis_and_any_engine(crooked):
     assert "takes no pitched axis" in found.notes[-1]
 
 
-@pytest.mark.parametrize("tilt", [11, float("nan"), "2"])
+@pytest.mark.parametrize("tilt", [61, float("nan"), "2"])
 def test_a_tilt_must_be_a_small_angle(crooked, tilt):
-    with pytest.raises(InputError, match="--pitch must be from -10 to 10"):
+    with pytest.raises(InputError, match="--pitch must be from -60 to 60"):
         solved(crooked[0], pitch=tilt)
 
 

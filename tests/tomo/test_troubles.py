@@ -72,10 +72,18 @@ def test_a_horizontal_axis_is_named_and_the_advice_works():
     assert tomo(truth=truth, horizontal_axis=True).alignment["error"] < 1.05 * CLEAN
 
 
-@pytest.mark.parametrize(("maker", "options"), [("laminography", {}), ("clean_radiographs", {"axis": 31})])
-def test_reprojections_that_differ_are_a_warning(maker, options):
-    getattr(troubles, maker)("in.h5")
-    assert "reprojections disagree" in tomo(**options).warnings[0]
+def test_reprojections_that_differ_are_a_warning():
+    troubles.clean_radiographs("in.h5")
+    assert "reprojections disagree" in tomo(axis=31).warnings[0]
+
+
+def test_a_pitch_that_was_not_stated_is_named_and_the_advice_works():
+    truth = troubles.laminography("in.h5")[1]
+    (warning,) = tomo().warnings
+    assert "laminography" in warning
+    mended = tomo(truth=truth, pitch=float(warning.split("--pitch ")[1].split(",")[0]), iterations=20)
+    assert mended.alignment["tilt_deg"] == pytest.approx([0, 30], abs=0.2) and not mended.warnings
+    assert mended.alignment["error"] < CLEAN
 
 
 @pytest.mark.parametrize("written", [False, True])

@@ -1,7 +1,7 @@
 """From a series or a volume to where the frames of a joint fit lie on its volume."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,11 +11,13 @@ import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
+from bh_solvers.fit.penalised_volume import Constraints, PenalisedVolume
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.model.layout import probe_shape
+from bh_solvers.model.objects.volume.grid import flat_size
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.slabs import swap
 from bh_solvers.quantities import listed
@@ -25,6 +27,7 @@ from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.geometry import Tilt, sample_radius
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.projections import from_series
+from bh_solvers.tomo.slab import Binned
 from bh_solvers.tomo.steadying import steadied
 from bh_solvers.tomo.volume import doubts, per_voxel_to_index
 from bh_solvers.tomo.workspace import Workspace
@@ -34,6 +37,7 @@ from bh_solvers.workflows.tomo.run import scratch_errors
 
 _WITHOUT_AIR = 1.5
 """Fields across a slice if the sample leaves the field: room for what is seen at some angles only."""
+_ITERATIONS = 25  # of a first volume by least squares
 _NO_AIR = "the start finds no air on both sides of the sample, so the level of δ is not quantitative"
 
 
@@ -53,12 +57,17 @@ def start_from_series(
     held: dict[int, list[np.ndarray]] = {}
     with Workspace(settings.memory, settings.threads, request.output.parent, comm=comm) as space:
         found, tomogram = placed_by_series(series, scans, request, space)
-        # The smoothest filter suits a start that noise would spoil.
-        for _, first, slices in tomogram.slabs("builtin", "hann"):
+        for _, first, slices in _first_slabs(tomogram):
             for row, image in enumerate(slices, first):
                 held.setdefault(row, []).append(image)
     fetch = partial(_handed_over, held, comm)
     return Start(found.placement, series.probe, fetch, found.rows, (), found.warnings, series.result)
+
+
+def _first_slabs(tomogram: Tomogram) -> Iterator[tuple[int, int, np.ndarray]]:
+    if tomogram.wedge or tomogram.alignment.tilt.is_steep:  # A back-projection would not fit the frames.
+        return PenalisedVolume(tomogram, Constraints(iterations=_ITERATIONS)).slabs()
+    return tomogram.slabs("builtin", "hann")  # The smoothest filter suits a start that noise would spoil.
 
 
 def _handed_over(
@@ -88,16 +97,21 @@ def placed_by_series(
             raise InputError(f"{path} was solved from other positions than {scans.series.names[index]} has")
     with scratch_errors(request.output):
         given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
-        asked = Tomogram.of(
-            from_series(series, scans.series.angles, space, None, scans.excluded), space, **given
-        )
-    if scans.beamline and len(scans.beamline.pitches) == 1:  # Its projections are only Paganin's.
+        steep = Tilt(pitch=request.pitch or 0.0).is_steep
+        projections = from_series(series, scans.series.angles, space, None, scans.excluded, steep=steep)
+        asked = Tomogram.of(projections, space, **given)
+    if (
+        scans.beamline and len(scans.beamline.pitches) == 1 and not steep
+    ):  # Its projections are only Paganin's.
         asked = replace(asked, alignment=steadied(asked.alignment, asked.projections.angles_deg))
     projections, alignment, size = asked.projections, asked.alignment, asked.usual_shape[1]
     needed = (
         projections.channels[0].shape[1],
         size if sample_radius(projections, alignment) else _WITHOUT_AIR * size,
     )
+    if asked.thickness:
+        field = Binned(projections, projections.channels[0], 1, space).field(alignment)
+        needed = asked.thickness, flat_size(field, asked.thickness, alignment.tilt)
     rows, size = (n + 2 * max(0, math.ceil((m - n) / 2)) for n, m in zip(asked.shape, needed, strict=True))
     indices = projections.indices[alignment.trusted]
     positions = [series.positions(index) + series.origin(index) for index in indices]
@@ -116,11 +130,12 @@ def placed_by_series(
         size,
         alignment.tilt,
         alignment.tilt_errors,
+        asked.thickness,
     )
     # Air that is not flat is the probe's fault, which the joint fit mends.
     warnings = doubts(replace(projections, bend=0.0), alignment, asked.shape[0], rough=True)
     if scans.beamline:  # Its start is rough at best, so the fit is judged by its own residual.
-        warnings = check_angles(degrees) + [_NO_AIR] * (sample_radius(projections, alignment) is None)
+        warnings = check_angles(degrees, steep=steep) + [_NO_AIR] * (not (asked.in_air or asked.thickness))
     warnings = [asked.fault] if asked.fault else warnings
     return Found(placement, rows, (*left_out(indices, scans), *warnings)), replace(asked, shape=(rows, size))
 
@@ -138,8 +153,15 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
         volume.probe if request.probe is None else None,
         request.on_grid(scans.typical),
     )
-    warnings = check_angles(degrees)
-    if "in_air" in found and not found["in_air"][found["trusted"]].all():
+    stated = zip((request.roll, request.pitch), found.get("tilt_deg", (0, 0)), strict=True)
+    tilt = Tilt(*(float(own if given is None else given) for given, own in stated))
+    warnings, solved, thickness = check_angles(degrees, steep=tilt.is_steep), size, 0
+    if tilt.is_steep and (not found["in_air"].any() if "in_air" in found else 2 * rows < size):
+        scan = request.on_grid(scans.typical)
+        height, width = scan.frames.shape[1:] + np.ptp(scan.positions, axis=0)
+        solved += 2 * max(0, math.ceil((flat_size((height, width), rows, tilt) - size) / 2))
+        thickness = rows
+    elif "in_air" in found and not found["in_air"][found["trusted"]].all():
         warnings.append(
             f"{path.name} had no air beside the sample to refer to, so values are not quantitative"
         )
@@ -158,11 +180,10 @@ def placed_by_volume(volume: Volume, scans: Scans, request: JointRequest) -> Fou
     if refined is not None:
         positions, frames = refined[np.repeat(wanted, frames)], frames[wanted]
     indices, centres = indices[wanted], (found["centre"] + found["shifts"])[found["trusted"]][wanted]
-    stated = zip((request.roll, request.pitch), found.get("tilt_deg", (0, 0)), strict=True)
-    tilt = Tilt(*(float(own if given is None else given) for given, own in stated))
     placement = Placement(
-        indices, scans.series.angles[indices], frames, centres, positions, (rows, size), size, tilt
-    )
+        indices, scans.series.angles[indices], frames, centres, positions, (rows, size), solved, tilt,
+        thickness=thickness,
+    )  # fmt: skip
     return Found(placement, rows, (*left_out(indices, scans), *warnings))
 
 

@@ -12,20 +12,17 @@ from bh_solvers.io.outputs.atomic import require_space
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.io.outputs.zarr_export import export_zarr, require_zarr
-from bh_solvers.tomo.alignment import LARGEST_TILT
-from bh_solvers.tomo.geometry import Alignment
+from bh_solvers.tomo.geometry import LARGEST_PITCH, SMALL_TILT, Alignment
 
 LARGEST_SIDE = 2**15
 
 
 def check_tilts(request: Any) -> None:
     """request: has `roll` and `pitch`."""
-    for name in ("roll", "pitch"):
+    for name, most in {"roll": SMALL_TILT, "pitch": LARGEST_PITCH}.items():
         tilt = getattr(request, name)
-        if tilt is not None and not (isinstance(tilt, Real) and abs(float(tilt)) <= LARGEST_TILT):
-            raise InputError(
-                f"--{name} must be from -{LARGEST_TILT:g} to {LARGEST_TILT:g} degrees, not {tilt!r}"
-            )
+        if tilt is not None and not (isinstance(tilt, Real) and abs(float(tilt)) <= most):
+            raise InputError(f"--{name} must be from -{most:g} to {most:g} degrees, not {tilt!r}")
 
 
 def axis_arrays(alignment: Alignment, detector_left: float, degrees: np.ndarray) -> dict[str, np.ndarray]:

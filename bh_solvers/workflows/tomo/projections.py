@@ -91,7 +91,7 @@ def _series(series: Series, request: VolumeRequest) -> Input:
 
     def project(space: Workspace) -> Projections:
         axis = None if request.axis is None else (request.axis + 0.5) * reading.bin - 0.5
-        found = from_series(series, angles, space, axis, request.exclude)
+        found = from_series(series, angles, space, axis, request.exclude, steep=request.is_steep)
         window = Window.of(found.channels[0].shape[1:], reading.crop, reading.bin, Orientation())
         found = reduced(found, window.rows, window.columns, window.bin, space)
         return replace(found, warnings=tuple(warnings))
@@ -142,6 +142,7 @@ def _radiographs(path: Path, request: VolumeRequest) -> Input:
         found = from_radiographs(
             images.image, angles, space, kind=images.kind, axis=request.axis,
             remove_rings=request.remove_rings, excluded=request.exclude, reading=read_bytes,
+            steep=request.is_steep,
         )  # fmt: skip
         return replace(found, notes=notes + images.notes + found.notes, warnings=warnings + found.warnings)
 

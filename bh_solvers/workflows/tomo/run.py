@@ -33,6 +33,7 @@ from bh_solvers.tomo.fbp import slice_bytes
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.rings import stripe_removal
 from bh_solvers.tomo.shells import ShellCorrelation, noise_share, of_even_and_odd
+from bh_solvers.tomo.undetermined import undetermined
 from bh_solvers.tomo.volume import aligned_images, middle_sinogram
 from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job
@@ -47,8 +48,15 @@ from bh_solvers.workflows.tomo.outputs import (
 )
 from bh_solvers.workflows.tomo.projections import Input, opened_input
 from bh_solvers.workflows.tomo.request import VolumeRequest
+from bh_solvers.workflows.tomo.slices import NO_ERROR_BAR, chosen_slabs, is_iterative
 
-_UNITS = {"projections": "projection", "rings": "row", "alignment": "level", "slices": "slice"}
+_UNITS = {
+    "projections": "projection",
+    "rings": "row",
+    "alignment": "level",
+    "slices": "slice",
+    "iterations": "iteration",
+}
 
 
 def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
@@ -144,12 +152,14 @@ def _save_volume(
         notes.append(f"left out, as asked: {listed([source.names[index] for index in request.exclude])}")
     if source.series and (changed := changed_settings(settings_of(source.series))):
         notes.append(f"the series was solved with {changed}")
-    if alignment.tilt.pitch and request.engine != "builtin":
-        notes.append(f"the built-in engine made the slices, since {request.engine} takes no pitched axis")
+    slabs, how = chosen_slabs(found, request)
+    notes += [*how, *undetermined(found)]
     aligned = axis_arrays(alignment, projections.detector_left, projections.angles_deg)
     aligned |= {name: getattr(projections, name) for name in ("angles_deg", "indices", "in_air")}
     noise = None
-    if source.series and np.count_nonzero(alignment.trusted) > 1:
+    if source.series and (found.wedge or alignment.tilt.is_steep or is_iterative(found, request)):
+        notes.append(NO_ERROR_BAR)
+    elif source.series and np.count_nonzero(alignment.trusted) > 1:
         noise = noise_share(found, request.filter)
     with shared_volume(
         found.space.comm,
@@ -166,7 +176,7 @@ def _save_volume(
     ) as volume:
         volume.fill(
             (source.quantities[channel].name, first, np.multiply(slices, source.scale, out=slices))
-            for channel, first, slices in found.slabs(request.engine, request.filter)
+            for channel, first, slices in slabs
         )
         if (file := volume.file) is None:
             return
@@ -204,6 +214,8 @@ def _save_projections(
     found: Tomogram, source: Input, path: Path, warnings: list[str], provenance: Provenance
 ) -> None:
     projections, alignment, shape = found.projections, found.alignment, found.shape
+    if alignment.tilt.is_steep:  # The volume's rows are not the projections'.
+        shape = projections.channels[0].shape[1:]
     channels = [
         (quantity.projected, aligned_images(projections, alignment, shape, channel))
         for channel, quantity in enumerate(source.quantities)

@@ -1,0 +1,69 @@
+"""Which engine makes a volume's slices, and what the notes say of that."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bh_solvers.fit.penalised_volume import Constraints, PenalisedVolume
+from bh_solvers.quantities import format_bytes
+from bh_solvers.tomo.pipeline import Tomogram
+from bh_solvers.workflows.tomo.request import VolumeRequest
+
+NO_ERROR_BAR = "δ has no error bar: that of tomo holds only for a back-projection of a whole half turn"
+_FEW = 0.15  # views for each voxel across the sample. A back-projection free of streaks takes 1.6.
+
+
+def is_iterative(found: Tomogram, request: VolumeRequest) -> bool:
+    if request.engine == "auto" and not request.constraints:
+        return _is_incomplete(found) and _shortfall(found) <= 0
+    return request.engine in ("auto", "iterative")
+
+
+def chosen_slabs(
+    found: Tomogram, request: VolumeRequest
+) -> tuple[Iterator[tuple[int, int, np.ndarray]], list[str]]:
+    """As `Tomogram.slabs`, and notes."""
+    if is_iterative(found, request):
+        volume = PenalisedVolume(found, Constraints(**request.constraints))
+        return volume.slabs(), _notes_on(volume)
+    engine, notes = "builtin" if request.engine == "auto" else request.engine, []
+    if found.alignment.tilt.pitch and engine != "builtin":
+        notes.append(f"the built-in engine made the slices, since {engine} takes no pitched axis")
+    elif request.engine == "auto" and _is_incomplete(found):
+        notes.append(
+            "the slices are back-projected, since the iterative solve, which suits these views, needs "
+            f"{format_bytes(2 * _shortfall(found))} more --memory on each rank. --bin and more ranks help too"
+        )
+    elif request.engine == "auto" and (count := found.alignment.trusted.sum()) < _FEW * found.shape[1]:
+        notes.append(f"{count} views are few for this width: --engine iterative leaves fewer streaks")
+    return found.slabs(engine, request.filter), notes
+
+
+def _is_incomplete(found: Tomogram) -> bool:
+    """With a fault, no time is spent on a volume that is wrong in any case."""
+    return bool(found.wedge or found.alignment.tilt.is_steep) and not found.fault
+
+
+def _shortfall(found: Tomogram) -> int:
+    """The bytes of working memory that an iterative solve lacks."""
+    count, space = len(found.projections.angles_deg), found.space
+    return found.pieces()[0].block.bytes(count, space) - space.working
+
+
+def _notes_on(volume: PenalisedVolume) -> list[str]:
+    found, wanted = volume.tomogram, volume.constraints
+    held = ["a penalty on total variation"] * bool(wanted.smoothing) + [
+        "no negative values"
+    ] * volume.is_positive
+    held += ["nothing outside the sample's outlines"] * volume.has_outlines
+    if not isinstance(wanted.support, str):
+        held.append(f"nothing beyond {wanted.support:g} voxels from the axis")
+    notes = [
+        f"the slices were fitted iteratively, with {', '.join(held) or 'no penalty'}. --engine builtin "
+        "back-projects them, which is far quicker"
+    ]
+    if wanted.positive and not volume.is_positive:
+        notes.append("--positive was left out: without air, the values are only differences from a mean")
+    if (count := len(found.pieces())) > 1:
+        notes.append(f"to fit --memory, the rows were solved in {count} overlapping blocks")
+    return notes
