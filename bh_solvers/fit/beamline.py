@@ -24,7 +24,7 @@ from bh_solvers.parallel.communicator import Alone
 from bh_solvers.settings import Settings
 
 ANYWHERE = -np.inf, np.inf
-"""The positions' bounds: a tile's edge repeats."""
+"""The positions' bounds: the object's edge repeats."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,27 +99,24 @@ class Beamline:
         powers = np.square(abs(each)).sum((1, 2, 3))
         return each if powers.min() > 0.5 * powers.max() else one
 
-    def own_parts(self, tile: tuple[int, int], step: float) -> OwnParts:
+    def own_parts(self, step: float) -> OwnParts:
         window, detector, fresnels = self.window, self.detector, self.fresnels.tolist()
         between = [FresnelPropagator(window, window, fresnels[0] - fresnel) for fresnel in fresnels]
         onwards = [FresnelPropagator(window, detector, fresnel) for fresnel in fresnels]
         stages = [
             PlaneProbes(self.exposures, between, step),
-            MagnifiedSample(self.pitches, tile),
+            MagnifiedSample(self.pitches),
             PlanePropagation(onwards, window, detector),
         ]
         return OwnParts(stages=stages, planes=len(fresnels))
 
-    def set_up(
-        self, scan: Scan, settings: Settings, tile: tuple[int, int], step: float = 1.0, on_gpu: int = 1
-    ) -> Setup:
+    def set_up(self, scan: Scan, settings: Settings, step: float = 1.0, on_gpu: int = 1) -> Setup:
         """The one model, for a scan whose frames are some angles' planes."""
         nowhere = replace(scan, positions=np.zeros_like(scan.positions))  # The plan needs no object.
         # The repairs compare frames that show the same part of one object, and these do not.
         settings, shaped = replace(settings, repair=False), np.ones(self.window, np.complex64)
-        setup = set_up(nowhere, settings, shaped, Alone(), self.own_parts(tile, step), on_gpu=on_gpu)
-        # A chunk within one angle takes its probes as they lie.
-        return replace(setup, plan=replace(setup.plan, chunk=min(setup.plan.chunk, len(self.pitches))))
+        setup = set_up(nowhere, settings, shaped, Alone(), self.own_parts(step), on_gpu=on_gpu)
+        return replace(setup, stages=[s for s in setup.stages if type(s).__name__ != "Flux"])
 
     def flats_as_data(self, model: Model) -> list[Problem]:
         """The further term of a model whose probes are refined."""

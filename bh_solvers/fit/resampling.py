@@ -11,7 +11,7 @@ from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane, PlaneExpansion
 from bh_solvers.model.problem import ModelExpansion
 from bh_solvers.optimize import Expansion, Problem
-from bh_solvers.optimize.combinations import CompositionExpansion
+from bh_solvers.optimize.combinations import CompositionExpansion, SumExpansion
 from bh_solvers.optimize.directions import newton
 
 
@@ -25,9 +25,24 @@ def resampled_step(problem: Problem, here: Any, chosen: np.ndarray, steps: int, 
 
     chosen: this rank's part of a `random_half`. The step also holds what a fit that is unfinished lacks.
     """
-    gradient = problem.combine(1.0, here.gradient(), 1.0, _signed(here, chosen, (-1) ** draw))
+    gradient = _resampled(problem, here, chosen, (-1) ** draw)
     step = newton(problem, _WithGradient(here, gradient), None, 2 * steps).direction
     return problem.planes.adjoint(step) if isinstance(problem, InDetectorPlane) else step
+
+
+def _resampled(problem: Problem, here: Any, chosen: np.ndarray, flat_sign: float) -> Blocks:
+    """The gradient with the chosen frames counted twice, and without the others."""
+    if isinstance(here, SumExpansion):
+        here.forget_gradient()
+        return here.gradient_with(_resampled(problem, here.inner, chosen, flat_sign))
+    if isinstance(here, CompositionExpansion):
+        return here.around.adjoint(_resampled(problem, here.inner, chosen, flat_sign))
+    if isinstance(here, ModelExpansion):
+        half = here.gradient_of(chosen)
+        for block in half.values():
+            block *= 2
+        return half
+    return problem.combine(1.0, here.gradient(), 1.0, _signed(here, chosen, flat_sign))
 
 
 def _signed(here: Any, chosen: np.ndarray, flat_sign: float) -> Blocks:

@@ -16,10 +16,12 @@ from bh_solvers.fit.loop import Loop
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.start.planes_paganin import paganin, seen_by
 from bh_solvers.fit.stopping import ONE_ANGLE, Rule, for_size
+from bh_solvers.kernels.exponential import Tiling
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.objects.views import ImageForEachView, TransferFilter
+from bh_solvers.model.objects.by_view import with_object_for_each_view
+from bh_solvers.model.objects.views import TransferFilter
 from bh_solvers.model.problem import Model
-from bh_solvers.optimize import Composition, Sum
+from bh_solvers.optimize import Sum
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.settings import Settings
 
@@ -29,6 +31,7 @@ _LIGHT_FLOOR = 0.3  # of the light where all planes overlap; a smaller one ampli
 _ALIKE, _ALIKE_WITH_PROBES = 3.0, 30.0
 """How much stiffer a step is that changes δ/β. It only steers: it halves what the first steps can overfit."""
 _PROBE_STEP = 5.0  # The objects follow the probes most of the way, so those are that much less stiff.
+_MIX = np.array([1, 1j])  # The logarithm's channels are its real and its imaginary part.
 
 
 def tile_for(beamline: Beamline, scans: Sequence[Scan]) -> tuple[int, int]:
@@ -62,33 +65,39 @@ class Views(Loop):
         frames = np.concatenate([scan.frames[:] for scan in scans])
         whole = replace(scans[0], frames=frames, positions=np.zeros((len(frames), 2)))
         left = settings.memory and settings.memory - len(scans) * object_bytes(tile, settings)
-        self.setup = setup = beamline.set_up(whole, replace(settings, memory=left), tile, _PROBE_STEP)
+        self.setup = setup = beamline.set_up(whole, replace(settings, memory=left), _PROBE_STEP)
         super().__init__(settings, float(setup.store.counts.sum()), for_size(most, scans[0]))
         middles = [scan.positions - scan.positions[-1] + (np.array(tile) - 1) / 2 for scan in scans]
         self._nominal = np.concatenate(middles) - (np.array(beamline.window) - 1) / 2
-        logarithms, lights = np.empty((len(scans), *tile), np.complex64), []
+        logarithms, lights = np.empty((len(scans), tile[1], 2, tile[0]), np.float32), []
         beam = np.nanmean(beamline.flats, (1, 2)) / beamline.pitches**2
         for i, at in enumerate(middles):
             amplitudes = setup.store[i * planes : (i + 1) * planes]
-            logarithms[i] = paganin(beamline, np.where(amplitudes < 0, np.nan, amplitudes**2), at, tile)
-            lights.append(np.tensordot(beam, seen_by(beamline, at, tile), 1) + _LIGHT_FLOOR * beam.sum())
-        model = setup.model(ANYWHERE, mapped=True, held=held)
+            first = paganin(beamline, np.where(amplitudes < 0, np.nan, amplitudes**2), at, tile).T
+            logarithms[i, :, 0], logarithms[i, :, 1] = first.real, first.imag
+            lights.append(np.tensordot(beam, seen_by(beamline, at, tile), 1).T + _LIGHT_FLOOR * beam.sum())
         alike = _ALIKE_WITH_PROBES if settings.refine_probe else _ALIKE
         scale = TransferFilter(
             beamline.pitches, beamline.voxel_fresnels, np.array(lights, np.float32), beamline.delta_beta,
             alike, setup.algebra.kernels,
         )  # fmt: skip
-        views = ImageForEachView(model, scale)
-        point = {"object": logarithms, "probe": probes, "positions": self._nominal} | held
-        point = setup.to_model(setup.add_missing_unknowns(point))
-        point["logarithm"] = point.pop("object")
-        point["weights"] = best_weights(model, views.at(point).image)
-        self.begin(Sum(Composition(model, views), beamline.flats_as_data(model)), point, began)
+        model = setup.model(ANYWHERE, mapped=True, held=held)
+        model = with_object_for_each_view(model, [planes] * len(scans), Tiling(tile, (0, 0), _MIX), scale)
+        point = {"object": np.ones(tile, np.complex64), "probe": probes, "positions": self._nominal} | held
+        point = setup.to_model(setup.add_missing_unknowns(point)) | {
+            "logarithms": setup.algebra.kernels.xp.asarray(logarithms),
+            "exposures": np.zeros((len(frames), 1)),
+        }
+        point["weights"] = best_weights(model, point)
+        self.begin(Sum(model, beamline.flats_as_data(model)), point, began)
 
     @property
     def on_host(self) -> Blocks:
-        """The model's point."""
-        return self.setup.on_host(self.frames.point)
+        """The blocks of the set-up's stages, with the first angle's object."""
+        found = self.setup.on_host({name: self.point[name] for name in self.setup.unknowns})
+        with np.errstate(over="ignore", invalid="ignore"):
+            first = np.exp(np.tensordot(_MIX, on_host(self.point["logarithms"][0]), (0, 1)).T)
+        return found | {"object": np.ascontiguousarray(first, np.complex64)}
 
     def fits(self) -> list[Fit]:
         """Of each angle."""

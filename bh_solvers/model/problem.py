@@ -30,6 +30,7 @@ class Model(Problem):
         and Newton do. It is for steps that turn the phase and so keep the modulus.
     bounds: the lowest and highest values of tables, by name. A step stops there.
     chunk, kept_frames: frames per call, and how many frames' waves to keep rather than recompute (None: all).
+    views: how many frames each view has, if some unknown is "per_view".
     """
 
     amplitudes: Frames
@@ -43,13 +44,16 @@ class Model(Problem):
     preconditioner: Preconditioner | None = None
     chunk: int = 1
     kept_frames: int | None = None
+    views: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         self.unknowns = unknowns_of(self.stages)
-        self.algebra = self.algebra.with_local(n for n, x in self.unknowns.items() if x.layout == "per_frame")
+        self.algebra = self.algebra.with_local(
+            n for n, x in self.unknowns.items() if x.layout.startswith("per_")
+        )
         count = self.amplitudes.shape[0]
         kept = count if self.kept_frames is None else self.kept_frames
-        self.sweeper = Sweeper(self.algebra, count, max(1, min(self.chunk, count)), kept)
+        self.sweeper = Sweeper(self.algebra, count, max(1, min(self.chunk, count)), kept, self.views)
 
     def dot(self, u: Blocks, v: Blocks) -> float:
         return self.algebra.dot(u, v)
@@ -201,13 +205,15 @@ class ModelExpansion(Expansion):
 
     def _sweep(self, task: Callable[[Chunk], None]) -> Totals:
         """A pass that adds up a vector of the point's kind."""
-        images, columns = {}, {"loss": 2}
+        images, per_view, columns = {}, {}, {"loss": 2}
         for name, unknown in self.model.unknowns.items():
-            if not unknown.is_table:
+            if unknown.layout == "per_view":
+                per_view[name] = self.point[name]
+            elif not unknown.is_table:
                 images[name] = self.point[name]
             elif name not in self.model.fixed:
                 columns[name] = self.point[name].shape[-1] * (1 + unknown.stiffness)
-        return self.model.sweeper.run(task, images, columns)
+        return self.model.sweeper.run(task, images, columns, per_view)
 
     def _blocks(self, totals: Totals) -> tuple[Blocks, Blocks]:
         """The vector, and the tables' stiffness."""

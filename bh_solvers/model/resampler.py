@@ -6,16 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from bh_solvers.kernels.cpu.scratch import scratch
+from bh_solvers.kernels import SMALLEST_SIDE
+from bh_solvers.kernels.cpu import magnifying as fused
 from bh_solvers.kernels.device import is_on_gpu, namespace
-from bh_solvers.kernels.magnifying import (
-    Line,
-    add_turned,
-    along_slope,
-    product_adjoint,
-    product_tangent,
-    read_turned,
-)
+from bh_solvers.kernels.magnifying import Line, add_turned, read_turned
 from bh_solvers.kernels.plain import TAPS
 from bh_solvers.model.exit_waves import ExitWaves
 
@@ -39,90 +33,121 @@ def _series(pitch: float, order: int) -> np.ndarray:
     return np.ascontiguousarray(powers[::-1])
 
 
-def _half_resampled(obj: Any, patches: Any) -> Any:
-    shape = obj.shape[1], patches.shape[1]
-    return namespace(obj).empty(shape, obj.dtype) if is_on_gpu(obj) else scratch("half", shape, obj.dtype)
+def _windows(positions: np.ndarray, shape: tuple[int, ...], factors: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The `windows` and `series` of the fused kernels."""
+    pitches, which = np.unique(positions[:, 2], return_inverse=True)
+    series = np.array([[_series(pitch, order) for order in (0, 1)] for pitch in pitches.tolist()], np.float32)
+    first = positions[:, :2] - (positions[:, 2:] - 1) * (np.array(shape) - 1) / 2
+    return np.column_stack([first, positions[:, 2], factors]), series[which]
+
+
+def _is_fused_for(obj: Any, shape: tuple[int, ...]) -> bool:
+    return obj.dtype == np.complex64 and not is_on_gpu(obj) and min(*obj.shape, *shape) >= SMALLEST_SIDE
 
 
 class Resampler:
-    """A `Shifter` on a column of tiles, each `tile_rows` high. Beyond a tile, its edge repeats.
+    """A `Shifter` whose patch is magnified. Beyond the object, its edge repeats.
 
-    A position has four entries: the (row, column) in its tile of the patch's first pixel if the pitch were
-    one, the pitch by which the patch grows about its middle, and the tile's number.
+    A position has three entries: the (row, column) of the patch's first pixel if the pitch were one, and the
+    pitch by which the patch grows about its middle.
     """
 
-    def __init__(self, tile_rows: int) -> None:
-        self._rows = tile_rows
-
     def forward(self, obj: Any, positions: np.ndarray, out: Any, order: tuple[int, int] = (0, 0)) -> None:
-        half = _half_resampled(obj, out)
+        if _is_fused_for(obj, out.shape[1:]) and not any(order):
+            windows = _windows(positions, out.shape[1:], np.ones(len(out)))
+            fused.exit_waves(obj, *windows, np.ones_like(out[:1, None]), out[:, None])
+            return
+        half = namespace(obj).empty((obj.shape[1], out.shape[1]), obj.dtype)
         for position, patch in zip(positions.tolist(), out, strict=True):
-            tile, down, across = self.window(obj, position, patch.shape, order)
-            read_turned(tile, down, half)
+            down, across = _lines(position, patch.shape, order)
+            read_turned(obj, down, half)
             read_turned(half, across, patch)
 
     def adjoint(self, patches: Any, positions: np.ndarray, obj: Any, order: tuple[int, int] = (0, 0)) -> None:
-        half = _half_resampled(obj, patches)
+        xp = namespace(obj)
         for position, patch in zip(positions.tolist(), patches, strict=True):
-            tile, down, across = self.window(obj, position, patch.shape, order)
-            half.fill(0)
-            add_turned(namespace(patch).ascontiguousarray(patch), across, half)
-            add_turned(half, down, tile)
-
-    def window(
-        self, obj: Any, position: list[float], shape: tuple[int, ...], order: tuple[int, int]
-    ) -> tuple[Any, Line, Line]:
-        """The position's tile, and the lines down and across it."""
-        pitch, top = position[2], int(position[3]) * self._rows
-        down, across = (
-            Line(position[i] - (pitch - 1) * (shape[i] - 1) / 2, pitch, _series(pitch, order[i]))
-            for i in (0, 1)
-        )
-        return obj[top : top + self._rows], down, across
+            down, across = _lines(position, patch.shape, order)
+            half = xp.zeros((obj.shape[1], len(patch)), obj.dtype)
+            add_turned(xp.ascontiguousarray(patch), across, half)
+            add_turned(half, down, obj)
 
 
-class FusedResampling(ExitWaves):
-    """Exit waves of one mode in single precision, a frame at a time: patch and slopes share their passes."""
+def _lines(position: list[float], shape: tuple[int, ...], order: tuple[int, int]) -> list[Line]:
+    """Down and across the object."""
+    pitch = position[2]
+    return [
+        Line(position[i] - (pitch - 1) * (shape[i] - 1) / 2, pitch, _series(pitch, order[i])) for i in (0, 1)
+    ]
 
-    shifter: Resampler
+
+def magnified_waves_at(
+    kernels: Any, obj: Any, positions: np.ndarray, factors: np.ndarray, window: tuple[int, ...]
+) -> "MagnifiedWaves":
+    kind = FusedMagnifiedWaves if _is_fused_for(obj, window) else MagnifiedWaves
+    return kind(kernels, obj, positions, factors, window)
+
+
+class MagnifiedWaves(ExitWaves):
+    """Exit waves through the `Resampler`, with a factor on each frame's.
+
+    `moves` has a third column for the factor's change, and `sums` a fifth for its gradient.
+    """
+
+    def __init__(
+        self, kernels: Any, obj: Any, positions: np.ndarray, factors: np.ndarray, window: tuple[int, ...]
+    ) -> None:
+        super().__init__(kernels, Resampler(), obj, positions)
+        self._factors = kernels.xp.asarray(factors.astype(obj.real.dtype)[:, None, None, None])
+
+    def forward(self, frames: slice, probes: Any, out: Any) -> None:
+        super().forward(frames, self._factors[frames] * probes, out)
 
     def tangent(self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any, out: Any) -> None:
-        for i, position in enumerate(self.positions[frames].tolist()):
-            tile, (down, d_down), (across, d_across), (half, other), images = self._work(position, out)
-            patch, d_patch, slope = images
-            move = (0.0, 0.0) if moves is None else moves[frames.start + i]
-            read_turned(tile, down, half)
-            read_turned(half, across, patch)
-            read_turned(half, d_across, slope)
-            read_turned(self.shifter.window(d_obj, position, patch.shape, (0, 0))[0], down, half)
-            read_turned(tile, d_down._replace(series=move[0] * d_down.series), other)
-            half += other
-            read_turned(half, across, d_patch)
-            flat = (x.reshape(-1) for x in (probes[i], d_probes[i], patch, d_patch, slope))
-            product_tangent(*flat, np.float32(move[1]), out[i].reshape(-1))
+        super().tangent(frames, *self._scaled(frames, probes, d_obj, d_probes, moves), moves, out)
 
     def adjoint(self, frames: slice, probes: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any) -> None:
-        for i, position in enumerate(self.positions[frames].tolist()):
-            tile, (down, d_down), (across, d_across), (half, _), images = self._work(position, waves)
-            patch, g_patch, slope = images
-            read_turned(tile, down, half)
-            read_turned(half, across, patch)
-            product_adjoint(*(x.reshape(-1) for x in (probes[i], patch, waves[i], g_probes[i], g_patch)))
-            if sums is not None:
-                read_turned(half, d_across, slope)
-                sums[i, 1::2] += along_slope(probes[i, 0], slope, g_patch)
-                read_turned(tile, d_down, half)
-                read_turned(half, across, slope)
-                sums[i, ::2] += along_slope(probes[i, 0], slope, g_patch)
-            half.fill(0)
-            add_turned(g_patch, across, half)
-            add_turned(half, down, self.shifter.window(g_obj, position, patch.shape, (0, 0))[0])
+        g = self.kernels.xp.zeros_like(waves)
+        super().adjoint(frames, self._factors[frames] * probes, waves, g_obj, g, sums)
+        _pull(self._factors[frames], probes, g, g_probes, sums)
 
-    def _work(self, position: list[float], like: Any) -> tuple[Any, ...]:
-        """The tile, the lines down and across with their derivatives, and work space."""
-        shape = like.shape[-2:]
-        (tile, *lines), (_, *slopes) = (
-            self.shifter.window(self.obj, position, shape, (n, n)) for n in (0, 1)
-        )
-        halves = scratch("resampled halves", (2, tile.shape[1], shape[0]), np.complex64)
-        return tile, *zip(lines, slopes, strict=True), halves, scratch("resampled", (3, *shape), np.complex64)
+    def adjoint_tangent(
+        self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any,
+        waves: Any, g_obj: Any, g_probes: Any, sums: Any,
+    ) -> None:  # fmt: skip
+        g, scaled = self.kernels.xp.zeros_like(waves), self._scaled(frames, probes, d_obj, d_probes, moves)
+        super().adjoint_tangent(frames, *scaled, moves, waves, g_obj, g, sums)
+        _pull(self._factors[frames], probes, g, g_probes, sums)
+        g = self._patches(self.obj, frames, probes).conj() * waves
+        _pull(self._along(moves, frames, 2), d_probes, g, g_probes, sums)
+
+    def _scaled(self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any) -> tuple[Any, ...]:
+        factors = self._factors[frames]
+        return factors * probes, d_obj, factors * d_probes + self._along(moves, frames, 2) * probes
+
+
+def _pull(factors: Any, probes: Any, g: Any, g_probes: Any, sums: Any) -> None:
+    """Add the adjoints of factors · probes in both."""
+    g_probes += factors * g if len(g_probes) == len(g) else (factors * g).sum(0)
+    sums[:, 4] += (probes.conj() * g).real.sum((1, 2, 3), dtype=np.float64)
+
+
+class FusedMagnifiedWaves(MagnifiedWaves):
+    """The same in single precision on the CPU, each in one kernel that never stores a patch."""
+
+    def __init__(
+        self, kernels: Any, obj: Any, positions: np.ndarray, factors: np.ndarray, window: tuple[int, ...]
+    ) -> None:
+        super().__init__(kernels, obj, positions, factors, window)
+        self._windows, self._series = _windows(positions, window, factors)
+
+    def forward(self, frames: slice, probes: Any, out: Any) -> None:
+        fused.exit_waves(*self._at(frames), probes, out)
+
+    def tangent(self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any, out: Any) -> None:
+        fused.exit_tangent(*self._at(frames), probes, d_obj, d_probes, moves[frames], out)
+
+    def adjoint(self, frames: slice, probes: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any) -> None:
+        fused.exit_adjoint(*self._at(frames), probes, waves, g_obj, g_probes, sums)
+
+    def _at(self, frames: slice) -> tuple[Any, ...]:
+        return self.obj, self._windows[frames], self._series[frames]

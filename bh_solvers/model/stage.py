@@ -28,13 +28,14 @@ class Unknown:
         "detector": the same, with a frame's rows and columns as its last axes.
         "per_frame": (frames, n) float64 on the host. Each rank holds the rows of its own frames.
         "numbers": (n,) float64 on the host, which all frames share.
+        "per_view": an array on the device, with an entry for each of this rank's views.
     stiffness: whether `adjoint` also adds ‖∂wave / ∂unknown‖², in n more columns of a table's gradient.
     former_name: the block's name in checkpoints of an earlier release.
     with_probe: whether a series fits this image once, with its probe. It does so with all shared numbers.
     """
 
     name: str
-    layout: Literal["image", "detector", "per_frame", "numbers"] = "image"
+    layout: Literal["image", "detector", "per_frame", "numbers", "per_view"] = "image"
     stiffness: bool = False
     former_name: str | None = None
     with_probe: bool = False

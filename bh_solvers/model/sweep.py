@@ -2,7 +2,8 @@
 
 import math
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import accumulate, groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +11,25 @@ import numpy as np
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.parallel.communicator import share
 
+_NONE: Blocks = {}
+
 
 class Chunk:
-    """Consecutive `frames` in one thread's hands, with room for results and where to add gradients."""
+    """Consecutive `frames` in one thread's hands, with room for results and where to add gradients.
+
+    member: that thread's number. view: the one that all these frames show, if the sweeper has several.
+    """
 
     def __init__(self, sweeper: "Sweeper", member: int, frames: slice, images: Blocks, sums: Any) -> None:
         self.frames, self.kernels = frames, sweeper.algebra.kernels
-        self._images, self._sums, self._size, self._space = (
-            images,
-            sums,
-            sweeper.chunk,
-            sweeper.spaces[member],
-        )
+        self.member, self.view = member, sweeper.view_of[frames.start]
+        self._images, self._sums, self._size = images, sums, sweeper.chunk
+        self._space, self._in_view = sweeper.spaces[member], sweeper.in_view[member]
         self._name: Hashable = "output"
         self._kept: dict[int, Any] | None = None
         self._buffer: Any = None
         self._discarding = False
+        self._still_wanted: Blocks = {}
         self._views: Blocks = {}
 
     def output(self, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -45,6 +49,8 @@ class Chunk:
 
         A table that is not refined gives None. That of "numbers" has a row for each frame too.
         """
+        if name in self._still_wanted:
+            return self._still_wanted[name]
         if name not in self._images:
             return None if self._discarding else self.sums(name)
         return self._zeros(name, self._images[name]) if self._discarding else self._images[name]
@@ -54,6 +60,12 @@ class Chunk:
         if self._discarding:
             return self.gradient(name)[None]
         return self._views.setdefault(name, self._images[name][None])
+
+    def part_of_gradient(self, name: str, parts: int, first: int, last: int) -> Any:
+        """The same for some of the equal parts into which the image's first axis is cut."""
+        whole = self.gradient(name)
+        found = whole.reshape(parts, -1, *whole.shape[1:])[first:last]
+        return found if self._discarding else self._views.setdefault(name, found)
 
     def work(self, name: Hashable, shape: tuple[int, ...], dtype: Any) -> Any:
         """The thread's work space of that name, with one item of `shape` per frame."""
@@ -66,6 +78,17 @@ class Chunk:
         """This chunk's rows of a table of sums, or None if the pass keeps none of that name."""
         return self._sums[name][self.frames] if name in self._sums else None
 
+    def once(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """What `make` gave for the first of this view's chunks that asked in this pass."""
+        if key not in self._in_view.made:
+            self._in_view.made[key] = make()
+        return self._in_view.made[key]
+
+    def after_view(self, key: Hashable, job: Callable[[], None]) -> None:
+        """Have a job done once, after this view's last chunk. Not if the gradients go nowhere."""
+        if not self._discarding:
+            self._in_view.jobs.setdefault(key, job)
+
     def writing(self, name: Hashable, buffer: Any = None) -> "Chunk":
         """The chunk whose `output` is the work space of that name, and whose `zeros` is `buffer`, if any."""
         return self._with(_name=name, _buffer=buffer)
@@ -74,14 +97,13 @@ class Chunk:
         """The chunk whose `output` may be kept. It reuses what `kept` holds for these frames."""
         return self._with(_kept=kept)
 
-    def discarding(self) -> "Chunk":
-        """The chunk whose gradients go nowhere."""
-        return self._with(_discarding=True)
+    def discarding(self, **but: Any) -> "Chunk":
+        """The chunk whose gradients go nowhere, but for those that are given an image to go to."""
+        return self._with(_discarding=True, _still_wanted=but)
 
     def _with(self, **changes: Any) -> "Chunk":
-        other = object.__new__(
-            Chunk
-        )  # A tenth of the time of copy.copy, all of it under the interpreter's lock.
+        # A tenth of the time of copy.copy, all of it under the interpreter's lock.
+        other = object.__new__(Chunk)
         vars(other).update(vars(self), **changes)
         return other
 
@@ -92,6 +114,20 @@ class Chunk:
         held = held[: len(like)]
         held.fill(0)
         return held
+
+
+class _InView:
+    """What a thread holds for as long as it works on one view."""
+
+    def __init__(self) -> None:
+        self.made: dict[Hashable, Any] = {}
+        self.jobs: dict[Hashable, Callable[[], None]] = {}
+
+    def leave(self) -> None:
+        for job in self.jobs.values():
+            job()
+        self.made.clear()
+        self.jobs.clear()
 
 
 class Totals(NamedTuple):
@@ -113,24 +149,38 @@ class Sweeper:
     """Each thread always gets the same frames, so a run repeats to the bit.
 
     The waves of at most `kept_frames` frames are kept between passes, spread evenly over the threads.
+    views: how many frames each view has, if each has an object of its own. A view is then one thread's.
     """
 
-    def __init__(self, algebra: Algebra, count: int, chunk: int, kept_frames: int) -> None:
+    def __init__(
+        self, algebra: Algebra, count: int, chunk: int, kept_frames: int, views: Sequence[int] = ()
+    ) -> None:
         self.algebra, self.count, self.chunk = algebra, count, chunk
         self.chunks: list[list[slice]] = []
         self.keeps: set[int] = set()
+        self.has_views = len(views) > 0
+        self.view_of = [view for view, frames in enumerate(views) for _ in range(frames)] or [0] * count
+        of_views = [range(*ends) for ends in pairwise(accumulate(views, initial=0))]
         for member in range(algebra.team.size):
-            own = range(count)[share(count, member, algebra.team.size)]
-            chunks = [slice(first, min(first + chunk, own.stop)) for first in own[::chunk]]
-            room = len(own) * kept_frames // max(count, 1)
-            self.keeps |= {frames.start for frames in chunks if frames.stop - own.start <= room}
+            own = share(len(views) or count, member, algebra.team.size)
+            runs = of_views[own] if of_views else [range(count)[own]]
+            chunks = [slice(first, min(first + chunk, run.stop)) for run in runs for first in run[::chunk]]
+            room = sum(map(len, runs)) * kept_frames // max(count, 1)
+            self.keeps |= {frames.start for frames in chunks if frames.stop - runs[0].start <= room}
             self.chunks.append(chunks)
+        self.in_view = [_InView() for _ in self.chunks]
         self.spaces: list[dict[Hashable, Any]] = [{} for _ in self.chunks]
         self.spare: list[dict[int, Any]] = []
 
-    def run(self, task: Callable[[Chunk], None], images: Blocks, columns: dict[str, int]) -> Totals:
-        """Give `task` every chunk, zeros shaped like `images` and tables of so many columns."""
+    def run(
+        self, task: Callable[[Chunk], None], images: Blocks, columns: dict[str, int], per_view: Blocks = _NONE
+    ) -> Totals:
+        """Give `task` every chunk, zeros shaped like `images` and tables of so many columns.
+
+        per_view: further images, with an entry for each view. The threads share them.
+        """
         algebra, kernels = self.algebra, self.algebra.kernels
+        shared = {name: kernels.xp.zeros(like.shape, like.dtype) for name, like in per_view.items()}
         # One buffer holds every table, so that one transfer brings them all from a GPU.
         buffer = kernels.xp.zeros(self.count * sum(columns.values()))
 
@@ -146,8 +196,11 @@ class Sweeper:
                 if name not in own or own[name].shape != like.shape:
                     own[name] = kernels.empty(like.shape, like.dtype)
                 own[name].fill(0)
-            for frames in self.chunks[member]:
-                task(Chunk(self, member, frames, own, sums))
+            targets, self.in_view[member] = own | shared, _InView()
+            for _, of_view in groupby(self.chunks[member], lambda frames: self.view_of[frames.start]):
+                for frames in of_view:
+                    task(Chunk(self, member, frames, targets, sums))
+                self.in_view[member].leave()
             return own
 
         sums = tables(buffer)
@@ -157,14 +210,14 @@ class Sweeper:
                 algebra.combine_into(total[name], 1.0, total[name], 1.0, other[name])
             if name not in algebra.local:
                 total[name] = algebra.comm.sum(total[name])
-        return Totals(total, tables(kernels.to_host(buffer)))
+        return Totals(total | shared, tables(kernels.to_host(buffer)))
 
     def only(self, frames: list[int]) -> "Sweeper":
         """Over these frames alone, in the same work space, and keeping no waves."""
         few = Sweeper(self.algebra, self.count, self.chunk, 0)
         members = len(self.chunks)
         few.chunks = [[slice(k, k + 1) for k in frames[member::members]] for member in range(members)]
-        few.spaces = self.spaces
+        few.spaces, few.view_of, few.has_views = self.spaces, self.view_of, self.has_views
         return few
 
     def in_turn(self) -> Iterator[Chunk]:

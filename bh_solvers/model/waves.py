@@ -52,8 +52,10 @@ class Waves:
         return path
 
     def on_device(self, direction: Blocks) -> Blocks:
-        """A direction as the stages get it."""
+        """A direction as the stages get it. Its object may be a function of the point's object."""
         xp, found = self._kernels.xp, {}
+        if callable(direction.get("object")) and not self._sweeper.has_views:
+            direction = direction | {"object": direction["object"](self.point["object"])}
         for name, unknown in self._unknowns.items():
             if unknown.layout == "per_frame" and name in direction:
                 found[name] = xp.asarray(np.ascontiguousarray(direction[name]))

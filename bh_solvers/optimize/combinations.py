@@ -1,11 +1,11 @@
 """Sums and compositions of problems, with their derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 from bh_solvers.optimize.lazy import lazy
-from bh_solvers.optimize.problem import Expansion, Forms, Problem, Vector
+from bh_solvers.optimize.problem import Expansion, Forms, Problem, Vector, accumulated
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,15 +21,19 @@ class Sum(Problem):
     def combine(self, a: float, u: Vector, b: float, v: Vector) -> Vector:
         return self.main.combine(a, u, b, v)
 
+    def accumulate(self, a: float, u: Vector, b: float, v: Vector) -> Vector:
+        return accumulated(self.main, a, u, b, v)
+
     def expand(self, point: Vector) -> "SumExpansion":
         return SumExpansion(self, self.main.expand(point), None)
 
     def arrive(self, here: Any, direction: Vector, length: float, point: Vector) -> "SumExpansion":
+        here.forget_gradient()
         return SumExpansion(self, self.main.arrive(here.inner, direction, length, point), direction)
 
 
 class SumExpansion(Expansion):
-    """inner: the main term's. Each term is asked for its gradient once, and need not keep it."""
+    """inner: the main term's. Its gradient is overwritten if its problem accumulates in place."""
 
     def __init__(self, problem: Sum, inner: Expansion, last_step: Vector | None) -> None:
         self.inner, self.point, self._problem, self._last_step = inner, inner.point, problem, last_step
@@ -40,7 +44,15 @@ class SumExpansion(Expansion):
 
     @lazy
     def _gradient(self) -> Vector:
-        return self._total([term.gradient() for term in (self.inner, *self._others)])
+        return self.gradient_with(self.inner.gradient())
+
+    def gradient_with(self, main: Vector) -> Vector:
+        """If this were the main term's."""
+        return self._total(main, (term.gradient() for term in self._others))
+
+    def forget_gradient(self) -> None:
+        """To free its memory. It is computed again if it is asked for."""
+        vars(self).pop("_gradient", None)
 
     @lazy
     def value(self) -> float:  # type: ignore[override]
@@ -64,12 +76,13 @@ class SumExpansion(Expansion):
         return main and _added(main, *(term.hessian_pair(u, self._last_step) for term in self._others))
 
     def hessian_operator(self, u: Vector) -> Vector:
-        return self._total([term.hessian_operator(u) for term in (self.inner, *self._others)])
+        return self._total(
+            self.inner.hessian_operator(u), (term.hessian_operator(u) for term in self._others)
+        )
 
-    def _total(self, vectors: list[Vector]) -> Vector:
-        total = vectors.pop(0)
-        while vectors:
-            total = self._problem.combine(1.0, total, 1.0, vectors.pop(0))
+    def _total(self, total: Vector, others: Iterable[Vector]) -> Vector:
+        for other in others:
+            total = self._problem.accumulate(1.0, total, 1.0, other)
         return total
 
 
@@ -116,6 +129,9 @@ class Composition(Problem):
 
     def combine(self, a: float, u: Vector, b: float, v: Vector) -> Vector:
         return self.map.combine(a, u, b, v)
+
+    def accumulate(self, a: float, u: Vector, b: float, v: Vector) -> Vector:
+        return accumulated(self.map, a, u, b, v)
 
     def expand(self, point: Vector) -> "CompositionExpansion":
         around = self.map.at(point)

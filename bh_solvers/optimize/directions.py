@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bh_solvers.optimize.problem import Expansion, Problem, Vector
+from bh_solvers.optimize.problem import Expansion, Problem, Vector, accumulated
 
 _WARM_UP, _INNER = 3, 5
 _PARALLEL = 1e-6  # Two directions with less than this share of curvature between them cancel to rounding.
@@ -40,7 +40,7 @@ def _made_conjugate(problem: Problem, here: Expansion, sign: float, u: Vector, p
     beta = daniel_beta(h_uv, h_vv)
     if abs(h_uu - beta * h_uv) < _PARALLEL * abs(h_uu):
         beta = 0.0
-    direction = problem.combine(sign, u, -sign * beta, previous)
+    direction = accumulated(problem, -sign * beta, previous, sign, u)
     return Search(direction, problem.dot(here.gradient(), direction), h_uu - beta * h_uv)
 
 
@@ -69,7 +69,8 @@ def _inner_cg(problem: Problem, here: Expansion, count: int) -> Search:
         size = problem.dot(residual, ascent)
         if not size > 0:
             break
-        search = ascent if search is None else problem.combine(1.0, ascent, size / old_size, search)
+        search = ascent if search is None else accumulated(problem, size / old_size, search, 1.0, ascent)
+        del ascent  # A vector may fill much of the memory.
         image = here.hessian_operator(search)
         along = problem.dot(search, image)
         if not along > 0:
@@ -78,8 +79,8 @@ def _inner_cg(problem: Problem, here: Expansion, count: int) -> Search:
         if direction is None:
             direction = problem.combine(-length, search, 0.0, search)
         else:
-            direction = problem.combine(1.0, direction, -length, search)
-        residual = problem.combine(1.0, residual, -length, image)
+            direction = accumulated(problem, 1.0, direction, -length, search)
+        residual = accumulated(problem, -length, image, 1.0, residual)
         curvature += length**2 * along  # The searches are conjugate, so there are no cross terms.
     if direction is None:
         return steepest(problem, here, None, 0)

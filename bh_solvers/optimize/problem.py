@@ -42,7 +42,7 @@ class Expansion(Protocol):
 
 
 class Problem(Protocol):
-    """A real function on a space with an inner product. No method may change its arguments."""
+    """A real function on a space with an inner product. Only `accumulate` may change an argument."""
 
     @abstractmethod
     def expand(self, point: Vector) -> Expansion: ...
@@ -55,6 +55,10 @@ class Problem(Protocol):
         """a u + b v."""
         return a * u + b * v
 
+    def accumulate(self, a: float, u: Vector, b: float, v: Vector) -> Vector:
+        """`combine` with a u that is of no further use. Override it to write the result there."""
+        return self.combine(a, u, b, v)
+
     def advance(self, here: Expansion, direction: Vector, length: float) -> Expansion:
         """The expansion one step on."""
         return self.arrive(here, direction, length, self.combine(1.0, here.point, length, direction))
@@ -62,3 +66,8 @@ class Problem(Protocol):
     def arrive(self, here: Expansion, direction: Vector | None, length: float, point: Vector) -> Expansion:
         """The expansion at `point`, where that step from `here` ends. Override it to carry work over."""
         return self.expand(point)
+
+
+def accumulated(algebra: Any, a: float, u: Vector, b: float, v: Vector) -> Vector:
+    """`accumulate`. A problem or a map need not inherit from the protocol, and so may lack it."""
+    return getattr(algebra, "accumulate", algebra.combine)(a, u, b, v)

@@ -14,15 +14,15 @@ pytestmark = pytest.mark.filterwarnings("ignore::bh_solvers.ResultWarning")
     "corner", [(3.3, 5.8), (-9.2, 14.5), (-80.0, 70.0)], ids=["inside", "edge", "beyond"]
 )
 def test_the_resampler_and_its_adjoint_agree_with_the_cpu(cupy, corner):
-    rng, position = np.random.default_rng(0), np.array([[*corner, 1.37, 1]])
+    rng, position = np.random.default_rng(0), np.array([[*corner, 1.37]])
     tiles, patch = (
-        rng.standard_normal((*n, 2), np.float32).view(np.complex64)[..., 0] for n in ((52, 30), (1, 14, 16))
+        rng.standard_normal((*n, 2), np.float32).view(np.complex64)[..., 0] for n in ((26, 30), (1, 14, 16))
     )
 
     def both(xp):
         read, added = xp.empty(patch.shape, np.complex64), xp.zeros(tiles.shape, np.complex64)
-        Resampler(26).forward(xp.asarray(tiles), position, read)
-        Resampler(26).adjoint(xp.asarray(patch), position, added)
+        Resampler().forward(xp.asarray(tiles), position, read)
+        Resampler().adjoint(xp.asarray(patch), position, added)
         return read, added
 
     for found, wanted in zip(both(cupy), both(np), strict=True):

@@ -18,7 +18,6 @@ from bh_solvers.model.problem import Model
 from bh_solvers.model.resampler import Resampler
 from bh_solvers.model.stage import Stage
 from bh_solvers.model.stages import planes as stages
-from bh_solvers.model.stages.varying_probe import Flux
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
@@ -34,14 +33,14 @@ BEAMLINE = Beamline(np.array([1, 1.2, 1.57]), np.array([9.0, 7.0, 5.0]), WINDOW,
 def model_and_point(kernels=plain, chunk=PLANES * ANGLES, modes=1):
     rng = np.random.default_rng(1)
     point = {
-        "object": jittered(rng, np.ones((ANGLES * TILE[0], TILE[1]), complex)),
+        "object": jittered(rng, np.ones(TILE, complex)),
         "probe": jittered(rng, np.ones((PLANES * modes, *WINDOW), complex)) * 2,
         "positions": rng.uniform(-2, 6, (len(FRAMES), 2)),
         "weights": jittered(rng, np.ones((len(FRAMES), 1))),
     }
     model = Model(
         amplitudes=np.sqrt(FRAMES).astype(np.float32),
-        stages=[*BEAMLINE.own_parts(TILE, 1.0).stages, Flux(PLANES)],
+        stages=BEAMLINE.own_parts(1.0).stages,
         algebra=Algebra(kernels, Team(), Alone()),
         chunk=chunk,
     )
@@ -52,12 +51,9 @@ def test_each_stage_has_its_derivatives():
     model, point = model_and_point()
     chain, rng = model.stages, np.random.default_rng(2)
     for stage in chain:
-        shape = DETECTOR if stage.place == "detector" else WINDOW
-        check_stage(stage, jittered(rng, np.ones((len(FRAMES), 1, *shape), complex)), point)
+        check_stage(stage, jittered(rng, np.ones((len(FRAMES), 1, *WINDOW), complex)), point)
     own = [kind for kind in vars(stages).values() if getattr(kind, "__module__", "") == stages.__name__]
-    assert {kind for kind in own if isinstance(kind, type) and issubclass(kind, Stage)} | {Flux} == {
-        *map(type, chain)
-    }
+    assert {kind for kind in own if isinstance(kind, type) and issubclass(kind, Stage)} == {*map(type, chain)}
 
 
 @pytest.mark.parametrize("modes", [1, 2])
@@ -81,9 +77,10 @@ def test_the_chain_with_the_flats_has_a_cubic_taylor_remainder_and_a_positive_pr
     )
 
 
-@pytest.mark.parametrize("chunk", [2, 3])
-def test_the_fused_kernels_agree_with_the_plain_ones(chunk):
-    (slow, point), (fast, _) = model_and_point(), model_and_point(device_kernels("cpu"), chunk)
+@pytest.mark.parametrize(("chunk", "modes"), [(2, 1), (3, 2)])
+def test_the_fused_kernels_agree_with_the_plain_ones(chunk, modes):
+    slow, point = model_and_point(modes=modes)
+    fast, _ = model_and_point(device_kernels("cpu"), chunk, modes)
     u = {name: jittered(np.random.default_rng(3), 0 * block) for name, block in point.items()}
 
     def single(blocks):
@@ -109,9 +106,9 @@ def test_a_resampled_wave_is_the_mean_over_each_larger_pixel(pitch, row, column,
             * np.sinc(across * side)
         )
 
-    tiles = np.concatenate([np.zeros((64, 64)), wave(np.arange(64), np.arange(64), 1)]).astype(np.complex64)
+    image = wave(np.arange(64), np.arange(64), 1).astype(np.complex64)
     patch = np.empty((1, 17, 20), np.complex64)
-    Resampler(64).forward(tiles, np.array([[row, column, pitch, 1]]), patch)
+    Resampler().forward(image, np.array([[row, column, pitch]]), patch)
     y, x = (at + (n - 1) / 2 + pitch * (np.arange(n) - (n - 1) / 2) for at, n in ((row, 17), (column, 20)))
     assert abs(patch[0] - wave(y, x, pitch)).max() < 0.015
 
@@ -121,6 +118,6 @@ def test_the_logarithm_of_an_angles_object_has_its_gradient():
     scan = Scan(FRAMES[:PLANES], rng.uniform(-1, 1, (PLANES, 2)), **lengths)
     run = Views(BEAMLINE, [scan, scan], Settings(threads=1), BEAMLINE.first_probes())
     here = run.problem.expand(run.point)
-    u = {"logarithm": jittered(rng, 0 * run.point["logarithm"]).astype(np.complex64) + np.float32(0.02)}
+    u = {"logarithms": jittered(rng, 0 * run.point["logarithms"]).astype(np.float32) + np.float32(0.02)}
     change = run.problem.advance(here, u, 0.02).value - run.problem.advance(here, u, -0.02).value
     assert change / 0.04 == pytest.approx(run.problem.dot(here.gradient(), u), rel=0.02)

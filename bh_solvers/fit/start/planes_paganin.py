@@ -27,9 +27,9 @@ def contrasts(beamline: Beamline, counts: np.ndarray) -> np.ndarray:
 def rescaled(image: np.ndarray, pitch: float, middle: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A frame on a grid of voxels, on which its middle lies at `middle`. Beyond it, its edge repeats."""
     first = (np.array(image.shape) - 1) / 2 + ((np.array(shape) - 1) / 2 - middle) / pitch
-    position = [*(first - (np.array(shape) - 1) / 2), 1 / pitch, 0]
+    position = [*(first - (np.array(shape) - 1) / 2), 1 / pitch]
     out = np.empty((1, *shape), np.complex64)
-    Resampler(len(image)).forward(image.astype(np.complex64), np.array([position]), out)
+    Resampler().forward(image.astype(np.complex64), np.array([position]), out)
     return out[0].real
 
 

@@ -87,7 +87,7 @@ class PlanesSetup(JointSetup):
     def _grid(self) -> Grid:
         """The resampler repeats a tile's edge, so a projection needs only a column of air on either side."""
         grid = super()._grid()
-        return replace(grid, tile=(grid.rows, grid.columns + 2), corner=(0, 1))
+        return replace(grid, tile=(grid.height, grid.columns + 2), corner=(0, 1))
 
     @property
     def _lighting_windows(self) -> np.ndarray:
@@ -96,12 +96,12 @@ class PlanesSetup(JointSetup):
     def _read(self, probe: np.ndarray, settings: Settings, on_gpu: int) -> Setup:
         beamline, placement, grid = self._beamline, self.placement, self.grid
         # Slices are made wider than they are written when the sample goes on beyond them. Else there is air.
-        reach = grid.rows / 2, grid.size / 2 if placement.size > placement.shape[1] else math.inf
+        reach = grid.height / 2, grid.size / 2 if placement.size > placement.shape[1] else math.inf
         middles = placement.from_centre[self.own_frames] + (np.array(beamline.detector) - 1) / 2
         whole = replace(
             self.scan, frames=_WithinVolume(self._open, beamline, middles, reach), positions=middles
         )
-        return beamline.set_up(whole, settings, grid.tile, on_gpu=on_gpu).among(self.comm, LOCAL)
+        return beamline.set_up(whole, settings, on_gpu=on_gpu).among(self.comm, LOCAL)
 
     @property
     def fresnel(self) -> float:
@@ -128,7 +128,7 @@ class PlanesSetup(JointSetup):
     def joint(self, mix: np.ndarray) -> Joint:
         """Each frame has a flux of its own, so the angles' exposures stay."""
         held = np.full(len(self.frames), np.inf)
-        return Joint(model=self.flat.model(ANYWHERE, mapped=True), grid=self.grid, mix=mix, counts=held)
+        return Joint.of(self.flat.model(ANYWHERE, mapped=True), self.frames, self.grid, mix, held)
 
     def rule(self, noise: float) -> Rule:
         least, change = _LEAST_ITERATIONS[self._planes > 1], _CHANGE[any_effect(self.flat.settings)]

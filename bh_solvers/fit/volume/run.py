@@ -25,7 +25,7 @@ from bh_solvers.parallel.devices import on_host
 from bh_solvers.settings import Settings
 
 MOST_ITERATIONS = 300
-_PROJECTOR = 2  # The first release's was Joseph's, and its checkpoints name none.
+_PROJECTOR = 3  # 1 was Joseph's, and its checkpoints name none. 2 took a tilt for a shear.
 _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to this share.
 
 
@@ -49,7 +49,7 @@ class Saved(NamedTuple):
 
 
 class JointSnapshot(NamedTuple):
-    """A run after one of its iterations. Each rank can save its part alone, also during the next iteration.
+    """A run after one of its iterations. Each rank can save its part alone.
 
     arrays: what all ranks share. slabs: this rank's arrays, whose last axis is these `rows`.
     Either may be on a GPU.
@@ -113,9 +113,10 @@ class JointRun(Loop):
 
     def snapshot(self) -> JointSnapshot:
         vectors, numbers = self.vectors(), (self._weighed_for, self._state.length, self._state.stalled)
-        shared = {
-            kind: self.setup.gathered(v, is_point=kind != "direction") for kind, v in vectors.items() if v
-        }
+        in_slabs: tuple[str, ...] = IN_SLABS
+        if self.setup.grid.is_flat:  # Its projections' rows are not the slabs', so they are made again.
+            vectors, in_slabs = vectors | {"origin": {}}, IN_SLABS[:1]
+        shared = {kind: self.setup.gathered(v) for kind, v in vectors.items() if v}
         arrays = flattened(shared) | self.setup.placement.arrays() | {
             "first_probe": self._first_probe,
             "mix": self.mix,
@@ -125,18 +126,26 @@ class JointRun(Loop):
             "notes": packed_texts(self.notes),
             "warnings": packed_texts(self.warnings),
         }  # fmt: skip
-        slabs = flattened({kind: {n: v[n] for n in IN_SLABS if n in v} for kind, v in vectors.items()})
+        slabs = flattened({kind: {n: v[n] for n in in_slabs if n in v} for kind, v in vectors.items()})
         return JointSnapshot(
             len(self.history) - 1, arrays, slabs, self.setup.grid.slab(self._comm), self.setup.grid.rows
         )
+
+    def for_rescue(self, snapshot: JointSnapshot) -> JointSnapshot:
+        """The point alone: the next iteration overwrites the direction, and frees the origin."""
+        arrays, slabs = (
+            {name: x for name, x in part.items() if not name.startswith(("direction/", "origin/"))}
+            for part in (snapshot.arrays, snapshot.slabs)
+        )
+        return snapshot._replace(arrays=arrays, slabs=slabs)
 
     def _restore(self, saved: Saved) -> None:
         state, slabs, vectors = saved.state, saved.slabs(self.setup.grid.slab(self._comm)), {}
         for kind in VECTORS:
             shared = self.setup.flat.renamed(vector_in(state, kind))
-            vectors[kind] = self.setup.own_part(shared, is_point=kind != "direction") | vector_in(slabs, kind)
+            vectors[kind] = self.setup.own_part(shared) | vector_in(slabs, kind)
         vectors = {kind: self.setup.on_device(vector) for kind, vector in vectors.items()}
-        if state.get("projector", 1) != _PROJECTOR:
+        if state.get("projector", 1) < _PROJECTOR - (not any(self.setup.grid.tilt)):
             # Its projections, and so its last step, are not those of this model.
             del vectors["point"]["projections"]
             vectors |= {"direction": {}, "origin": {}}
@@ -145,6 +154,7 @@ class JointRun(Loop):
         self.notes = unpacked_texts(state["notes"]) if "warnings" in state else ()
         self.warnings = unpacked_texts(state.get("warnings", state["notes"]))
         self._joint = self.setup.joint(state["mix"])
+        vectors = {kind: self._joint.projected(v) if "volume" in v else v for kind, v in vectors.items()}
         self.resume(self._weighted_for(noise), vectors, state["history"], length, bool(stalled))
 
     def _noise_of(self, misfit: float) -> float:

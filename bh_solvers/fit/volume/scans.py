@@ -69,7 +69,7 @@ class _Chained:
 
 
 class ScansSetup(JointSetup):
-    """Each angle's object is a tile of one mosaic, which the positions are on."""
+    """Each angle's object is a tile, which the positions are on."""
 
     def _beam(self, probe: np.ndarray) -> np.ndarray:
         detector, beam = self.scan.frames.shape[1:], np.zeros(probe.shape[1:])
@@ -82,8 +82,7 @@ class ScansSetup(JointSetup):
     def _read(self, probe: np.ndarray, settings: Settings, on_gpu: int) -> Setup:
         scan, comm = self.measured, self.comm
         stack = _Chained(self._open, self.frames, scan, settings)
-        self._tiles = np.repeat(np.arange(len(self.frames)), self.frames)[:, None] * [self.grid.tile[0], 0]
-        # The 2D model plans for one object. The mosaic is in the volume's share of the budget.
+        # The tiles are in the volume's share of the budget.
         anywhere = np.zeros((stack.shape[0], 2))
         whole = replace(scan, frames=stack, positions=anywhere, mask=None, flat=None, dark=None, probe=None)
         cleaned = replace(settings, remove_zingers=False, repair=False, saturation=None)
@@ -130,10 +129,9 @@ class ScansSetup(JointSetup):
         return orthogonal_modes(probe)
 
     def joint(self, mix: np.ndarray) -> Joint:
-        low, high = position_bounds(self.grid.tile, self.beam.shape)
-        model = self.flat.model((low + self._tiles, high + self._tiles), mapped=True)
+        model = self.flat.model(position_bounds(self.grid.tile, self.beam.shape), mapped=True)
         own = self.counts[self.grid.own_angles(self.comm)]
-        return Joint(model=model, grid=self.grid, mix=mix, counts=np.where(own > 0, own, np.inf))
+        return Joint.of(model, self.frames, self.grid, mix, np.where(own > 0, own, np.inf))
 
     def rule(self, noise: float) -> Rule:
         return Rule(movement=min(_SETTLED * self._penalty_factor(noise), _SETTLED_IF_BRIGHT))

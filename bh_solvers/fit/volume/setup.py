@@ -41,7 +41,6 @@ class JointSetup(ABC):
     photons: float
     _dropped = 0
     notes: tuple[str, ...] = ()
-    _tiles = np.zeros((1, 2), int)  # what the model's positions have more than those within a tile
 
     def __init__(
         self, open_scan: Callable[[int], Scan], placement: Placement, probe: np.ndarray,
@@ -131,7 +130,7 @@ class JointSetup(ABC):
 
     def from_axis(self, positions: np.ndarray) -> np.ndarray:
         """The middles of this rank's frames from the volume's centre, for a point's positions."""
-        return positions - self._tiles - self.origin + (np.array(self.scan.frames.shape[1:]) - 1) / 2
+        return positions - self.origin + (np.array(self.scan.frames.shape[1:]) - 1) / 2
 
     @lazy
     def _motors(self) -> np.ndarray:
@@ -141,21 +140,18 @@ class JointSetup(ABC):
     def written_probe(self, probe: np.ndarray) -> np.ndarray:
         return probe
 
-    def gathered(self, vector: Blocks, *, is_point: bool) -> Blocks:
-        """All ranks' parts of the blocks that are not in slabs. A point's positions are within a tile."""
+    def gathered(self, vector: Blocks, *, is_point: bool = True) -> Blocks:
+        """All ranks' parts of the blocks that are not in slabs."""
         found = {name: block for name, block in vector.items() if name not in IN_SLABS}
-        if is_point:
-            found["positions"] = found["positions"] - self._tiles
         local = (*LOCAL, *self._per_frame)
         return {n: np.concatenate(self.comm.gather(x)) if n in local else x for n, x in found.items()}
 
-    def own_part(self, vector: Blocks, *, is_point: bool) -> Blocks:
+    def own_part(self, vector: Blocks) -> Blocks:
         """The inverse of `gathered`."""
         parts = dict.fromkeys(self._per_frame, self.own_frames) | {
             "exposures": self.grid.own_angles(self.comm)
         }
-        found = {name: block[parts[name]] if name in parts else block for name, block in vector.items()}
-        return found | {"positions": found["positions"] + self._tiles} if is_point and found else found
+        return {name: block[parts[name]] if name in parts else block for name, block in vector.items()}
 
     def on_device(self, vector: Blocks) -> Blocks:
         """Tables stay on the host."""
@@ -168,5 +164,4 @@ class JointSetup(ABC):
         """The problem, with the penalty that suits this noise."""
         penalty = penalty_for(noise, self.photons, smoothing * self._penalty_factor(noise))
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.fresnel)
-        problem = replace(joint, scale_volume=scale).problem(penalty)
-        return Sum(problem.main, [*problem.others, *self._flats(joint.model, noise)])
+        return replace(joint, scale_volume=scale).problem(penalty, self._flats(joint.model, noise))

@@ -46,7 +46,7 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
     point = flat.add_missing_unknowns(point | _effects(setup, start))
     del point["object"]
     point |= flat.to_model({name: x for name, x in point.items() if flat.layout(name) == "detector"})
-    point = setup.own_part(point, is_point=True)
+    point = setup.own_part(point)
     joint = setup.joint(mix)
     point = joint.projected(
         setup.on_device(point | {"volume": volume, "exposures": np.zeros(len(setup.frames))})

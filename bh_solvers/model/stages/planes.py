@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.kernels.device import is_on_gpu
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.exit_waves import ExitWaves
 from bh_solvers.model.preconditioner import Lighting
-from bh_solvers.model.resampler import FusedResampling, Resampler
+from bh_solvers.model.resampler import Resampler, magnified_waves_at
 from bh_solvers.model.stage import Footprint, Stage, Unknown
 from bh_solvers.model.stages.probe import BOOST, mode_maps
 from bh_solvers.model.stages.sample import Sample
@@ -50,9 +49,15 @@ class PlaneProbes(Stage):
         return self.forward(chunk, u, None)
 
     def adjoint(self, chunk: Chunk, at: Blocks, wave: None, g: Any) -> None:
-        gradient = self._by_plane(chunk.gradient("probe"))
-        for i, plane in enumerate(_planes_of(chunk, len(gradient))):
-            gradient[plane] += g[i]
+        if g is not self.gradient_buffer(chunk):
+            gradient = self._by_plane(chunk.gradient("probe"))
+            for i, plane in enumerate(_planes_of(chunk, len(gradient))):
+                gradient[plane] += g[i]
+
+    def gradient_buffer(self, chunk: Chunk) -> Any:
+        planes, first = len(self._ways), chunk.frames.start % len(self._ways)
+        last = first + chunk.frames.stop - chunk.frames.start
+        return chunk.part_of_gradient("probe", planes, first, last) if last <= planes else None
 
     def scalings(self, lighting: Lighting) -> dict[str, Any]:
         probes, planes, maps = lighting.point["probe"], len(self._ways), []
@@ -83,28 +88,74 @@ class PlaneProbes(Stage):
 
 
 class MagnifiedSample(Sample):
-    """object: a tile of transmission for each angle, one below the other, with the first plane's pixel.
-    positions: (row, column) in its tile of each frame's first wave pixel, were it of the first plane.
+    """object: the transmission, with the first plane's pixel.
+    positions: (row, column) on it of each frame's first wave pixel, were it of the first plane.
+    weights: (frames, 1), the root of each frame's flux. Each frame is an exposure of its own, minutes from
+        the next plane's, and the resampler applies the factor at no cost.
 
-    pitches: each plane's pixel in the object's. tile: its (rows, columns).
+    pitches: each plane's pixel in the object's.
     """
 
+    unknowns = (*Sample.unknowns, Unknown("weights", "per_frame"))
     position_step = 8.0  # A frame's object follows it most of the way, so it is that much less stiff.
 
-    def __init__(self, pitches: np.ndarray, tile: tuple[int, int]) -> None:
-        super().__init__(Resampler(tile[0]))
-        self._pitches, self._tile = pitches, tile
+    def __init__(self, pitches: np.ndarray) -> None:
+        super().__init__(Resampler())
+        self._pitches = pitches
 
     def around(self, point: Blocks, kernels: Any) -> ExitWaves:
-        tiles, planes = np.divmod(np.arange(len(point["positions"])), len(self._pitches))
-        windows = np.column_stack([point["positions"], self._pitches[planes], tiles])
-        obj, one_mode = point["object"], len(point["probe"]) == len(self._pitches)
-        fused = one_mode and obj.dtype == np.complex64 and not is_on_gpu(obj)
-        return (FusedResampling if fused else ExitWaves)(kernels, self.shifter, obj, windows)
+        windows = np.column_stack([point["positions"], np.resize(self._pitches, len(point["positions"]))])
+        factors, window = point["weights"][:, 0], point["probe"].shape[1:]
+        return magnified_waves_at(kernels, point["object"], windows, factors, window)
+
+    def tangent(self, chunk: Chunk, at: ExitWaves, wave: Any, d_wave: Any, u: Blocks) -> Any:
+        out = chunk.output(wave.shape[1:], wave.dtype)
+        at.tangent(chunk.frames, wave, u["object"], d_wave, _moves(chunk, u), out)
+        return out
+
+    def adjoint(self, chunk: Chunk, at: ExitWaves, wave: Any, g: Any) -> Any:
+        return self._pulled(chunk, at.adjoint, wave, (), g)
+
+    def second_order_term(
+        self, chunk: Chunk, at: ExitWaves, wave: Any, d_wave: Any, u: Blocks, g: Any
+    ) -> Any:
+        return self._pulled(chunk, at.adjoint_tangent, wave, (u["object"], d_wave, _moves(chunk, u)), g)
+
+    def _pulled(self, chunk: Chunk, adjoint: Any, wave: Any, direction: tuple[Any, ...], g: Any) -> Any:
+        out, sums = chunk.zeros(wave), chunk.kernels.xp.zeros((len(g), 5))
+        adjoint(chunk.frames, wave, *direction, g, chunk.gradient("object"), out, sums)
+        for name, part in (("positions", sums[:, :4]), ("weights", sums[:, 4:])):
+            if (table := chunk.gradient(name)) is not None:
+                table += part
+        return out
+
+    def start(self, point: Blocks, mean_counts: np.ndarray) -> Blocks:
+        return super().start({"weights": np.ones((len(point["positions"]), 1))} | point, mean_counts)
+
+    def scalings(self, lighting: Lighting) -> dict[str, Any]:
+        probes = lighting.point["probe"]
+        light = float(lighting.algebra.kernels.dot(probes, probes)) / len(self._pitches)
+        return super().scalings(lighting) | {"weights": 1 / light}
+
+    def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
+        found = super().results(point, used)
+        return {"flux": found.pop("weights")[:, 0] ** 2} | found
+
+    def from_results(self, datasets: Any) -> Blocks:
+        flux = {"weights": np.sqrt(datasets["flux"])[:, None]} if "flux" in datasets else {}
+        return super().from_results(datasets) | flux
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
-        """Whoever makes the tiles plans for them."""
+        """Whoever makes the objects plans for them."""
         return Footprint(0, 9)
+
+
+def _moves(chunk: Chunk, u: Blocks) -> Any:
+    """(frames, 3), as `MagnifiedWaves` takes them. Only this chunk's rows are set."""
+    moves = chunk.kernels.xp.empty((chunk.frames.stop, 3))
+    for name, columns in (("positions", slice(2)), ("weights", slice(2, 3))):
+        moves[chunk.frames, columns] = 0 if u[name] is None else u[name][chunk.frames]
+    return moves
 
 
 class PlanePropagation(Stage):

@@ -12,7 +12,6 @@ from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
-from bh_solvers.parallel.devices import beside, on_host
 from bh_solvers.parallel.slabs import pass_on
 
 _WEIGHT, _EPSILON = 0.7, 0.3  # in units of the noise: see `penalty_for`
@@ -94,13 +93,8 @@ class Variation(Expansion):
         return uu, uv, vv
 
     def _with_next(self, slab: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        following = self._passed_on(slab[..., 0], -1)
+        following = pass_on(self._algebra.comm, slab[..., 0], -1)
         return slab, slab[..., -1].copy() if following is None else following
-
-    def _passed_on(self, plane: np.ndarray, step: int) -> np.ndarray | None:
-        comm = self._algebra.comm
-        given = pass_on(comm, on_host(plane).copy(), step) if comm.size > 1 else None
-        return None if given is None else beside(plane, np.array(given))
 
     def _add(self, kernel: Callable[..., Any], out: np.ndarray) -> list[Any]:
         """A band's last row reaches into the next band, so it waits until the threads have ended."""
@@ -113,6 +107,6 @@ class Variation(Expansion):
 
         found = self._algebra.in_bands(out.size, len(out), most)
         found += [kernel(out, spill, row, row + 1) for row in sorted(seams)]
-        if (from_before := self._passed_on(spill, 1)) is not None:
+        if (from_before := pass_on(self._algebra.comm, spill, 1)) is not None:
             out[..., 0] += from_before
         return found

@@ -16,13 +16,10 @@ from bh_solvers.io.outputs.series_file import Series, load_series
 from bh_solvers.io.outputs.series_parts import Parts
 from bh_solvers.io.outputs.volume_file import Volume, load_volume
 from bh_solvers.model.effects import any_effect, effects
-from bh_solvers.parallel.slabs import Scattered
 from bh_solvers.settings import Settings
-from bh_solvers.tomo.pipeline import Tomogram
-from bh_solvers.tomo.workspace import Workspace
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.joint.binned_checkpoint import binned_request, remove_binned_checkpoint
-from bh_solvers.workflows.joint.placing import Found, index_scale, placed_by_series, placed_by_volume
+from bh_solvers.workflows.joint.placing import index_scale, placed_by_volume, start_from_series
 from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.series.probe import shared_probe
 from bh_solvers.workflows.series.run import SeriesRequest, solve_series
@@ -72,7 +69,8 @@ def opened_start(
                     f"Starting afresh: {count} angles of an earlier start go. --resume keeps them."
                 )
             given = closing.enter_context(solve_series(scans, short, job)[0])
-        yield _from_series(given, scans, request, settings, job)
+        job.display.say("Aligning the projections, for a first volume.")
+        yield start_from_series(given, scans, request, settings, job.comm)
 
 
 def _short_series(scans: Scans, request: JointRequest) -> SeriesRequest:
@@ -82,30 +80,6 @@ def _short_series(scans: Scans, request: JointRequest) -> SeriesRequest:
     request = replace(request, options={n: x for n, x in request.options.items() if n not in left})
     is_plain = not any_effect(request.settings()[0])
     return request.short_series(for_size(_ITERATIONS, scans.typical) if is_plain else None)
-
-
-def _from_series(series: Series, scans: Scans, request: JointRequest, settings: Settings, job: Job) -> Start:
-    """Rank 0 makes the slices, and deals them out as it goes."""
-    assert settings.memory and settings.threads
-    tomograms: list[Tomogram] = []
-
-    def place(space: Workspace) -> Found:
-        found, tomogram = placed_by_series(series, scans, request, space)
-        tomograms.append(tomogram)
-        return found
-
-    job.display.say("Aligning the projections, for a first volume.")
-    with Workspace(settings.memory, settings.threads, request.output.parent) as space:
-        found = job.on_first_rank(place, space)
-        slices = Scattered(job.comm, found.rows, _slices(tomograms[0]) if tomograms else iter(()))
-    return Start(found.placement, series.probe, slices.fetch, found.rows, (), found.warnings, series.result)
-
-
-def _slices(tomogram: Tomogram) -> Iterator[np.ndarray]:
-    """(2, size, size) for each row. The smoothest filter suits a start that noise would spoil."""
-    slabs = tomogram.slabs("builtin", "hann")
-    for (_, _, lag), (_, _, absorption) in zip(slabs, slabs, strict=True):
-        yield from map(np.stack, zip(lag, absorption, strict=True))
 
 
 def _from_volume(volume: Volume, scans: Scans, request: JointRequest, settings: Settings, job: Job) -> Start:

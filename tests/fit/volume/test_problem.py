@@ -142,15 +142,14 @@ def test_the_operator_gives_the_bilinear_hessian(exact):
 
 
 @pytest.mark.parametrize("delta_beta", [None, 3.0])
-def test_projection_and_exponential_have_exact_adjoints(delta_beta):
+def test_the_map_to_each_angles_logarithm_has_an_exact_adjoint(delta_beta):
     joint, point = problem(delta_beta)
-    around, u = joint.main.map.at(point), direction(point, 1)
-    image = around.tangent(u)["object"]
-    g = np.random.default_rng(2).standard_normal((*image.shape, 2), np.float32).view(np.complex64)[..., 0]
-    back = around.adjoint({"object": g})
-    assert joint.dot(back, u) == pytest.approx(
-        np.vdot(image, g.astype(complex)).real, abs=1e-4 * float(np.linalg.norm(image))
-    )
+    around, u, rng = joint.main.map.at(point), direction(point, 1), np.random.default_rng(2)
+    image = {name: around.tangent(u)[name] for name in ("logarithms", "exposures")}
+    g = {name: rng.standard_normal(x.shape).astype(x.dtype) for name, x in image.items()}
+    wanted = sum(np.vdot(image[name], g[name].astype(float)) for name in g)
+    size = float(np.linalg.norm(image["logarithms"]))
+    assert joint.dot(around.adjoint(g), u) == pytest.approx(wanted, abs=1e-4 * size)
 
 
 def test_a_crooked_projection_has_the_simulators_geometry_and_an_exact_adjoint():
