@@ -36,9 +36,9 @@ COLUMNS = [
 ]
 
 
-def unpacked(folder: Path) -> Path:
+def unpacked(folder: Path, commit: str = RELEASE) -> Path:
     if not (folder / "bh_solvers").is_dir():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True)
+        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
     return folder
