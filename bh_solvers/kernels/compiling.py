@@ -22,7 +22,7 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with these options, for a kernel that releases the interpreter's lock and is cached."""
 
     def compiled(function: Callable[..., Any]) -> Any:
-        kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        kernel = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
         try:
             kernel._cache = _OptionalCache(function)  # where cache=True puts Numba's own
         except (RuntimeError, OSError):

@@ -35,8 +35,10 @@ def _optional(image: Any, i: int) -> Any:
 def _pixels(waves: Any, amplitudes: Any, stray: Any, k: int, i: int, poisson: bool) -> Any:
     """Weight, measured and modelled amplitude, and half the loss's tangential and radial curvature."""
     _, modes, size = waves.shape
-    measured, intensity = load(pointer(amplitudes, k * size), i), _optional(stray, i) * _optional(stray, i)
-    for m in range(modes):
+    measured = load(pointer(amplitudes, k * size), i)
+    z = load_complex(pointer(waves, 2 * k * modes * size), 2 * i)
+    intensity = _optional(stray, i) * _optional(stray, i) + inner(z, z)
+    for m in range(1, modes):  # One mode, the usual case, skips the loop.
         z = load_complex(pointer(waves, 2 * (k * modes + m) * size), 2 * i)
         intensity += inner(z, z)
     weight = where_less(measured, 0.0, 0.0, 1.0)

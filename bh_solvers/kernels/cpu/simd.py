@@ -13,17 +13,18 @@ from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from bh_solvers.kernels.callees import callee
 from bh_solvers.kernels.compiling import compiler
 
 LANES = 8
 
 kernel = compiler(fastmath={"contract"})
-subroutine: Any = partial(njit, nogil=True, error_model="numpy", fastmath={"contract"})  # cached in callers
-inlined: Any = partial(njit, nogil=True, forceinline=True, error_model="numpy", fastmath={"contract"})
+subroutine = callee(fastmath={"contract"})
+inlined = callee(forceinline=True, fastmath={"contract"})
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR, _WIDE = ir.VectorType(_FLOAT, LANES), ir.VectorType(_FLOAT, 2 * LANES)
