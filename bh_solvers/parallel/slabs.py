@@ -35,7 +35,7 @@ def swap(comm: Communicator, parcels: Mapping[int, Any]) -> dict[int, Any]:
     if isinstance(comm, Ranks):
         from mpi4py.util import pkl5
 
-        sent = [None if rank == comm.rank else parcels.get(rank) for rank in range(comm.size)]
+        sent: list[Any] = [None if rank == comm.rank else parcels.get(rank) for rank in range(comm.size)]
         arrays = {rank: parcel for rank, parcel in enumerate(sent) if _is_numeric_array(parcel)}
         for rank, array in arrays.items():
             sent[rank] = _Announced(array.shape, array.dtype, is_on_gpu(array))

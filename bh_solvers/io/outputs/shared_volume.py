@@ -34,7 +34,7 @@ class SharedVolume:
 
         Every rank calls it once, and together they give each slice once. `file` can then read them all.
         """
-        temporary, offsets = self.comm.gather(None if self.file is None else self._reserve(self.file))[0]
+        temporary, offsets = self.comm.gather(self._reserve())[0]
         slice_bytes, written = 4 * self.shape[1] * self.shape[2], []
         with self._opened(temporary) as descriptor:
             for name, first, slices in slabs:
@@ -49,7 +49,10 @@ class SharedVolume:
         if self.file is not None:  # NFS drops what a host has cached of a file when that is opened again.
             os.close(os.open(temporary, os.O_RDONLY))
 
-    def _reserve(self, file: UnfinishedFile) -> Any:
+    def _reserve(self) -> Any:
+        """On rank 0: the file's path for now, and where in it each volume begins."""
+        if (file := self.file) is None:
+            return None
         for name in self.names:
             file[name][-1, -1, -1] = 0  # HDF5 gives a dataset its place at the first write.
         file.sync()

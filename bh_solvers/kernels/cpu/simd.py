@@ -271,7 +271,8 @@ def spread(typing: Any, start: Any, step: Any, taps: Any, z: Any) -> Any:
     """Add the adjoint of `filtered` of z."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        wide = _shuffle(builder, *_parts(context, builder, args[3], _COMPLEX), range(2 * LANES))
+        re, im = _parts(context, builder, args[3], _COMPLEX)
+        wide = _shuffle(builder, re, im, range(2 * LANES))
         for at, tap in _tapped(builder, *args[:3]):
             term = builder.fmul(wide, tap, flags=_FUSE)
             builder.store(builder.fadd(builder.load(at, align=4), term, flags=_FUSE), at, align=4)
