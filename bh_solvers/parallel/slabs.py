@@ -89,26 +89,3 @@ def one_by_one(comm: Communicator, makers: Sequence[Callable[[], T]]) -> Iterato
     for rank, count in enumerate(comm.gather(len(makers))):
         for index in range(count):
             yield from swap(comm, {0: makers[index]()} if rank == comm.rank else {}).values()
-
-
-class Scattered:
-    """`count` items that rank 0 makes one by one, held in equal shares by all ranks, which all call it."""
-
-    def __init__(self, comm: Communicator, count: int, items: Iterator[Any]) -> None:
-        self._comm, self._own = comm, {}
-        for rank in range(comm.size):
-            for index in range(count)[share(count, rank, comm.size)]:
-                for item in swap(comm, {rank: next(items)} if comm.rank == 0 else {}).values():
-                    self._own[index] = item
-
-    def fetch(self, indices: Sequence[int]) -> list[Any]:
-        """These items, wherever they are. It serves once, and then holds none."""
-        own, self._own = self._own, {}
-        parcels = {
-            rank: {i: own[i] for i in wanted if i in own}
-            for rank, wanted in enumerate(self._comm.gather(indices))
-        }
-        found = {
-            index: item for parcel in swap(self._comm, parcels).values() for index, item in parcel.items()
-        }
-        return [found[index] for index in indices]

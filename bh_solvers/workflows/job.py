@@ -1,5 +1,6 @@
 """Who runs a workflow: the ranks, and how they speak to the user."""
 
+import socket
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -7,12 +8,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.outputs.atomic import sibling, trial_file
 from bh_solvers.io.outputs.claims import Outputs, claimed
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.report.progress import Display
 from bh_solvers.workflows.signals import tidying_up
 
 T = TypeVar("T")
+
+_WRITTEN_BY_ALL = ("series", "volume")
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,20 @@ class Job:
                 self.on_first_rank(
                     held.enter_context, claimed(outputs, [*inputs, *self.inputs], overwrite=overwrite)
                 )
+            for path, kind in outputs.items():
+                if kind in _WRITTEN_BY_ALL and self.comm.size > 1:
+                    self._require_shared_folder(path)
             yield
+
+    def _require_shared_folder(self, path: Path) -> None:
+        with ExitStack() as held:
+            name = self.on_first_rank(held.enter_context, trial_file(path))
+            hosts = self.comm.gather(None if sibling(path, name).exists() else socket.gethostname())
+        if host := next(filter(None, hosts), None):
+            raise InputError(
+                f"cannot write {path}: rank {hosts.index(host)} on {host} does not see the same folder as "
+                "rank 0. Write to a file system that all hosts share"
+            )
 
     def report(self, summary: str, warnings: Iterable[str], written: Iterable[Path]) -> None:
         """How every workflow ends."""

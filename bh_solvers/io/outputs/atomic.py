@@ -97,6 +97,23 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
     discard(aside)
 
 
+@contextmanager
+def trial_file(path: PathLike) -> Iterator[str]:
+    """The name of an empty file that lies beside `path` during the block. No file has had it before."""
+    trial = _temporary(_target(path))
+    unfinished.add(trial)
+    try:
+        trial.touch()
+        yield trial.name
+    finally:
+        discard(trial)
+
+
+def sibling(path: PathLike, name: str) -> Path:
+    """Where this process finds a temporary file of `path`. Another host may mount the folder elsewhere."""
+    return _target(path).with_name(name)
+
+
 def discard(path: Path) -> None:
     """Delete a file or folder of our own, if it is there."""
     with suppress(OSError):

@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -54,7 +55,7 @@ class UnfinishedFile(h5py.File):
 
     def __init__(self, raw: _Absorbing) -> None:
         super().__init__(raw, "w")
-        self._raw, self.temporary = raw, os.fspath(raw.name)
+        self._raw, self.temporary = raw, Path(raw.name)
 
     def sync(self) -> None:
         """Put all that was written so far on the disk, where other hosts see it."""

@@ -8,12 +8,12 @@ import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bh_solvers.errors import InputError
-from bh_solvers.io.outputs.atomic import PathLike, remove_leftovers, unwritable
+from bh_solvers.io.outputs.atomic import PathLike, remove_leftovers, sibling, unwritable
 from bh_solvers.io.outputs.hdf5 import UnfinishedFile
 from bh_solvers.io.outputs.volume_file import write_volume
 from bh_solvers.parallel.communicator import Communicator
@@ -34,7 +34,8 @@ class SharedVolume:
 
         Every rank calls it once, and together they give each slice once. `file` can then read them all.
         """
-        temporary, offsets = self.comm.gather(self._reserve())[0]
+        temporary_name, offsets = self.comm.gather(self._reserve())[0]
+        temporary = sibling(self.path, temporary_name)
         slice_bytes, written = 4 * self.shape[1] * self.shape[2], []
         with self._opened(temporary) as descriptor:
             for name, first, slices in slabs:
@@ -50,25 +51,19 @@ class SharedVolume:
             os.close(os.open(temporary, os.O_RDONLY))
 
     def _reserve(self) -> Any:
-        """On rank 0: the file's path for now, and where in it each volume begins."""
+        """On rank 0: the file's name for now, and where in it each volume begins."""
         if (file := self.file) is None:
             return None
         for name in self.names:
             file[name][-1, -1, -1] = 0  # HDF5 gives a dataset its place at the first write.
         file.sync()
-        return file.temporary, {name: file[name].id.get_offset() for name in self.names}
+        return file.temporary.name, {name: file[name].id.get_offset() for name in self.names}
 
     @contextmanager
-    def _opened(self, temporary: str) -> Iterator[int]:
+    def _opened(self, temporary: Path) -> Iterator[int]:
         # For writing only: NFS then sends just the bytes given, not whole pages that hold another rank's too.
         try:
             descriptor = os.open(temporary, os.O_WRONLY)
-        except OSError as error:
-            raise InputError(
-                f"cannot write {self.path}: rank {self.comm.rank} cannot open the file that rank 0 has begun "
-                f"({error.strerror}). Every host must see the output's folder"
-            ) from error
-        try:
             try:
                 yield descriptor
                 os.fsync(descriptor)

@@ -51,3 +51,20 @@ def test_a_volume_with_wrong_slices_is_not_written(tmp_path, firsts):
     ):
         volume.fill(("delta", first, np.ones((2, 3, 3))) for first in firsts)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_that_the_ranks_do_not_share_is_refused_before_the_work(tmp_path):
+    body = """
+        import os
+        from pathlib import Path
+        from bh_solvers.workflows.job import Job
+        with Job(comm, None).claiming({Path("v.h5"): "volume"}, [], overwrite=False):
+            print("shared")
+        os.mkdir(str(comm.rank)), os.chdir(str(comm.rank))
+        with Job(comm, None).claiming({Path("v.h5"): "volume"}, [], overwrite=False):
+            print("apart")
+    """
+    done = on_ranks(2, body, cwd=tmp_path)
+    assert done.returncode == 2 and done.stderr.count("does not see the same folder") == 1, done.stderr
+    assert "shared" in done.stdout and "apart" not in done.stdout
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["0", "1"]
