@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from bh_solvers.api.scans import iterate, load, reconstruct, resolution
     from bh_solvers.api.series import reconstruct_series
     from bh_solvers.api.simulation import simulate
+    from bh_solvers.api.stack import reconstruct_stack
     from bh_solvers.api.volumes import reconstruct_volume
     from bh_solvers.errors import InputError, ResultWarning
     from bh_solvers.fit.result import Result
     from bh_solvers.io.outputs.result_file import load_result, save_result
     from bh_solvers.io.outputs.series_file import Series, load_series
+    from bh_solvers.io.outputs.stack_file import Stack, load_stack
     from bh_solvers.io.outputs.volume_file import Volume, load_volume
     from bh_solvers.model.checks import check_stage
     from bh_solvers.model.stage import Stage, Unknown
@@ -27,6 +29,7 @@ __all__ = [
     "ResultWarning",
     "Scan",
     "Series",
+    "Stack",
     "Stage",
     "Unknown",
     "Volume",
@@ -35,12 +38,14 @@ __all__ = [
     "load",
     "load_result",
     "load_series",
+    "load_stack",
     "load_volume",
     "methods_paragraph",
     "plot",
     "reconstruct",
     "reconstruct_joint",
     "reconstruct_series",
+    "reconstruct_stack",
     "reconstruct_volume",
     "resolution",
     "save_result",
@@ -54,6 +59,7 @@ _HOMES = {
     "ResultWarning": "errors",
     "Scan": "acquisition.scan",
     "Series": "io.outputs.series_file",
+    "Stack": "io.outputs.stack_file",
     "Stage": "model.stage",
     "Unknown": "model.stage",
     "Volume": "io.outputs.volume_file",
@@ -62,12 +68,14 @@ _HOMES = {
     "load": "api.scans",
     "load_result": "io.outputs.result_file",
     "load_series": "io.outputs.series_file",
+    "load_stack": "io.outputs.stack_file",
     "load_volume": "io.outputs.volume_file",
     "methods_paragraph": "api.methods",
     "plot": "api.pictures",
     "reconstruct": "api.scans",
     "reconstruct_joint": "api.joint",
     "reconstruct_series": "api.series",
+    "reconstruct_stack": "api.stack",
     "reconstruct_volume": "api.volumes",
     "resolution": "api.scans",
     "save_result": "io.outputs.result_file",

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import bh_solvers
-from bh_solvers.api import joint, keywords, scans, series, volumes
+from bh_solvers.api import joint, keywords, scans, series, stack, volumes
 from bh_solvers.io.options import Options
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.reconstruct import ScanRequest
 from bh_solvers.workflows.series.run import SeriesRequest
+from bh_solvers.workflows.stack.run import StackRequest
 from bh_solvers.workflows.tomo.request import OF_RADIOGRAPHS, VolumeRequest
 
 FUNCTIONS = [name for name in bh_solvers.__all__ if inspect.isfunction(getattr(bh_solvers, name))]
@@ -32,6 +33,7 @@ def files(tmp_path_factory):
         brief = {"iterations": 8, "probe_iterations": 15, "picture": False}
         bh_solvers.reconstruct_series(scans, "pillar/angles.txt", "series.h5", **brief).close()
         bh_solvers.reconstruct_volume("series.h5", "volume.h5", size=40, picture=False).close()
+        bh_solvers.reconstruct_stack(scans[:2], "stack.h5", iterations=2, picture=False).close()
         yield {"bh_solvers": bh_solvers, "np": np, "scans": scans}
 
 
@@ -65,6 +67,8 @@ def test_the_typed_keywords_are_those_that_are_taken():
     assert typed(scans.ScanKeywords) == names(ScanRequest, Settings) - {"auto_geometry"} | {"exclude"}
     for kind, request in ((series.SeriesKeywords, SeriesRequest), (joint.JointKeywords, JointRequest)):
         assert typed(kind) == names(request, Settings, Options) - {"output"} | more
+    unused = {"output", "checkpoint_every"}
+    assert typed(stack.StackKeywords) == names(StackRequest, Settings, Options) - unused | more
     assert (
         typed(volumes.VolumeKeywords)
         == names(VolumeRequest) - {"output"} | {"crop", "bin", *OF_RADIOGRAPHS} | more

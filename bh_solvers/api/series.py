@@ -52,12 +52,12 @@ def reconstruct_series(
     12
     """
     from bh_solvers.workflows.series import run
-    from bh_solvers.workflows.series.watch import watch_series
+    from bh_solvers.workflows.series.watch import watch_scans
 
     request = run.SeriesRequest.of(output=as_path(output, "output"), **options)
     with job_for(comm, progress) as job:
         if request.watch:
-            series = watch_series(inputs, angles, request, job).series
+            series = watch_scans(inputs, angles, run.Rotation(request, job))[0]
         else:
             series = run.reconstruct_series(inputs, angles, request, job)
     warn_of(series.warnings)

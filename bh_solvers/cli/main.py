@@ -15,7 +15,7 @@ from bh_solvers.cli.startup import prepare_process
 from bh_solvers.errors import InputError
 
 # Each is `bh_solvers.cli.<name>:command`. `--help` imports them all, so they import NumPy only when run.
-COMMANDS = ("demo", "inspect", "reconstruct", "simulate", "frc", "series", "tomo", "joint")
+COMMANDS = ("demo", "inspect", "reconstruct", "simulate", "frc", "stack", "series", "tomo", "joint")
 
 
 class _LazyGroup(click.Group):

@@ -1,5 +1,6 @@
 """`bh-ptycho series`: from the scans of a rotation series to one file of projections."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,35 @@ def scans_and_angles(command: Command) -> Command:
     return click.argument("paths", metavar="INPUT...", type=FILE, nargs=-1, required=True)(angles(command))
 
 
+def watch_options(ending: str) -> Callable[[Command], Command]:
+    """ending: when watching ends without a timeout."""
+    watch = click.option(
+        "--watch",
+        is_flag=True,
+        help="Go on with each new scan that is named like the inputs, once it is complete.",
+    )
+    timeout = click.option(
+        "--watch-timeout",
+        metavar="TIME",
+        help=f"End after so long without a new scan, such as 10min.  [default: {ending}]",
+    )
+    return lambda command: watch(timeout(command))
+
+
+def end_with_failures(output: Any, gaps: tuple[str, ...], steps: Any) -> None:
+    """Name the scans of a `Series` or `Stack` that failed, and set the exit status."""
+    from bh_solvers.workflows.series.scans import named
+
+    if output.failed and steps.job.comm.rank == 0:
+        lines = "".join(f"\n  {named(output.names[index], output.reasons[index])}" for index in output.failed)
+        click.echo(
+            f"Error: {len(output.failed)} of {len(output)} {steps.scans_type.noun}s failed. Repair and "
+            f"--resume, or add --exclude {typed_indices([*steps.request.exclude, *output.failed])}.{lines}",
+            err=True,
+        )
+    click.get_current_context().exit(int(bool(output.failed or gaps)))
+
+
 @click.command()
 @scans_and_angles
 @output_option("SERIES.h5")
@@ -55,19 +85,9 @@ def scans_and_angles(command: Command) -> Command:
     "--probe-per-angle/--no-probe-per-angle",
     help="Let each angle refine the shared probe in the end, for a beam that drifts.",
 )
-@click.option(
-    "--watch",
-    is_flag=True,
-    help="Go on with each new scan that is named like the inputs, once it is complete.",
-)
-@click.option(
-    "--watch-timeout",
-    metavar="TIME",
-    help="End after so long without a new scan, such as 10min.  [default: when --angles is used up]",
-)
+@watch_options("when --angles is used up")
 @click.option("--picture/--no-picture", default=True, help="Draw SERIES.png.  [default: on]")
-@click.pass_context
-def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:
+def command(paths: tuple[Path, ...], angles: Path | None, **options: Any) -> None:
     """Reconstruct every angle of a rotation series, for `bh-ptycho tomo`.
 
     One probe is fitted to several angles together; then each core of the machine, or of each rank under
@@ -76,21 +96,13 @@ def command(ctx: click.Context, paths: tuple[Path, ...], angles: Path | None, **
     or if --watch had to leave one out.
     The inputs may also be the planes of a holotomography.
     """
-    from bh_solvers.workflows.series.run import SeriesRequest, reconstruct_series
-    from bh_solvers.workflows.series.scans import named
-    from bh_solvers.workflows.series.watch import watch_series
+    from bh_solvers.workflows.series.run import Rotation, SeriesRequest, reconstruct_series
+    from bh_solvers.workflows.series.watch import watch_scans
 
     with command_job() as job:
-        request = SeriesRequest.of(**options)
-        if request.watch:
-            series, gaps = watch_series(paths, angles, request, job)
+        steps = Rotation(SeriesRequest.of(**options), job)
+        if steps.request.watch:
+            series, gaps = watch_scans(paths, angles, steps)
         else:
-            series, gaps = reconstruct_series(paths, angles, request, job), ()
-    if series.failed and job.comm.rank == 0:
-        lines = "".join(f"\n  {named(series.names[index], series.reasons[index])}" for index in series.failed)
-        click.echo(
-            f"Error: {len(series.failed)} of {len(series)} angles failed. Repair and --resume, or add "
-            f"--exclude {typed_indices([*request.exclude, *series.failed])}.{lines}",
-            err=True,
-        )
-    ctx.exit(int(bool(series.failed or gaps)))
+            series, gaps = reconstruct_series(paths, angles, steps.request, job), ()
+    end_with_failures(series, gaps, steps)

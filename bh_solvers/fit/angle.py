@@ -71,9 +71,13 @@ def solve_angle(
         found = run.result(quickly=each is not runs[-1])
         result = _continued(result, found) if result else found
     assert result
+    check_converging(result)
+    return replace(result, settings=settings)
+
+
+def check_converging(result: Result) -> None:
     if not (np.isfinite(result.object).all() and result.misfit[-1] <= 2 * result.misfit[0]):
         raise Diverged(f"it diverged: the misfit went from {result.misfit[0]:.3g} to {result.misfit[-1]:.3g}")
-    return replace(result, settings=settings)
 
 
 def _continued(first: Result, more: Result) -> Result:

@@ -1,4 +1,4 @@
-"""The scans of a rotation series: one a file, or many in one file."""
+"""The scans of a rotation series or a stack: one a file, or many in one file."""
 
 import math
 import os
@@ -94,16 +94,7 @@ def find_scans(paths: PathLike | Sequence[PathLike], angles: Any = None, **geome
     Files that store their rotation angles need none. `geometry` is as for `load`.
     """
     options = parse_options(geometry)
-    inputs = sorted(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths), key=natural_key)
-    if not inputs:
-        raise InputError("a series needs at least one input")
-    seen: set[Path] = set()
-    for path in inputs:
-        if path.absolute() in seen:
-            raise InputError(f"{path} is among the inputs twice")
-        seen.add(path.absolute())
-    names = [path.name for path in inputs]
-    names = names if len(set(names)) == len(names) and all(names) else [str(path) for path in inputs]
+    inputs, names = _in_order(paths)
     tables = [Path(angles)] if isinstance(angles, str | os.PathLike) else []
     degrees = None
     if angles is not None:
@@ -133,6 +124,30 @@ def find_scans(paths: PathLike | Sequence[PathLike], angles: Any = None, **geome
             "--angles needs one for each, in the inputs' natural order"
         )
     return SeriesInput(parts, degrees, geometry, tables)
+
+
+def find_unturned_scans(paths: Sequence[PathLike], **geometry: Any) -> SeriesInput:
+    """The scans of a stack, in natural order: one a file, or the entries of a single file. All are at 0°."""
+    inputs, names = _in_order(paths)
+    parts = [Part(path, name) for path, name in zip(inputs, names, strict=True)]
+    if len(parts) == 1 and (entries := read_recording(inputs[0], parse_options(geometry)).entries):
+        parts = [Part(inputs[0], f"{names[0]}:{entry}", entry) for entry in entries]
+    return SeriesInput(parts, np.zeros(len(parts)), geometry, [])
+
+
+def _in_order(paths: PathLike | Sequence[PathLike]) -> tuple[list[Path], list[str]]:
+    """The inputs in natural order, and names that tell them apart."""
+    inputs = sorted(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths), key=natural_key)
+    if not inputs:
+        raise InputError("there must be at least one input")
+    seen: set[Path] = set()
+    for path in inputs:
+        if path.absolute() in seen:
+            raise InputError(f"{path} is among the inputs twice")
+        seen.add(path.absolute())
+    names = [path.name for path in inputs]
+    names = names if len(set(names)) == len(names) and all(names) else [str(path) for path in inputs]
+    return inputs, names
 
 
 def unread(path: Path, geometry: dict[str, Any]) -> SeriesInput:

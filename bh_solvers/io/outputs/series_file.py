@@ -19,11 +19,12 @@ attributes                   format, format_version, pixel_size_m, wavelength_m,
 """
 
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -107,8 +108,36 @@ def write_series(
         yield SeriesWriter(file)
 
 
+class ManyScans(ABC):
+    """An open file with the outcome of each of many scans."""
+
+    names: tuple[str, ...]
+    status: tuple[str, ...]
+
+    @property
+    def done(self) -> list[int]:
+        """The indices of the scans that have an object."""
+        return [index for index, status in enumerate(self.status) if status == DONE]
+
+    @property
+    def failed(self) -> list[int]:
+        return [index for index, status in enumerate(self.status) if status == FAILED]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Series:
+class Series(ManyScans):
     """An open series file. An angle is read when it is asked for, by its index among the inputs."""
 
     path: Path
@@ -127,29 +156,11 @@ class Series:
     provenance: Provenance | None
     _projections: h5py.Group
 
-    @property
-    def done(self) -> list[int]:
-        """The indices of the angles that have an object."""
-        return [index for index, status in enumerate(self.status) if status == DONE]
-
-    @property
-    def failed(self) -> list[int]:
-        return [index for index, status in enumerate(self.status) if status == FAILED]
-
-    def __len__(self) -> int:
-        return len(self.names)
-
     def __repr__(self) -> str:
         span = f"from {min(self.angles_deg):g}° to {max(self.angles_deg):g}°"
         return summary_of(
             f"Series {self.path.name}", [f"{len(self.done)} of {len(self)} angles, {span}"], self.warnings
         )
-
-    def __enter__(self) -> "Series":
-        return self
-
-    def __exit__(self, *exception: Any) -> None:
-        self.close()
 
     def close(self) -> None:
         if self._projections:

@@ -1,4 +1,4 @@
-"""What a series keeps on disk so that it can go on: each rank writes files of its own, atomically.
+"""What a series or a stack keeps on disk so that it can go on: each rank writes its own files, atomically.
 
 SERIES.h5.checkpoint    the shared probe, and the identity of the series; stays after the run
 SERIES.h5.parts/N.h5    a result file for each finished angle, until the series file holds every angle
@@ -22,7 +22,6 @@ from bh_solvers.io.outputs.atomic import remove_leftovers
 from bh_solvers.io.outputs.checkpoint import Checkpoint, Identity, load_checkpoint, save_checkpoint
 from bh_solvers.io.outputs.hdf5 import reading, strings_in, writing
 from bh_solvers.io.outputs.result_file import fill_result, load_result, verdict_in
-from bh_solvers.io.outputs.series_file import load_series
 
 _OURS = re.compile(r"\d+\.h5|\.\d+\.h5\.partial-\w+\.h5")
 
@@ -94,13 +93,9 @@ class SeriesCheckpoint:
             bool(state.get("holds_scale")),
         )
 
-    def is_finished_in(self, output: Path) -> bool:
-        """Whether that file is the series that `finished` tells of."""
-        with suppress(InputError), load_series(output) as series:
-            misfits = [series.misfit(index)[-1] for index in series.done]
-            same = misfits == [marks.fit.misfit for marks in self.finished if marks]
-            return bool(misfits) and same and np.array_equal(series.probe, self.probe)
-        return False
+    def has_finished(self, misfits: list[float]) -> bool:
+        """Whether these are the last misfits of the scans in `finished`."""
+        return bool(misfits) and misfits == [marks.fit.misfit for marks in self.finished if marks]
 
 
 @dataclass(frozen=True)
@@ -127,13 +122,6 @@ class Parts:
         with suppress(InputError), reading(self.path(index), "result") as file:
             return _marks(json.loads(file.attrs["series_marks"]))
         return None
-
-    def unpack(self, output: Path, finished: list[Marks | None]) -> None:
-        """Make the parts again from a whole series file, so that some of its angles can be replaced."""
-        with load_series(output) as series:
-            for index, marks in enumerate(finished):
-                if marks:
-                    self.save(index, series.result(index), series.scan_positions(index), marks)
 
     def count(self) -> int:
         """How many angles are finished."""

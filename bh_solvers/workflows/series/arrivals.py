@@ -89,14 +89,15 @@ def pattern_for(inputs: Sequence[Path]) -> list[str]:
 class Watcher:
     """One rank's view of the folder. ours: files that are outputs, though a pattern may match them.
 
-    growing: the table of angles may be still to come.
+    growing: the table of angles may be still to come. find: gives the scans in a file.
     """
 
     def __init__(
         self, patterns: list[str], angles: Any, geometry: dict[str, Any], ours: Sequence[Path],
-        growing: bool = False,
+        growing: bool = False, find: Callable[..., SeriesInput] = find_scans,
     ) -> None:  # fmt: skip
         self._patterns, self._angles, self._geometry, self._growing = patterns, angles, geometry, growing
+        self._find = find
         self._ours = {path.absolute() for path in ours}
         self._seen: dict[Path, _Seen] = {}
         self._looks, self._schedule, self._typo, self._changed = 0, Schedule(), "", 0.0
@@ -167,7 +168,7 @@ class Watcher:
             seen.fault = "it is being written"
         elif not seen.frames:
             try:
-                scans = find_scans([path], None if self._angles is None else [0.0], **self._geometry)
+                scans = self._find([path], None if self._angles is None else [0.0], **self._geometry)
                 frames = scans.examine(len(scans) - 1).scan.frames
                 # A writer may make room for all frames first.
                 is_whole = np.nansum(counts_of(frames[frames.shape[0] - 1 :])) > 0

@@ -1,4 +1,4 @@
-"""What an earlier run has left of a series: which of today's scans it knows, and what must not be lost."""
+"""What an earlier run has left of a series: which of today's scans it knows."""
 
 import itertools
 from collections import defaultdict
@@ -10,11 +10,9 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, stored_identity
-from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import load_series
-from bh_solvers.io.outputs.series_parts import Listing, Parts, SeriesCheckpoint
+from bh_solvers.io.outputs.series_parts import Listing, SeriesCheckpoint
 from bh_solvers.workflows.job import Job
-from bh_solvers.workflows.request import Request
 from bh_solvers.workflows.series.scans import Scans
 
 _LISTED = "inputs or angles"
@@ -78,27 +76,3 @@ def _first_format_listing(output: Path, now: Listing) -> Listing:
         guesses.insert(0, listing_of(series.names, series.angles_deg))
     wanted = stored_identity(checkpoint_path(output)).get(_LISTED)
     return next((guess for guess in guesses if with_listing({}, guess)[_LISTED] == wanted), now)
-
-
-def keep_finished_angles(output: Path, request: Request, job: Job) -> None:
-    """Starting afresh deletes the parts at once, and replaces a whole series in the end."""
-    parts = Parts.beside(output)
-    if request.resume and checkpoint_path(output).exists():
-        return
-    count = parts.count()
-    if count and not request.overwrite:
-        cure = (
-            f"{checkpoint_path(output)} is lost, so add"
-            if request.resume
-            else "Add --resume to keep them, or"
-        )
-        raise InputError(
-            f"{parts.folder} holds {count} finished angles of an earlier run. "
-            f"{cure} --overwrite to start afresh."
-        )
-    if count:
-        job.display.say(f"Starting afresh: the {count} finished angles in {parts.folder} will be deleted.")
-    elif writer_of(output, "series"):
-        job.display.say(
-            f"Starting afresh: the finished angles in {output} will be replaced. --resume keeps them."
-        )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -75,12 +75,15 @@ def claimed_scans(
     job: Job,
     also_read: Sequence[Any] = (),
     check_planes: Callable[[Holograms], None] = lambda holograms: None,
+    kind: type["Scans"] | None = None,
 ) -> Iterator["Scans"]:
     """Claim the outputs, and check the scans. Every rank must call it.
 
     inputs: paths, `Scan`s, or a `SeriesInput`, which has its angles.
     check_planes: may refuse a holotomography before any of it is fitted.
+    kind: by default `Scans`, those of a rotation series.
     """
+    kind = kind or Scans
     ready, inputs = (inputs, inputs.inputs) if isinstance(inputs, SeriesInput) else (None, inputs)
     if not isinstance(inputs, Iterable | os.PathLike):
         raise InputError(f"the inputs must be paths or Scans, not a {type(inputs).__name__}")
@@ -95,7 +98,7 @@ def claimed_scans(
 
     def look_for_planes() -> Opened | None:
         paths = [as_path(item, "each input") for item in items]
-        if ready or not are_holograms(paths, angles, **request.geometry):
+        if ready or not (kind.is_rotation and are_holograms(paths, angles, **request.geometry)):
             return None
         holograms = read_holograms(paths, angles, **request.geometry)
         spare(lambda: holograms.files)
@@ -106,9 +109,9 @@ def claimed_scans(
         """Rank 0 alone looks at every input, which hundreds of ranks would otherwise each do."""
         paths = [as_path(item, "each input") for item in items]
         degrees, notes = in_natural_order(paths, angles)
-        series = ready or find_scans(paths, degrees, **request.geometry)
+        series = ready or kind.found(paths, degrees, **request.geometry)
         spare(series.files)
-        index, checked = _typical_scan(series, request, job)
+        index, checked = _typical_scan(series, request, job, kind.noun)
         found = {name: x for name, x in checked.geometry.items() if x is not request.geometry.get(name)}
         notes += checked.scan.notes
         return series.with_options(**checked.geometry), index, notes, checked.warnings, found
@@ -120,27 +123,28 @@ def claimed_scans(
                 raise InputError("options on how to read a scan go to load(), when the inputs are Scans")
             items = [without_frames(item, frames) for item in items]
             items = with_right_axes(items) if request.corrects_geometry else items
-            first = items[kept_indices(len(items), request.exclude, "angles")[0]]
+            first = items[kept_indices(len(items), request.exclude, f"{kind.noun}s")[0]]
             warnings = geometry_warnings(first) if request.check_geometry else ()
-            scans = Scans(ScanList(items, angles), first, first.notes, warnings, angles)
+            degrees = angles if kind.is_rotation else np.zeros(len(items))
+            scans = kind(ScanList(items, degrees), first, first.notes, warnings, angles)
         elif planes := job.on_first_rank(look_for_planes):
             scans = Scans(
                 planes.series, planes.typical, planes.notes, planes.warnings, angles, beamline=planes.beamline
             )
         else:
             series, index, notes, warnings, found = job.on_first_rank(look)
-            scans = Scans(series, series.scan(index), notes, warnings, angles, found)
+            scans = kind(series, series.scan(index), notes, warnings, angles, found)
         if not ready:  # More may come.
-            kept_indices(len(scans.series), request.exclude, "angles")
+            kept_indices(len(scans.series), request.exclude, f"{kind.noun}s")
         yield scans.without(request.exclude)
 
 
-def _typical_scan(series: SeriesInput, request: RotationRequest, job: Job) -> tuple[int, Checked]:
+def _typical_scan(series: SeriesInput, request: RotationRequest, job: Job, noun: str) -> tuple[int, Checked]:
     """A fault of a few scans does not stop the job; one of all that are tried is the user's to cure."""
     wanted = set(range(len(series))).difference(request.exclude)
     order = [i for i in chain(*zip_longest(*spread_angles(series.angles, _VOTERS))) if i in wanted]
     if not order:
-        raise InputError(f"all {len(series)} angles are excluded")
+        raise InputError(f"all {len(series)} {noun}s are excluded")
     shapes, errors = {}, []
     for index in order[:_TRIES]:
         try:
@@ -187,6 +191,12 @@ class Scans:
     excluded: tuple[int, ...] = ()
     is_settled: bool = False
     _opening: threading.Lock = field(default_factory=threading.Lock)
+    noun: ClassVar[str] = "angle"
+    is_rotation: ClassVar[bool] = True
+
+    @staticmethod
+    def found(paths: Sequence[Path], angles: Any, /, **geometry: Any) -> SeriesInput:
+        return find_scans(paths, angles, **geometry)
 
     def without(self, excluded: tuple[int, ...]) -> "Scans":
         names = [self.series.names[index] for index in excluded if index < len(self.series)]
@@ -205,11 +215,20 @@ class Scans:
             )
         if scan.far_field != self.typical.far_field:
             raise InputError("it is not of the same field, near or far, as the others")
-        for name in ("pixel_size", "wavelength", "distance"):
-            own, others = (getattr(s, f"{name}_m") or 0.0 for s in (scan, self.typical))
-            if not math.isclose(own, others, rel_tol=2e-3):
-                raise InputError(f"its {name.replace('_', ' ')} is {own:.4g} m, the others' {others:.4g} m")
+        usual_lengths = self.shared_lengths(self.typical)
+        for name, own in self.shared_lengths(scan).items():
+            if not math.isclose(own, others := usual_lengths[name], rel_tol=2e-3):
+                raise InputError(f"its {name} is {own:.4g} m, the others' {others:.4g} m")
         return scan
+
+    def shared_lengths(self, scan: Scan) -> dict[str, float]:
+        """Those in which all scans must agree, by name, in metres."""
+        lengths = {
+            "pixel size": scan.pixel_size_m,
+            "wavelength": scan.wavelength_m,
+            "distance": scan.distance_m,
+        }
+        return {name: length or 0.0 for name, length in lengths.items()}
 
     def at_fitted_distance(self, scan: Scan) -> Scan:
         if self.distance_scale == 1 or not scan.distance_m:

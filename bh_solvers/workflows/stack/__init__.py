@@ -1,0 +1,1 @@
+"""Images of one sample at several energies or times."""
