@@ -27,6 +27,7 @@ class GridKeywords(TypedDict, total=False):
 
 class VolumeKeywords(FrameKeywords, GridKeywords, FileKeywords, total=False):
     angles: Images
+    air: Images
     axis: float | None
     horizontal_axis: bool
     remove_rings: bool

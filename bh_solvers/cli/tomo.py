@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from bh_solvers.cli.air_option import air_option
 from bh_solvers.cli.run_options import FILE, command_job, output_option
 from bh_solvers.cli.scan_options import exclude_angles_option, reading_options
 from bh_solvers.cli.settings_file import settings_file_option
@@ -18,6 +19,7 @@ rows_option = click.option(
     **_COUNT,
     help="Slices, about the middle of the field.  [default: the detector's, or a flat sample's thickness]",
 )
+projection_air_option = air_option("a radiograph; for a series, its middle lies on the scanned field's")
 _TILT: dict[str, Any] = {"type": float, "metavar": "DEGREES"}
 roll_option = click.option("--roll", **_TILT, help="The axis's tilt about the beam.  [default: found]")
 pitch_option = click.option(
@@ -38,6 +40,7 @@ pitch_option = click.option(
     help="Degrees, in place of the stored ones: a table, or FILE::/dataset.",
 )
 @exclude_angles_option
+@projection_air_option
 @reading_options("frames_path", "dark", "flat", "mask", "entry", "crop", "bin")
 @click.option(
     "--pixel-size", metavar="LENGTH", help="The pixel at the sample before --bin, in place of the stored one."

@@ -11,9 +11,12 @@ from scipy import ndimage
 
 from bh_solvers.acquisition.binning import binned
 from bh_solvers.analysis.surfaces import PLANE, fitted_surface, regions_above, smoothed, spread_of
+from bh_solvers.errors import InputError
+from bh_solvers.optimize.lazy import lazy
 
 _MARGIN = 0.04  # of the width, on either side: where air is looked for first
 _INSETS = 3
+_FEWEST_PIXELS = 8
 _ENOUGH, _FEWEST_ROWS = 128, 8  # Air and its background are broad, so larger images are binned to these.
 _STEEPEST_AIR = 0.5  # a margin's own slope × half the width / contrast; 2 or more inside a round sample
 # Air on both sides shows how the background varies along the axis, but little of its shape across.
@@ -26,15 +29,17 @@ class Air:
     """weight: (rows, columns), how far each pixel counts as air. Without air it holds the two margins.
     extent: the sample's first and last column, or None if there is no air on both sides of it.
     bend: how far the background behind the sample is from a plane, relative to the sample's contrast.
+    one_sided: whether the weight lies on one side of the sample only, and so fixes no more than a plane.
     """
 
     weight: np.ndarray
     extent: tuple[int, int] | None
     bend: float = 0.0
+    one_sided: bool = False
 
     def background(self, image: np.ndarray) -> np.ndarray:
         """The smooth surface that `image` follows in the air; without air, the plane through its margins."""
-        return fitted_surface(image, self.weight, _SURFACE if self.extent else PLANE)
+        return fitted_surface(image, self.weight, _SURFACE if self.extent and not self.one_sided else PLANE)
 
     def plane(self, image: np.ndarray) -> np.ndarray:
         """The plane that `image` follows in the air."""
@@ -42,8 +47,15 @@ class Air:
 
     def lean(self, image: np.ndarray) -> np.ndarray:
         """That plane's value in the middle, and how much it rises down all rows and across all columns."""
-        plane = self.plane(image).astype(float)
-        return np.array([plane.mean(), plane[-1, 0] - plane[0, 0], plane[0, -1] - plane[0, 0]])
+        return np.array([np.vdot(weights, image) for weights in self._lean_weights], float)
+
+    @lazy
+    def _lean_weights(self) -> np.ndarray:
+        """(3, rows, columns). The fit is linear in the image, and one air may serve many images."""
+        down, across = (np.linspace(-0.5, 0.5, n) * (n > 1) for n in self.weight.shape)
+        terms = np.reshape(np.broadcast_arrays(1.0, down[:, None], across), (3, -1))
+        weighted = terms * self.weight.ravel()
+        return (np.linalg.pinv(weighted @ terms.T, 1e-10) @ weighted).astype(np.float32)
 
     def level(self, image: np.ndarray) -> float:
         """The mean of `image` in the air."""
@@ -58,6 +70,19 @@ def margins_only(image: np.ndarray, lit: np.ndarray) -> Air:
 def no_air(image: np.ndarray, lit: np.ndarray) -> Air:
     """`find_air` for a flat sample that fills the field. Its mean stands in for the air."""
     return Air(lit, None)
+
+
+def given_air(mask: np.ndarray, image: np.ndarray, lit: np.ndarray) -> Air:
+    """`find_air` where the user has marked the air. Its `bend` is how far the image there is from a plane."""
+    weight = lit * mask
+    if np.count_nonzero(weight) < _FEWEST_PIXELS:
+        raise InputError(f"the mask of --air marks fewer than {_FEWEST_PIXELS} lit pixels of a projection")
+    rest = smoothed(image - fitted_surface(image, weight), lit, max(2.0, image.shape[1] / 100))
+    bend = np.sqrt(np.average(rest**2, weights=weight)) / (np.percentile(abs(rest[lit > 0]), 99.5) or 1)
+    extent, columns = find_air(image, lit).extent, np.flatnonzero(weight.any(axis=0))
+    return Air(
+        weight, extent, float(bend), not (extent and columns[0] < extent[0] and extent[1] < columns[-1])
+    )
 
 
 def find_air(image: np.ndarray, lit: np.ndarray) -> Air:

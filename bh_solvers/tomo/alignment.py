@@ -18,11 +18,13 @@ from bh_solvers.tomo.workspace import Workspace
 _COARSEST = 100  # columns, at most, of the level that starts
 _PASSES = 30, 8  # at most, on that level and on each finer one
 _SETTLED = 0.004  # root-mean-square step, in a level's pixels
+_CONFIRMED = 0.02  # a first step on a finer level, after which the next is five to ten times smaller
 _LINEAR = 0.15  # root-mean-square step below which steps are accelerated
 _HISTORY = 5  # steps that Anderson's acceleration combines
 _GAIN = 0.9  # of the held-out misfit, which shifts must get below; small invented ones leave 1 or more
 _CLEAR_GAIN = 0.6  # where beam hardening or grains outside the field may be the cause: they reach 0.7
 _THICKEST = 8  # rows that are binned to look for a steady axis
+_FEW_ROWS = 14  # which the projector takes at once, with a row on either side
 _TILT_COLUMNS = 300  # Finer levels refine a tilt, but look for none.
 _TILT_ROUNDS = 8
 _LEAST_LEAN = 0.07  # of a level's pixel, at the sample's rim: a smaller tilt does not show in the slices
@@ -50,10 +52,10 @@ def align(
         if level == 0 and projections.radiographs and blind:
             now = _searched(projections, images, factors, now, space)
             first_axis = now.centre[1]
-        now = _refine(Level.of(projections, images, factors, now, space), now, _PASSES[level > 0])
+        now = _refine(Level.of(projections, images, factors, now, space), now, _PASSES[level > 0], level > 0)
         sought = free & ((columns <= factor * _TILT_COLUMNS) | np.any(now.tilt))
         if sought.any() and rows >= FEWEST_ROWS:
-            now, errors = _tilted(projections, images, factors, now, sought, space)
+            now, errors = _tilted(projections, images, factors, now, sought, errors, space)
         space.report("alignment", level + 1, levels)
     now = _proven(projections, now, first_axis, space) if projections.radiographs else now
     return replace(now, tilt_errors=tuple(np.where(free, errors, np.nan).tolist()))
@@ -71,17 +73,19 @@ def _mismatch(now: Alignment, misfits: np.ndarray, variation: float) -> float:
 
 def _tilted(
     projections: Projections, images: Stack, factors: np.ndarray, start: Alignment, free: np.ndarray,
-    space: Workspace,
+    errors: np.ndarray, space: Workspace,
 ) -> tuple[Alignment, np.ndarray]:  # fmt: skip
     """`start`, with those of the `free` tilts that stand out from the noise and show in the slices.
 
-    Also their standard errors, which hold a tilt that was found and left out.
+    Also their standard errors, which hold a tilt that was found and left out. errors: the last level's.
     """
     radius = sample_radius(projections, start)
     if radius is None:  # What passes outside the field would pass for a tilt.
         return start, np.full(2, np.nan)
     rows, reach = projections.channels[0].shape[1] / 2, radius / factors[0]
     least = np.degrees(_LEAST_LEAN / np.array([max(reach, rows / factors[1]), reach]))
+    if not any(start.tilt) and is_significant(least, errors)[free].all():  # None that would show is left.
+        return start, errors
 
     def refined(now: Alignment, tilt: np.ndarray) -> Alignment:
         now = replace(now, tilt=Tilt(*tilt.tolist()))
@@ -133,6 +137,8 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
     field. So the shifts are fitted again to half of the pixels, and judged on the other half.
     """
     level = Level.of(projections, projections.channels[0], np.ones(2, int), found, space)
+    if _is_plainly_proven(level, found):
+        return found
 
     # With air around it, a steady sample shows its axis as well in a few thick rows.
     down = int(np.clip(level.images.shape[1] // FEWEST_ROWS, 1, _THICKEST))
@@ -178,6 +184,23 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
     return best if best.shifts[:, 0].any() else replace(best, mismatch=misfit(best, None))
 
 
+def _is_plainly_proven(level: Level, found: Alignment) -> bool:
+    """Whether a few of the rows show a gain from both kinds of shift.
+
+    The shifts were fitted to all rows, of which these pixels are too small a part to have led them.
+    """
+    band = level.bands[len(level.bands) // 2]
+    if level.truncated or len(band) < 2 * _FEW_ROWS or _may_be_hardening(level.projections, found):
+        return False
+    level = replace(level, bands=[band[(len(band) - _FEW_ROWS) // 2 :][:_FEW_ROWS]])
+
+    def misfit(kept: list[int]) -> float:
+        return level.compare(replace(found, shifts=found.shifts * kept), half=1)[1][found.trusted].mean()
+
+    both = misfit([1, 1])
+    return all(both < _GAIN * misfit(kept) for kept in ([0, 1], [1, 0]))
+
+
 def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:
     """Beam hardening can pass for shifts that vary slowly with the angle, and those would deform the sample.
 
@@ -192,9 +215,9 @@ def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:
     return bool(masses.std() > 0.01 * abs(masses.mean()))
 
 
-def _refine(level: Level, now: Alignment, passes: int) -> Alignment:
+def _refine(level: Level, now: Alignment, passes: int, is_inherited: bool = False) -> Alignment:
     """Iterate the Gauss-Newton step on one level. Shifts that vary slowly with the angle are partly absorbed
-    by the volume, so plain steps would creep."""
+    by the volume, so plain steps would creep. is_inherited: a coarser level has settled those."""
     projections, factors = level.projections, level.factors
     points: list[np.ndarray] = []
     steps: list[np.ndarray] = []
@@ -215,7 +238,7 @@ def _refine(level: Level, now: Alignment, passes: int) -> Alignment:
         move = _anderson(points, steps).clip(-3 * factors, 3 * factors)
         now = least_jitter(projections, centres + move, now)
         remaining = float(np.sqrt(np.mean((move / factors) ** 2)))
-        if remaining < _SETTLED:
+        if remaining < (_CONFIRMED if is_inherited and len(steps) == 1 else _SETTLED):
             break
     else:
         remaining = float(np.sqrt(np.mean(steps[-1] ** 2))) if steps else np.inf

@@ -3,8 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
+from bh_solvers.kernels.filtering import filtered
+
 _SPIKE = np.log(1.5)  # no detector is so sharp that one pixel alone sees this much more, or less
 _SUSPECT = 0.1  # a sample hardly does even that, to one pixel in view after view
+_THIRDS = np.full(3, 1 / 3)
 _AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])
 _ALONG = np.array([(0, -2), (0, -1), (0, 1), (0, 2)])
 
@@ -28,15 +31,20 @@ def spikes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     These are hot pixels, stray hits, and dead pixels that read the dark. A thin wire continues into two
     neighbours, and is left alone.
     """
-    rows, columns = np.nonzero(abs(image - ndimage.uniform_filter(image, 3, mode="mirror")) > _SUSPECT / 2)
+    mean = filtered(filtered(image, _THIRDS, 0, wrap=False), _THIRDS, 1, wrap=False)
+    wrong, suspect = np.zeros((2, *image.shape), bool)
+    # At the edge a pixel is its own neighbour, which leaves a spike only 5/9 of its height above the mean.
+    rows, columns = np.divmod(np.flatnonzero(abs(image - mean) > _SUSPECT / 2), image.shape[1])
+    if not rows.size:
+        return wrong, suspect
     offsets, spare = (_AROUND, 1) if len(image) >= 3 else (_ALONG, 0)
     pairs = zip((rows, columns), offsets.T, image.shape, strict=True)
     around = np.sort(image[tuple(_inside(index[:, None], step, size) for index, step, size in pairs)], axis=1)
     low, high, values = around[:, spare], around[:, -1 - spare], image[rows, columns]
     # The neighbours' own range keeps photon noise and sharp edges from counting.
-    excess = np.zeros(image.shape, np.float32)
-    excess[rows, columns] = np.maximum(values - high, low - values) - 2 * (high - low)
-    return excess > _SPIKE, excess > _SUSPECT
+    excess = np.maximum(values - high, low - values) - 2 * (high - low)
+    wrong[rows, columns], suspect[rows, columns] = excess > _SPIKE, excess > _SUSPECT
+    return wrong, suspect
 
 
 def unreliable(failures: np.ndarray) -> np.ndarray:

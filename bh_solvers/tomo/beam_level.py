@@ -14,24 +14,30 @@ from bh_solvers.tomo.first_guess import FEWEST_ROWS, mirror_offset, opposite_pai
 from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.stacks import Stack
 
+_SEARCHED = 30  # views, at least, in which the air is looked for
+_PIXEL_BYTES = 200  # at the peak of that search
 _NOTABLE = 0.03  # a change of the beam, as a logarithm
 
 
-def levelled(projections: Projections, leans: np.ndarray) -> Projections:
-    """Changes the images in place. leans: (angles, 3), `Air.lean` of the air found in each view alone."""
-    stack, extents = projections.channels[0], projections.extents.copy()
+def levelled(projections: Projections) -> Projections:
+    """With the air found, and the images changed in place."""
+    stack = projections.channels[0]
     count, rows, columns = stack.shape
     changes, noise = _margin_changes(stack)
     # The mean of all views shows where the sample never comes, and with little noise.
-    mean = stack.space.comm.sum(sum((stack[view] for view in stack.own), np.zeros(stack.shape[1:]))) / count
+    total = np.zeros((rows, columns))
+    for view in stack.own:
+        total += stack[view]
+    mean = stack.space.comm.sum(total) / count
     common = find_air(mean, np.ones_like(mean))
-    if projections.in_air.any() and np.median(changes[projections.in_air]) > 1:
+    clear = (changes < 3) & bool(common.extent and np.median(changes) <= 1)
+    extents, leans, bend = _own_air(projections, clear)
+    if np.isfinite(extents).any() and np.median(changes[np.isfinite(extents[:, 0])]) > 1:
         extents[:] = np.nan
-    elif common.extent and np.median(changes) <= 1:
-        clear = changes < 3
-        extents[clear & ~projections.in_air] = common.extent
-        leans = np.array(stack.each(lambda view: common.lean(stack[view]) if clear[view] else leans[view]))
-    projections = replace(projections, extents=extents)
+    elif clear.any():
+        extents[clear & np.isnan(extents[:, 0])] = common.extent
+        leans[clear] = stack.each(lambda view: common.lean(stack[view]), np.flatnonzero(clear))
+    projections = replace(projections, extents=extents, bend=bend)
     # Where few views show air, what looks like it is likely a smooth part of the sample.
     if (known := projections.in_air).mean() >= 0.5:
         times = projections.indices
@@ -55,6 +61,30 @@ def levelled(projections: Projections, leans: np.ndarray) -> Projections:
     return replace(projections, bend=bend, notes=projections.notes + notes)
 
 
+def _own_air(projections: Projections, clear: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The extents, `Air.lean` and the usual bend of the air that is found in each view alone.
+
+    The search is slow. Of the views whose margins are `clear` only some are searched, and the others take the
+    wider of their neighbours' extents.
+    """
+    stack, order = projections.channels[0], np.argsort(projections.angles_deg, kind="stable")
+    (count, rows, columns), order = stack.shape, order[clear[order]]
+    step = max(1, len(order) // _SEARCHED)
+    views = np.union1d(np.flatnonzero(~clear), [*order[::step], *order[-1:]]).astype(int)
+
+    def search(view: int) -> list[float]:
+        image = stack[view]
+        air = find_air(image, np.ones_like(image))
+        return [*(air.extent or (np.nan, np.nan)), *air.lean(image), air.bend]
+
+    found = np.zeros((count, 6))
+    found[views] = stack.each(search, views, _PIXEL_BYTES * rows * columns, "projections")
+    for first in range(0, len(order), step):
+        run = order[first : first + step + 1]
+        found[run[1:-1], :2] = found[run[[0, -1]], 0].min(), found[run[[0, -1]], 1].max()
+    return found[:, :2].copy(), found[:, 2:5], float(np.median(found[views, 5]))
+
+
 def _margin_changes(stack: Stack) -> tuple[np.ndarray, float]:
     """How far each view's left margin less its right is from the usual, and a pixel's noise there.
 
@@ -66,17 +96,20 @@ def _margin_changes(stack: Stack) -> tuple[np.ndarray, float]:
     def of_view(view: int) -> tuple[np.ndarray, float, float]:
         image = stack[view]
         left, right = image[:, :width], image[:, -width:]
+        difference = left.mean(axis=1) - right.mean(axis=1)
+        if view % (1 + stack.shape[0] // _SEARCHED):
+            return difference, np.nan, np.nan
         spread = 1.48 * np.median(abs(np.diff([left, right], 2))) / np.sqrt(6)
-        return left.mean(axis=1) - right.mean(axis=1), spread, np.ptp(image.mean(axis=0))
+        return difference, spread, np.ptp(image.mean(axis=0))
 
     differences, spreads, contrasts = map(np.array, zip(*stack.each(of_view), strict=True))
-    changes, noise = differences - np.mean(differences, axis=0), np.median(spreads)
+    changes, noise = differences - np.mean(differences, axis=0), np.nanmedian(spreads)
     lean = np.median(changes, axis=1)
     if stack.shape[1] < FEWEST_ROWS:  # One grain may cover them all, so only a steady drift is the beam's.
         times = np.arange(len(lean))
         lean = np.polyval(np.polyfit(times, lean, 1), times)
     changes -= lean[:, None]
-    unit = 2 * noise / 1.48 * np.sqrt(2 / width) + 0.01 * np.median(contrasts)
+    unit = 2 * noise / 1.48 * np.sqrt(2 / width) + 0.01 * np.nanmedian(contrasts)
     return np.median(abs(changes - np.median(changes, axis=0)), axis=1) / max(unit, 1e-12), float(noise)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.kernels.projector import project
+from bh_solvers.tomo.angles import missing_wedge
 from bh_solvers.tomo.fbp import disc, fbp
 from bh_solvers.tomo.first_guess import FEWEST_ROWS
 from bh_solvers.tomo.geometry import Alignment, sample_radius
@@ -24,23 +25,35 @@ def unexplained_change(projections: Projections, alignment: Alignment) -> float:
     So what is round is left out here, and the rest is blurred until noise and sampling hardly count.
     """
     radius = sample_radius(projections, alignment)
-    if not radius or projections.edge_axis is not None:
+    # Beside a wedge, a back-projection explains too little of sound views too.
+    if not radius or projections.edge_axis is not None or missing_wedge(projections.angles_deg):
         return 0.0
     stack, centres = projections.channels[0], alignment.centres_in(projections)
-    across, rows = int(np.ceil(2.6 * radius / _COLUMNS)), stack.shape[1]
-    band = np.arange(min(rows, 2 * across))
-    heights = np.linspace(-0.3, 0.3, min(_BANDS, rows)) * rows - band.mean()
-    view = across * _COLUMNS, 4.0, alignment.tilt.axes()
-    bands = [sinograms(stack, centres, first + band, *view).mean(axis=2) for first in heights]
-    fine = np.stack(bands, axis=-1)[alignment.trusted]
+    across, rows = max(1, int(2.6 * radius / _COLUMNS)), stack.shape[1]
+    columns = max(_COLUMNS, math.ceil(2.6 * radius / across))
+    band = min(rows, 2 * across)
+    firsts = np.linspace(0, 0.6 * rows, min(_BANDS, rows)).round().astype(int)
+    view = across * columns, 4.0, alignment.tilt.axes()
+    top = -(firsts[-1] + band - 1) / 2
+    # Bands that overlap are read together.
+    runs = [firsts] if firsts[-1] < len(firsts) * band else firsts[:, None]
+    bands = []
+    for run in runs:
+        heights = np.arange(run[0], run[-1] + band)
+        means = ((heights[:, None] >= run) & (heights[:, None] < run + band)) / np.float32(band)
+        for views in np.array_split(np.arange(len(centres)), len(run)):
+            bands.append(sinograms(stack.some(views), centres[views], top + heights, *view) @ means)
+    fine = np.concatenate(bands, axis=0 if len(runs) == 1 else 2)[alignment.trusted]
     angles = np.radians(projections.angles_deg[alignment.trusted])
     weights = alignment.weights(projections)[alignment.trusted]
-    whole, change, rest = _norms(fine, angles, weights, radius)
+    whole, change, rest = _norms(fine, angles, weights, radius, across)
     if projections.radiographs:
         # One or two rows of few photons are noisy even so. That noise is white, so its share is known.
-        spread = pixel_noise(stack) / np.sqrt(len(band))
+        spread = pixel_noise(stack) / np.sqrt(band)
         noise = spread * np.random.default_rng(0).standard_normal(fine.shape, np.float32)
-        rest = np.sqrt(max(rest**2 - _norms(noise.astype(np.float32), angles, weights, radius)[2] ** 2, 0))
+        rest = np.sqrt(
+            max(rest**2 - _norms(noise.astype(np.float32), angles, weights, radius, across)[2] ** 2, 0)
+        )
     scale = max(change, _ROUND * whole)
     return float(rest / scale) if scale else 0.0
 
@@ -68,16 +81,16 @@ def pixel_noise(stack: Stack) -> float:
 
 
 def _norms(
-    fine: np.ndarray, angles: np.ndarray, weights: np.ndarray, radius: float
+    fine: np.ndarray, angles: np.ndarray, weights: np.ndarray, radius: float, across: int
 ) -> tuple[float, float, float]:
     """Of the blurred sinograms, of their change with the angle, and of what no volume explains of that."""
-    across = fine.shape[1] // _COLUMNS
-    coarse = fine.reshape(len(angles), _COLUMNS, across, -1).mean(axis=2)
-    coarse = ndimage.gaussian_filter1d(coarse, _BLUR, axis=1)
+    columns = fine.shape[1] // across
+    coarse = fine.reshape(len(angles), columns, across, -1).mean(axis=2)
+    coarse = ndimage.gaussian_filter1d(coarse, _BLUR * columns / _COLUMNS, axis=1)
     change = coarse - (coarse + coarse[:, ::-1]).mean(axis=0) / 2
     # A row's mass is the same at any angle, so its changes are slow errors of the 2D solutions.
-    bump = np.maximum(1 - (across * (np.arange(_COLUMNS) - (_COLUMNS - 1) / 2) / radius) ** 2, 0)[:, None]
+    bump = np.maximum(1 - (across * (np.arange(columns) - (columns - 1) / 2) / radius) ** 2, 0)[:, None]
     change -= bump / bump.sum() * change.sum(axis=1, keepdims=True)
-    volume = fbp(change, angles, weights, _COLUMNS, 1) * disc(_COLUMNS)[..., None]
-    rest = change - project(volume, angles, _COLUMNS, threads=1)
+    volume = fbp(change, angles, weights, columns, 1) * disc(columns)[..., None]
+    rest = change - project(volume, angles, columns, threads=1)
     return float(np.linalg.norm(coarse)), float(np.linalg.norm(change)), float(np.linalg.norm(rest))

@@ -11,7 +11,7 @@ from scipy import ndimage
 from bh_solvers.acquisition.illumination import brightest_frame, illumination
 from bh_solvers.analysis.unwrapping import unwrapped
 from bh_solvers.errors import InputError
-from bh_solvers.tomo.air import Air, find_air, margins_only, no_air
+from bh_solvers.tomo.air import Air, find_air, given_air, margins_only, no_air
 from bh_solvers.tomo.angles import check_angles, opposite_views
 from bh_solvers.tomo.edge_loss import beside_outline, edge_loss
 from bh_solvers.tomo.fbp import slice_bytes
@@ -82,7 +82,7 @@ class Projections:
 
 def from_series(
     series: Series, angles_deg: np.ndarray, space: Workspace, axis: float | None = None,
-    excluded: Collection[int] = (), *, steep: bool = False,
+    excluded: Collection[int] = (), *, steep: bool = False, air: np.ndarray | None = None,
 ) -> Projections:  # fmt: skip
     """Crop each object to its lit field, unwrap it, and take its background from the air.
 
@@ -91,6 +91,7 @@ def from_series(
 
     angles_deg has one angle for each of the series' inputs, done or not. axis: its column, if known.
     steep: see `Tilt.is_steep`. The sample is then flat, and has no air, unless nearly all views show some.
+    air: a mask of it, whose middle lies on the middle of each lit field.
     """
     indices = np.array([index for index in series.done if index not in excluded], int)
     check_angles(angles_deg[indices])
@@ -116,7 +117,7 @@ def from_series(
         transmission = transmission[nearest]
         lag = -unwrapped(np.angle(transmission)).astype(np.float32)
         air = find(lag, lit)
-        kept = (lit > 0) | (air.weight[nearest] == 0) | (find is not find_air)
+        kept = (lit > 0) | (air.weight[nearest] == 0) | (find in (no_air, margins_only))
         lag, absorption = (lag - air.background(lag))[nearest], -np.log(abs(transmission))
         if series.far_field:
             absorption -= edge_loss(absorption - air.plane(absorption), lag, lit)
@@ -127,7 +128,10 @@ def from_series(
         return series.origin(index) + on_object - corner, air
 
     is_flat = steep and not has_air(lambda slot: prepare(slot)[1], channels[0])
-    origins, extents, bend = prepare_each(partial(prepare, find=no_air if is_flat else find_air), channels[0])
+    find: Callable[..., Air] = no_air if is_flat else find_air
+    if air is not None and not is_flat:
+        find = partial(given_air, _window(air, np.subtract(air.shape, shape[1:]) // 2, shape[1:]))
+    origins, extents, bend = prepare_each(partial(prepare, find=find), channels[0])
     scans = [series.positions(index) + series.origin(index) for index in indices]
     middle = np.mean([np.nanmin(scan, axis=0) + np.nanmax(scan, axis=0) for scan in scans], axis=0) / 2
     left = float(middle[1])

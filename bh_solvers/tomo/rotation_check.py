@@ -94,28 +94,32 @@ def _fitting_span(projections: Projections, views: np.ndarray, stated: float) ->
     """By Helgason and Ludwig's condition: a row's moment of order n is a sum of the harmonics n, n − 2, …"""
     moments, degrees = _moments(projections, views), projections.angles_deg[views]
 
-    def misfits(span: float) -> np.ndarray:
-        """The logarithm of each order's and band's, since their noise differs."""
-        turn, found = np.radians(degrees * span / stated)[:, None], []
-        for order, values in enumerate(moments, 1):
-            phases = turn * np.arange(order % 2, order + 1, 2)
+    def misfits(spans: np.ndarray) -> np.ndarray:
+        """(spans, orders · bands): the logarithm of each order's and band's, since their noise differs."""
+        turns = np.radians(np.multiply.outer(spans, degrees) / stated)
+        waves, found = np.cumprod(np.repeat(np.exp(1j * turns)[:, None], _ORDERS, axis=1), axis=1), []
+        for order, values in enumerate(moments - moments.mean(axis=1, keepdims=True), 1):
+            own = waves[:, 1 - order % 2 : order : 2]
+            basis = np.concatenate([own.real, own.imag], axis=1)
             # A constant allows for what stays put on the detector, such as a wrong flat.
-            basis = np.hstack([np.cos(phases), np.sin(phases), np.ones_like(turn)])
-            rest = values - basis @ np.linalg.lstsq(basis, values, rcond=1e-6)[0]
-            found.append(np.log(np.square(rest).sum(axis=0) + 1e-30))
-        return np.ravel(found)
+            basis -= basis.mean(axis=2, keepdims=True)
+            gram, along = basis @ basis.transpose(0, 2, 1), basis @ values
+            gram += 1e-12 * len(degrees) * np.eye(basis.shape[1])
+            rest = values - basis.transpose(0, 2, 1) @ np.linalg.solve(gram, along)
+            found.append(np.log(np.einsum("svb,svb->sb", rest, rest) + 1e-30))
+        return np.concatenate(found, axis=1)
 
     def misfit(span: float) -> float:
-        return misfits(span).mean()
+        return misfits(np.array([span])).mean()
 
-    tried, step = np.array([misfit(span) for span in _SPANS]), _SPANS[1] - _SPANS[0]
+    tried, step = misfits(_SPANS).mean(axis=1), _SPANS[1] - _SPANS[0]
     # A short span fits anything that is smooth, so only a minimum counts that has worse spans on both sides.
     minima = 1 + np.flatnonzero((tried[1:-1] < tried[:-2]) & (tried[1:-1] <= tried[2:]))
     if not minima.size:
         return stated
     near = _SPANS[minima[tried[minima].argmin()]]
     best = optimize.minimize_scalar(misfit, bounds=(near - step, near + step), method="bounded").x
-    gains = misfits(stated) - misfits(best)
+    gains = np.subtract(*misfits(np.array([stated, best])))
     clear = gains.mean() > min(_CLEARLY * gains.std(ddof=1) / gains.size**0.5, _PLAINLY)
     change = np.log(np.square(moments - moments.mean(axis=1, keepdims=True)).sum(axis=1) + 1e-30).mean()
     return float(best) if clear and misfit(best) - change < np.log(_LEFT) else stated

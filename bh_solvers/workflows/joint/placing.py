@@ -14,6 +14,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.penalised_volume import Constraints, PenalisedVolume
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.start import Start
+from bh_solvers.io.air_mask import read_air_mask
 from bh_solvers.io.outputs.series_file import Series
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.model.layout import probe_shape
@@ -98,7 +99,10 @@ def placed_by_series(
     with scratch_errors(request.output):
         given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
         steep = Tilt(pitch=request.pitch or 0.0).is_steep
-        projections = from_series(series, scans.series.angles, space, None, scans.excluded, steep=steep)
+        air = read_air_mask(getattr(request, "air", None))
+        projections = from_series(
+            series, scans.series.angles, space, None, scans.excluded, steep=steep, air=air
+        )
         asked = Tomogram.of(projections, space, **given)
     if (
         scans.beamline and len(scans.beamline.pitches) == 1 and not steep

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.errors import InputError
+from bh_solvers.io.air_mask import read_air_mask
 from bh_solvers.io.exchange_file import own_export
 from bh_solvers.io.outputs.hdf5 import writer_of
 from bh_solvers.io.outputs.series_file import DONE, Series, load_series
@@ -71,7 +72,7 @@ def opened_input(path: Path, request: VolumeRequest) -> Iterator[Input]:
 
 
 def _series(series: Series, request: VolumeRequest) -> Input:
-    path, reading = series.path, request.reading
+    path, reading, air = series.path, request.reading, read_air_mask(request.air)
     switches = [name for name in ("remove_rings", "horizontal_axis") if getattr(request, name)]
     if misplaced := [*switches, *(name for name in OF_RADIOGRAPHS if name in request.geometry)]:
         raise InputError(f"{flag(misplaced[0])} is for radiographs, and {path} is a series: leave it out")
@@ -91,7 +92,7 @@ def _series(series: Series, request: VolumeRequest) -> Input:
 
     def project(space: Workspace) -> Projections:
         axis = None if request.axis is None else (request.axis + 0.5) * reading.bin - 0.5
-        found = from_series(series, angles, space, axis, request.exclude, steep=request.is_steep)
+        found = from_series(series, angles, space, axis, request.exclude, steep=request.is_steep, air=air)
         window = Window.of(found.channels[0].shape[1:], reading.crop, reading.bin, Orientation())
         found = reduced(found, window.rows, window.columns, window.bin, space)
         return replace(found, warnings=tuple(warnings))
@@ -109,7 +110,7 @@ def _series(series: Series, request: VolumeRequest) -> Input:
 
 
 def _radiographs(path: Path, request: VolumeRequest) -> Input:
-    reading, export = request.reading, own_export(path)
+    reading, export, air = request.reading, own_export(path), read_air_mask(request.air)
     recording = read_radiographs(path, reading)
     count, orientation, stored = len(recording.frames), recording.orientation, recording.angles
     notes, warnings = recording.notes, recording.warnings + (export.warnings if export else ())
@@ -142,7 +143,7 @@ def _radiographs(path: Path, request: VolumeRequest) -> Input:
         found = from_radiographs(
             images.image, angles, space, kind=images.kind, axis=request.axis,
             remove_rings=request.remove_rings, excluded=request.exclude, reading=read_bytes,
-            steep=request.is_steep,
+            steep=request.is_steep, air=air,
         )  # fmt: skip
         return replace(found, notes=notes + images.notes + found.notes, warnings=warnings + found.warnings)
 

@@ -30,6 +30,7 @@ class VolumeRequest:
     output: Path
     overwrite: bool = False
     angles: Any = None
+    air: Any = None
     pixel_size: float | None = None
     axis: float | None = None
     roll: float | None = None

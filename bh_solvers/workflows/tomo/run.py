@@ -14,6 +14,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.resources import with_node_share
 from bh_solvers.fit.scale_calibration import STAGE_ERROR
 from bh_solvers.fit.zoom import usual_zoom
+from bh_solvers.io.air_mask import read_air_mask
 from bh_solvers.io.exchange_file import Export, write_exchange
 from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.io.outputs.shared_volume import shared_volume
@@ -77,7 +78,9 @@ def reconstruct_volume(path: Path, request: VolumeRequest, job: Job) -> Volume:
         if request.tiff and path.is_dir() and request.output.absolute().parent.resolve() == path.resolve():
             raise InputError(f"--tiff would add images to the projections in {path}: write elsewhere")
         # A folder of images may hold earlier outputs too.
-        inputs = [file for file in named_files([*source.files, request.angles]) if not file.is_dir()]
+        inputs = [
+            file for file in named_files([*source.files, request.angles, request.air]) if not file.is_dir()
+        ]
         closing.enter_context(job.claiming(outputs, inputs, overwrite=request.overwrite))
         with _workspace(request, job) as space:
             if source.shape:
@@ -148,6 +151,8 @@ def _save_volume(
     projections, alignment, shape = found.projections, found.alignment, found.shape
     shells = of_even_and_odd(found, request.filter) if request.fsc else None
     notes = [*projections.notes, *([_resolution(shells, source)] if shells else [])]
+    if read_air_mask(request.air) is not None and (found.thickness or projections.edge_axis is not None):
+        notes.append("the mask of --air was not used: it serves neither a flat sample nor a half acquisition")
     if request.exclude:
         notes.append(f"left out, as asked: {listed([source.names[index] for index in request.exclude])}")
     if source.series and (changed := changed_settings(settings_of(source.series))):
