@@ -97,6 +97,7 @@ class PlanesSetup(JointSetup):
         beamline, placement, grid = self._beamline, self.placement, self.grid
         # Slices are made wider than they are written when the sample goes on beyond them. Else there is air.
         reach = grid.height / 2, grid.size / 2 if placement.size > placement.shape[1] else math.inf
+        reach = (grid.height / 2, grid.columns / 2) if grid.is_flat else reach
         middles = placement.from_centre[self.own_frames] + (np.array(beamline.detector) - 1) / 2
         whole = replace(
             self.scan, frames=_WithinVolume(self._open, beamline, middles, reach), positions=middles
@@ -110,6 +111,10 @@ class PlanesSetup(JointSetup):
     @property
     def fresnels(self) -> np.ndarray:
         return self._beamline.fresnels
+
+    @property
+    def pitches(self) -> np.ndarray:
+        return self._beamline.pitches
 
     def steps_of(self, positions: np.ndarray) -> np.ndarray:
         """From a smooth path for each plane, which takes up its offset, drift and runout."""
