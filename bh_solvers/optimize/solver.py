@@ -15,7 +15,8 @@ _TRIALS = 6
 class State:
     """Where a solver stands: `here` was reached by a step of `length` along `direction`.
 
-    `stalled` says that no step lowers the value any more, as happens at a minimum to rounding.
+    `stalled` says that every step that was tried raised the value. A step that leaves it as it is does not
+    count, so near a minimum a run needs a limit of its own.
     """
 
     here: Expansion

@@ -73,13 +73,15 @@ def _effects(setup: JointSetup, start: Start) -> Blocks:
 
 
 def _first_volume(setup: JointSetup, start: Start, delta_beta: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's slab, and its channels' `mix`. Beyond the given slices the outer ones repeat."""
+    """This rank's slab, and its channels' `mix`. Beyond the given slices the outer ones repeat,
+    and around them there is nothing.
+    """
     grid, channels = setup.grid, 1 if delta_beta else 2
     slab, inside = grid.slab(setup.comm), disc(grid.size)
     volume, sums = np.empty((grid.size, grid.size, channels, len(slab)), np.float32), []
     given = [min(max(row - (grid.rows - start.rows) // 2, 0), start.rows - 1) for row in slab]
     for index, (row, both) in enumerate(zip(slab, start.slices(given), strict=True)):
-        both = both * inside
+        both = np.pad(both, [(0, 0), *[((grid.size - both.shape[-1]) // 2,) * 2] * 2]) * inside
         volume[..., index] = both[:channels].transpose(1, 2, 0)
         sums.append((both[0] * both).sum((1, 2), dtype=float) * setup.light[row] ** 2)
     lag, absorption = np.concatenate(setup.comm.gather(sums)).sum(0)

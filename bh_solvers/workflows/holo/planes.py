@@ -50,7 +50,8 @@ class PlaneSeries:
 
     def scan(self, index: int) -> Scan:
         first = self.holograms.planes[0]
-        lengths = {name: getattr(first, name) for name in ("pixel_size_m", "wavelength_m", "distance_m")}
+        names = "pixel_size_m", "wavelength_m", "distance_m", "magnification"
+        lengths = {name: getattr(first, name) for name in names}
         return Scan(self.holograms.counts(index, self._darks), self.windows[index], **lengths)
 
     def spread(self, count: int, without: Collection[int] = ()) -> dict[int, Scan]:
