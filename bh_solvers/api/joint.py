@@ -17,6 +17,7 @@ from bh_solvers.workflows.request import as_path
 class JointKeywords(RotationKeywords, GridKeywords, total=False):
     start: Series | Volume | PathLike | None
     fix_delta_beta: float | None
+    deformation: bool
 
 
 @described_as_in("joint", JointKeywords)

@@ -36,6 +36,10 @@ from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_opt
     help="The weight of the total variation, relative to the one that suits the noise. 0 turns it off.",
 )
 @click.option("--fix-delta-beta", type=float, metavar="RATIO", help="Hold δ/β, for a sample of one material.")
+@click.option(
+    "--deformation/--no-deformation",
+    help="Fit how the sample changes its shape, with the scans' order as time. The volume shows the first view's.",
+)
 @roll_option
 @pitch_option
 @size_option

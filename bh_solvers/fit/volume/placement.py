@@ -56,7 +56,7 @@ class Placement:
         path = sinusoids(self.degrees)
         _, along_cos, along_sin = np.rint(np.linalg.lstsq(path, self.centres[:, 1], rcond=None)[0])
         centres = self.centres - np.outer(path @ [0, along_cos, along_sin], [0, 1])
-        roll, pitch = np.radians(self.tilt)  # About a tilted axis that voxel also rises and falls.
+        roll, pitch = np.sin(np.radians(self.tilt))  # About a tilted axis that voxel also rises and falls.
         centres[:, 0] += path @ [
             0,
             along_cos * roll + along_sin * pitch,

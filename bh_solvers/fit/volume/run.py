@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked
 from bh_solvers.fit.volume import scale
 from bh_solvers.fit.volume.level import level_doubt
 from bh_solvers.fit.volume.placement import Placement
+from bh_solvers.fit.volume.pose.refinement import PoseFit
 from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.fit.volume.start import Start, first_point
@@ -31,10 +32,14 @@ _REWEIGH = 0.9  # The penalty follows the residual whenever that has fallen to t
 
 @dataclass(frozen=True)
 class Prior:
-    """smoothing: the penalty's weight relative to what suits the noise. delta_beta: a ratio to hold."""
+    """smoothing: the penalty's weight relative to what suits the noise. delta_beta: a ratio to hold.
+
+    deformation: whether the sample may change its shape.
+    """
 
     smoothing: float = 1.0
     delta_beta: float | None = None
+    deformation: bool = False
 
     @property
     def channels(self) -> int:
@@ -81,6 +86,7 @@ class JointRun(Loop):
             placement, self._first_probe = begin.placement, begin.probe
         self.setup = set_up(open_scan, placement, self._first_probe, prior.channels, settings, comm)
         super().__init__(settings, float(self.setup.counts.sum()), MOST_ITERATIONS)
+        self.pose = PoseFit(self.setup, prior.deformation, begin.state if isinstance(begin, Saved) else None)
         if isinstance(begin, Saved):
             self._restore(begin)
             return
@@ -108,7 +114,10 @@ class JointRun(Loop):
         """Inner products of vectors' δ, with each row weighted by its light. Every rank must call it."""
         light = self.setup.light[self.setup.grid.slab(self._comm)] ** 2
         einsum = self.setup.flat.algebra.kernels.xp.einsum
-        products = (einsum("yxz,yxz->yz", *(vector["volume"][:, :, 0] for vector in pair)) for pair in pairs)
+        grid = self.setup.grid  # Beyond what is written of a flat sample, few views see it.
+        rim = (grid.size - self.setup.placement.shape[1]) // 2 * grid.is_flat
+        seen = np.s_[rim : grid.size - rim, rim : grid.size - rim, 0]
+        products = (einsum("yxz,yxz->yz", *(vector["volume"][seen] for vector in pair)) for pair in pairs)
         return self._comm.sum(np.array([on_host(each.sum(0, dtype=float)) @ light for each in products]))
 
     def snapshot(self) -> JointSnapshot:
@@ -117,7 +126,7 @@ class JointRun(Loop):
         if self.setup.grid.is_flat:  # Its projections' rows are not the slabs', so they are made again.
             vectors, in_slabs = vectors | {"origin": {}}, IN_SLABS[:1]
         shared = {kind: self.setup.gathered(v) for kind, v in vectors.items() if v}
-        arrays = flattened(shared) | self.setup.placement.arrays() | {
+        arrays = flattened(shared) | self.setup.placement.arrays() | self.pose.arrays() | {
             "first_probe": self._first_probe,
             "mix": self.mix,
             "projector": np.array(_PROJECTOR),
@@ -171,17 +180,25 @@ class JointRun(Loop):
         is_due = self._state.iteration == scale.DUE and is_free and self.setup.fresnel
         if is_due and (point := scale.rescaled(self.setup, self.point)):
             point["volume"] *= self._joint.inside
-            self.stand_at(self.problem, self._joint.projected(point))
+            self._stand_on_grid(point)
+        if point := self.pose.refined(self._state.iteration, self.here.inner, self.point):
+            self._stand_on_grid(point)
         if self._prior.smoothing and self.noise < _REWEIGH * self._weighed_for:
             self.change_problem(self._weighted_for(self.noise))
         super()._step()
+
+    def _stand_on_grid(self, point: Blocks) -> None:
+        """With the set-up's present pose."""
+        self._joint = replace(self._joint, grid=self.setup.grid)
+        self.stand_at(self._weighted_for(self._weighed_for), point)
 
     def _worth_keeping(self, origin: Blocks) -> Blocks:
         """The waves there follow from the projections."""
         return {name: block for name, block in origin.items() if name != "volume"}
 
     def _has_settled(self) -> bool:
-        return self.setup.rule(self.noise).is_met(self.misfits, [step for _, _, step in self.history])
+        steps = [step for _, _, step in self.history]
+        return self.pose.is_settled and self.setup.rule(self.noise).is_met(self.misfits, steps)
 
     def _row(self, seconds: float) -> tuple[float, ...]:
         return *super()._row(seconds), self._step_share() if self.history else np.inf

@@ -4,6 +4,7 @@ A curvature in the probe magnifies the sample, and the frames hardly tell (see `
 positions are then magnified too, which hundreds of motor readings show.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ def zoom_by_motors(setup: JointSetup, point: Blocks) -> Zoom:
     """The beam's usual curvature and the motors, each weighted by its error. Every rank must call it."""
     assert setup.fresnel
     usual = usual_zoom(setup.fresnels[0], setup.scan.frames.shape[1:])
-    found = setup.gathered({"positions": point["positions"]}, is_point=True)["positions"]
+    found = setup.gathered({"positions": point["positions"]})["positions"]
     stated, moves = (setup.steps_of(x) for x in (setup.motor_positions(), found - setup.motor_positions()))
     spread = np.square(stated).sum(0) + 1e-30
     slope = (stated * moves).sum(0) / spread
@@ -43,18 +44,27 @@ def zoom_by_motors(setup: JointSetup, point: Blocks) -> Zoom:
 
 
 def rescaled(setup: JointSetup, point: Blocks) -> Blocks | None:
-    """The point at the motors' scale, or None if it is to stay. Every rank must call it."""
+    """The point at the motors' scale, or None if it is to stay. Every rank must call it.
+
+    A flat sample's rows show its depth as well, so there the set-up's pitch changes too.
+    """
     zoom, kernels, comm = zoom_by_motors(setup, point).by, setup.flat.algebra.kernels, setup.comm
     if abs(zoom).max() * max(setup.scan.frames.shape[1:]) / 2 < _WORTH:
         return None
     middle, probes = (np.array(point["probe"].shape[1:]) - 1) / 2, point["probe"]
     fresnels = np.repeat(setup.fresnels, len(probes) // len(setup.fresnels)).tolist()
     probes = [curved(kernels, f, p, middle, np.diag(zoom / f)) for f, p in zip(fresnels, probes, strict=True)]
+    along = zoom[0]
+    if (grid := setup.grid).is_flat:
+        before = np.radians(grid.tilt.pitch)
+        after = np.arcsin(np.sin(before) * (1 + zoom[1]) / (1 + zoom[0]))
+        setup.grid = replace(grid, tilt=grid.tilt._replace(pitch=float(np.degrees(after))))
+        along = (1 + zoom[0]) * np.cos(after) / np.cos(before) - 1
     volume = regroup(comm, point["volume"], split=0, join=-1)
-    volume = regroup(comm, _shrunk(kernels.xp, volume, zoom[0], 3), split=-1, join=0)
+    volume = regroup(comm, _shrunk(kernels.xp, volume, along, 3), split=-1, join=0)
     for axis in (0, 1):
         volume = _shrunk(kernels.xp, volume, zoom[1], axis)
-    volume *= np.float32(1 + zoom[1])  # Its projections keep their phase.
+    volume *= np.float32((1 + along) * (1 + zoom[1]) / (1 + zoom[0]))  # Its projections keep their phase.
     found = {n: x for n, x in point.items() if n != "projections"}
     moves = zoom * setup.from_axis(point["positions"])
     return found | {

@@ -15,7 +15,7 @@ from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.volume.memory import left_for_frames, room_on_gpu
 from bh_solvers.fit.volume.placement import Placement, per_angle
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.objects.volume.grid import Grid, exposure, grid_for
+from bh_solvers.model.objects.volume.grid import Grid, exposure, flat_grid, grid_for
 from bh_solvers.model.objects.volume.map import IN_SLABS, LOCAL, Joint
 from bh_solvers.model.objects.volume.preconditioner import VolumeFilter
 from bh_solvers.model.problem import Model
@@ -32,6 +32,7 @@ class JointSetup(ABC):
 
     open_scan(index) gives one of the inputs. `settings` must name this rank's threads and memory.
     measured: one of them. scan: the same in the waves' samples, whose pixel is the voxel.
+    grid: which the fit of the pose replaces.
     flat: the 2D model's set-up. frames: how many each of this rank's angles has.
     counts: (angles,), of all ranks. light: (rows,), each row's relative to a well-lit one.
     origin: where in its tile the probe of a frame lies whose first pixel is on the volume's centre.
@@ -70,6 +71,7 @@ class JointSetup(ABC):
         first, down = exposure(self._lighting_windows, self.beam, 0)
         heights = np.arange(grid.rows) - (grid.rows - 1) / 2
         self.light = np.interp(heights, first + np.arange(len(down)), down / (down @ down), 0, 0)
+        self.light = np.ones(grid.rows) if grid.is_flat else self.light
 
     @abstractmethod
     def _beam(self, probe: np.ndarray) -> np.ndarray:
@@ -88,6 +90,11 @@ class JointSetup(ABC):
     def fresnels(self) -> np.ndarray:
         """Of each near-field plane, in its own pixels."""
         return np.array([self.scan.fresnel])
+
+    @property
+    def pitches(self) -> np.ndarray:
+        """Of each plane's pixels, in voxels."""
+        return np.ones(1)
 
     @abstractmethod
     def steps_of(self, positions: np.ndarray) -> np.ndarray:
@@ -114,6 +121,10 @@ class JointSetup(ABC):
 
     def _grid(self) -> Grid:
         placement, angles = self.placement, np.radians(self.placement.degrees)
+        if placement.thickness:
+            return flat_grid(
+                angles, placement.size, placement.thickness, self._windows, self.beam, placement.tilt
+            )
         return grid_for(angles, placement.size, placement.shape[0], self._windows, self.beam, placement.tilt)
 
     @property
@@ -140,7 +151,7 @@ class JointSetup(ABC):
     def written_probe(self, probe: np.ndarray) -> np.ndarray:
         return probe
 
-    def gathered(self, vector: Blocks, *, is_point: bool = True) -> Blocks:
+    def gathered(self, vector: Blocks) -> Blocks:
         """All ranks' parts of the blocks that are not in slabs."""
         found = {name: block for name, block in vector.items() if name not in IN_SLABS}
         local = (*LOCAL, *self._per_frame)

@@ -28,6 +28,7 @@ class JointRequest(RotationRequest):
     start: Any = None
     smoothing: float = 1.0
     fix_delta_beta: float | None = None
+    deformation: bool = False
     roll: float | None = None
     pitch: float | None = None
     size: int | None = None

@@ -11,6 +11,7 @@ from bh_solvers.fit.resources import with_node_share
 from bh_solvers.fit.volume.judging import errors_of, verdict_line, verdict_on
 from bh_solvers.fit.volume.memory import require_room, smallest_volume
 from bh_solvers.fit.volume.planes import PlanesSetup, poor_fit
+from bh_solvers.fit.volume.pose.findings import deformation_line, with_change_named
 from bh_solvers.fit.volume.run import JointRun, Prior, Saved
 from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.solution import Solution
@@ -88,12 +89,15 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             # The planes of a holotomography have their flats as data, which pin the probe.
             level = (
                 0.0
-                if signal or scans.beamline or scans.typical.far_field
+                if signal or scans.beamline or scans.typical.far_field or grid.is_flat
                 else _UNDERRATED * run.level_doubt()
             )
-            warnings = _warnings(run, scans, signal, level)
             found = [*run.notes, *run.setup.flat.findings(Solution(run).fitted())]
             verdict, errors = None if signal else verdict_on(run), None
+            warnings = with_change_named(
+                _warnings(run, scans, signal, level), run, verdict, request.deformation
+            )
+            found += [deformation_line(run.pose, run.setup.grid.warp)] if request.deformation else []
             if verdict and iteration and run.settings.error_estimate:
                 verdict, errors = errors_of(run, verdict, level)
             found += [verdict_line(verdict, placement.degrees)] if verdict else []
@@ -115,7 +119,7 @@ def _begin(
     guess = probe if probe is not None else scans.typical.probe if given is None else given.probe
     asked, notes = request.settings(scans.effects_of(guess))
     settings, notes = with_node_share(asked, comm), [*scans.notes, *notes]
-    prior, count = Prior(request.smoothing, request.fix_delta_beta), len(scans.series)
+    prior, count = Prior(request.smoothing, request.fix_delta_beta, request.deformation), len(scans.series)
     require_room(scans.typical, scans.series.angles, prior.channels, settings, comm)
     job.on_first_rank(_require_disk, request.on_grid(scans.typical), request, prior)
     own = range(count)[share(count, comm.rank, comm.size)]
@@ -154,6 +158,7 @@ def _identity(
         "start (--probe, --start)": start,
         "--smoothing": request.smoothing,
         "--fix-delta-beta": request.fix_delta_beta,
+        "--deformation": request.deformation,
         "--roll": request.roll,
         "--pitch": request.pitch,
         "--size": request.size,

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from bh_solvers.model.layout import EDGE
+from bh_solvers.model.objects.volume.warp import Warp
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.tomo.geometry import UPRIGHT, Tilt
 
@@ -40,6 +41,7 @@ class Grid:
     tilt: Tilt = UPRIGHT
     image: tuple[int, int] | None = None
     is_flat: bool = False
+    warp: Warp | None = None
 
     @property
     def height(self) -> int:

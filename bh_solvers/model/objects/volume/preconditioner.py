@@ -4,6 +4,8 @@ At a frequency k, the frames see a voxel with the curvature photons · contrast(
 and the penalty adds its own. The inverse of the first term is the ramp filter times the slow-phase boost.
 """
 
+import math
+
 import numpy as np
 from scipy.fft import next_fast_len
 
@@ -14,6 +16,9 @@ from bh_solvers.parallel.communicator import share
 from bh_solvers.parallel.slabs import regroup
 
 _FLAT = 0.25  # the penalty's usual curvature, as a share of that in a perfectly flat volume
+_CONE = (
+    0.1  # of the rays that the missing cone is given, since the field's edges let the frames see some of it
+)
 
 
 class VolumeFilter:
@@ -35,9 +40,9 @@ class VolumeFilter:
         stiffness = _FLAT * penalty.weight / penalty.epsilon / 2
         x = across[:, None]
         for y, gain in zip(own, self._gain, strict=True):
-            rays = photons / (np.pi * np.sqrt(y**2 + x**2 + (0.4 / grid.size) ** 2))
+            rays = photons * ray_density(grid, y**2 + x**2, z)
             roughness = 4 * sum(np.sin(np.pi * k) ** 2 for k in (y, x, z))
-            phase, absorption = _contrast(y**2 + x**2 + z**2, fresnel, grid.size)
+            phase, absorption = contrast(y**2 + x**2 + z**2, fresnel, grid.size)
             for channel, factor in enumerate(mix):
                 seen = factor.imag**2 * phase + factor.real**2 * absorption
                 gain[:, channel] = 1 / (rays * seen + stiffness * roughness)
@@ -56,7 +61,20 @@ class VolumeFilter:
         return xp.ascontiguousarray(fft.idctn(slab, axes=(0, 1), **options)[: self._size, : self._size])
 
 
-def _contrast(squared: np.ndarray, fresnel: float | None, size: int) -> tuple[np.ndarray, np.ndarray]:
+def ray_density(grid: Grid, across_squared: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """The curvature that one view of unit weight gives a frequency, averaged over the views.
+
+    About a pitched axis no view sees a cone of frequencies around it. The rays' finite length blurs its edge.
+    """
+    if not grid.is_flat:
+        return 1 / (np.pi * np.sqrt(across_squared + (0.4 / grid.size) ** 2))
+    sin, cos = abs(math.sin(math.radians(grid.tilt.pitch))), math.cos(math.radians(grid.tilt.pitch))
+    blur = 0.4 * max(1 / grid.size, sin / grid.rows)
+    seen = (1 / np.sqrt(across_squared * cos**2 - (along * sin + 1j * blur) ** 2 + 0j)).real
+    return (seen + _CONE / np.sqrt(across_squared * cos**2 + (along * sin) ** 2 + blur**2)) / np.pi
+
+
+def contrast(squared: np.ndarray, fresnel: float | None, size: int) -> tuple[np.ndarray, np.ndarray]:
     """How much of phase and of absorption the amplitudes show, in power, smoothed over the fringes."""
     if fresnel is None:
         return np.full_like(squared, 0.5), np.full_like(squared, 0.5)
