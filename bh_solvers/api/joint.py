@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 from bh_solvers.api.calls import job_for, warn_of
 from bh_solvers.api.keywords import (
+    Images,
     PathLike,
     RotationKeywords,
     described_as_in,
@@ -18,6 +19,7 @@ class JointKeywords(RotationKeywords, GridKeywords, total=False):
     start: Series | Volume | PathLike | None
     fix_delta_beta: float | None
     deformation: bool
+    air: Images
 
 
 @described_as_in("joint", JointKeywords)

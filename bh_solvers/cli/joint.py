@@ -15,7 +15,7 @@ from bh_solvers.cli.run_options import (
 )
 from bh_solvers.cli.scan_options import exclude_angles_option, scan_options
 from bh_solvers.cli.series import scans_and_angles
-from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_option
+from bh_solvers.cli.tomo import pitch_option, projection_air_option, roll_option, rows_option, size_option
 
 
 @click.command()
@@ -38,8 +38,9 @@ from bh_solvers.cli.tomo import pitch_option, roll_option, rows_option, size_opt
 @click.option("--fix-delta-beta", type=float, metavar="RATIO", help="Hold δ/β, for a sample of one material.")
 @click.option(
     "--deformation/--no-deformation",
-    help="Fit how the sample changes its shape, with the scans' order as time. The volume shows the first view's.",
+    help="Fit how the sample changes with the scans' order. The volume then shows it at the first view.",
 )
+@projection_air_option
 @roll_option
 @pitch_option
 @size_option

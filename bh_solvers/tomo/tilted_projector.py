@@ -43,6 +43,7 @@ class Views:
 
     continued: whether the outer rows go on along the axis, as a pillar's do. Else nothing lies beyond them.
     radius: beyond which the volume is zero, or the back-projection not needed. By default it has its corners.
+    sheared: whether v is divided by cos(pitch), so that a row of the volume keeps its height.
     """
 
     angles: np.ndarray
@@ -53,6 +54,7 @@ class Views:
     tilt: tuple[float, float]
     continued: bool = False
     radius: float | None = None
+    sheared: bool = False
 
 
 class TiltedProjector:
@@ -69,13 +71,14 @@ class TiltedProjector:
         # Whole quarter turns of the roll only turn the pixels.
         self._turns = round(views.tilt[0] / 90)
         roll, pitch = math.radians(views.tilt[0] - 90 * self._turns), math.radians(views.tilt[1])
+        rise, tip = (1.0, math.tan(pitch)) if views.sheared else (math.cos(pitch), math.sin(pitch))
         self._image = height, columns = (views.height, views.columns)[:: -1 if self._turns % 2 else 1]
         cos, sin, radius = math.cos(roll), abs(math.sin(roll)), views.radius or views.size / 2**0.5
         seen_v, seen_u = (height * cos + columns * sin) / 2, (columns * cos + height * sin) / 2
-        lean = radius * abs(math.sin(pitch))
-        beyond = (seen_v + lean + _GAP) / math.cos(pitch) + _FADE - views.rows / 2
+        lean = radius * abs(tip)
+        beyond = (seen_v + lean + _GAP) / rise + _FADE - views.rows / 2
         beyond = max(math.ceil(beyond), 0) * views.continued
-        shadow = (views.rows / 2 + beyond) * math.cos(pitch) + lean
+        shadow = (views.rows / 2 + beyond) * rise + lean
         self._periods = down, across = tuple(
             next_fast_len(math.ceil(least), real=True)
             for least in (
@@ -88,7 +91,7 @@ class TiltedProjector:
 
         towards_u = np.column_stack([-np.sin(views.angles), np.cos(views.angles)])
         towards_depth = np.column_stack([np.cos(views.angles), np.sin(views.angles)])
-        offsets = (math.sin(pitch) * cos * towards_depth - math.sin(roll) * towards_u) / down
+        offsets = (tip * cos * towards_depth - math.sin(roll) * towards_u) / down
         self._lines = Lines(views.size, self._reach, towards_u / (cos * across), offsets)
         planes, steps = np.arange(self._each * self._comm.size), np.arange(self._reach + 1)
         signed = np.fft.fftfreq(down)[:, None]
@@ -96,7 +99,7 @@ class TiltedProjector:
             steps / (cos * across) - signed * math.sin(roll), signed * cos
         )
 
-        along_z = _along_z(views.rows, beyond, planes * cos * math.cos(pitch) / down)
+        along_z = _along_z(views.rows, beyond, planes * cos * rise / down)
         along_z *= (_wave(planes * (height - 1) / (2 * down)) * (planes < self._planes))[:, None]
         self._matrix = np.stack([along_z.real, along_z.imag], axis=1).astype(np.float32)
         half = views.size // 2 - (views.size - 1) / 2

@@ -16,7 +16,7 @@ class Placement:
     centres: (angles, 2), where the volume's centre lies.
     positions: (frames, 2), of each frame's first detector pixel.
     shape: the (rows, size) to write. size: of the slices that are solved for, which hold the whole sample.
-    thickness: the rows that are solved for, if the sample is flat. A pillar has 0, and the rows that are lit.
+    thickness: of a flat sample, in rows. A pillar has 0, and is solved for in the rows that are lit.
     """
 
     indices: np.ndarray

@@ -29,6 +29,7 @@ class JointRequest(RotationRequest):
     smoothing: float = 1.0
     fix_delta_beta: float | None = None
     deformation: bool = False
+    air: Any = None
     roll: float | None = None
     pitch: float | None = None
     size: int | None = None

@@ -11,7 +11,7 @@ from bh_solvers.fit.resources import with_node_share
 from bh_solvers.fit.volume.judging import errors_of, verdict_line, verdict_on
 from bh_solvers.fit.volume.memory import require_room, smallest_volume
 from bh_solvers.fit.volume.planes import PlanesSetup, poor_fit
-from bh_solvers.fit.volume.pose.findings import deformation_line, with_change_named
+from bh_solvers.fit.volume.pose.findings import pose_lines, with_change_named
 from bh_solvers.fit.volume.run import JointRun, Prior, Saved
 from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.solution import Solution
@@ -61,7 +61,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
         require_room(planes.planes[0], planes.angles, channels, budget, job.comm)
 
     with claimed_scans(
-        inputs, angles, request, request.outputs, parts, job, [request.start_file], check_planes
+        inputs, angles, request, request.outputs, parts, job, [request.start_file, request.air], check_planes
     ) as scans:
         check_angles(scans.series.angles)
         if not (scans.typical.pixel_size_m and scans.typical.wavelength_m):
@@ -97,7 +97,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             warnings = with_change_named(
                 _warnings(run, scans, signal, level), run, verdict, request.deformation
             )
-            found += [deformation_line(run.pose, run.setup.grid.warp)] if request.deformation else []
+            found += pose_lines(run, request.deformation)
             if verdict and iteration and run.settings.error_estimate:
                 verdict, errors = errors_of(run, verdict, level)
             found += [verdict_line(verdict, placement.degrees)] if verdict else []

@@ -3,8 +3,8 @@
     loss(projections + d) ≈ loss + gradient · d + d · curvature(d) / 2
 
 The gradient is the true one, binned, so a pose that this model leaves alone fits the frames. The curvature is
-a guess from each view's light and the contrast of each frequency. A pose can be judged only once the volume and
-each view's shift have followed it, so both are solved for with it.
+a guess from each view's light and the contrast of each frequency. A pose can be judged only once the volume
+and each view's shift have followed it, so both are solved for with it.
 """
 
 import math
@@ -48,7 +48,7 @@ def binned_grid(grid: Grid, factor: float) -> Grid:
 class Coarse:
     """All arrays are whole, on the host, and of the phase's channel alone.
 
-    factor: the voxels of the fit in one of `grid`. fresnel: λ z / pixel² in the former, or None in the far field.
+    factor: the voxels of the fit in one of `grid`. fresnel: λ z / voxel², or None in the far field.
     gradient, light: in the projections' shape, for each of the fit's pixels.
     """
 

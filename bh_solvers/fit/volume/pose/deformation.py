@@ -1,7 +1,6 @@
 """A Gauss-Newton step of the warp: of the sample's scale alone, or of its whole field."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -77,7 +76,7 @@ class WarpSteps:
         """The step for what `move` leaves, with a random sign on each view: the size of its error."""
         coarse = self._coarse
         left = coarse.unexplained + coarse.curvature(move.change)
-        left *= np.random.default_rng(0).choice(np.float32([-1, 1]), (len(left), 1, 1, 1))
+        left *= np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (len(left), 1, 1, 1))
         left += coarse.curvature(coarse.projection.forward(coarse.volume_for(left)))
         return self._solved(self._derivative.adjoint(left)[1], field)
 
@@ -171,7 +170,7 @@ class WarpSteps:
             for axis in (1, 2, 3)
             for order in (1, 2)
         ]
-        rough = sum(each.T @ each for each in differences).toarray()
+        rough = (sparse.vstack(differences).T @ sparse.vstack(differences)).toarray()
         along = rough @ self._scalings
         rough -= along @ np.linalg.solve(self._scalings.T @ along, along.T)
         return _STIFFNESS * np.trace(self._curvature) / len(rough) * rough

@@ -36,7 +36,17 @@ def deformation_datasets(
     }
 
 
-def deformation_line(pose: PoseFit, warp: Warp | None) -> str:
+def pose_lines(run: JointRun, deformation: bool) -> list[str]:
+    """For the notes and the summary. deformation: whether it was asked for."""
+    grid = run.setup.grid
+    flat = (
+        "A flat sample's δ and β are differences from their mean in each slice. No view sees the frequencies "
+        f"within {abs(grid.tilt.pitch):.0f}° of the axis, and the stated error leaves them out."
+    )
+    return [flat] * grid.is_flat + ([_deformation_line(run.pose, grid.warp)] if deformation else [])
+
+
+def _deformation_line(pose: PoseFit, warp: Warp | None) -> str:
     if warp is None:
         return "No deformation is significant, so the sample is taken as rigid."
     along, across = _scales(pose, warp, np.ones(1))[0] - 1
@@ -44,8 +54,9 @@ def deformation_line(pose: PoseFit, warp: Warp | None) -> str:
         "A field beyond that is fitted too" if pose.model == FIELD else "No field beyond that is significant"
     )
     return (
-        f"By the last view the sample has moved by {pose.travel:.2g} voxels (rms), and its size has changed by "
-        f"{along:+.1%} along the axis and {across:+.1%} across it. {beyond}. The volume shows the first view's."
+        f"By the last view the sample has moved by {pose.travel:.2g} voxels (rms), and its size has "
+        f"changed by {along:+.1%} along the axis and {across:+.1%} across it. {beyond}. "
+        "The volume shows the sample at the first view."
     )
 
 

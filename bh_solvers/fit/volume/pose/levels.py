@@ -26,8 +26,8 @@ def coarse_model(setup: JointSetup, grid: Grid, point: Blocks, gradient: Any, fa
     light = _light(
         setup, point, *(factor * (np.arange(n) - (n - 1) / 2) for n in (small.height, small.columns))
     )
-    images, light = (np.concatenate(comm.gather(np.array(each, "f")))[:, :, None] for each in (images, light))
-    return Coarse(small, factor, volume, images, light, setup.fresnel)
+    pulls, counts = (np.concatenate(comm.gather(np.array(each, "f")))[:, :, None] for each in (images, light))
+    return Coarse(small, factor, volume, pulls, counts, setup.fresnel)
 
 
 def newton_length(setup: JointSetup, frames: Any, coarse: Coarse, move: Move) -> float:

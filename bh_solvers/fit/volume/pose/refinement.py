@@ -23,7 +23,7 @@ T = TypeVar("T")
 RIGID, SCALE, FIELD = range(3)
 _SIDES = 50, 100  # pixels of a coarse projection: at first, and once the pose is within one of them
 _FAR = 0.15
-"""Voxels (rms). A shorter move blurs nothing: it starts no warp, and the volume may settle before the next."""
+"""Voxels (rms). A shorter move blurs nothing: it starts no warp, and the volume may settle after it."""
 _NEAR = 0.04  # voxels (rms), below which a move is not worth losing the conjugate direction
 _PAUSE = 4  # iterations for the volume to settle
 _FIRST, _CLEAN, _LAST = 1, 8, 40
@@ -139,7 +139,7 @@ def _posed(grid: Grid, **pose: Any) -> Grid:
 
 
 def _warp_step(steps: WarpSteps, model: int) -> tuple[Move | None, int]:
-    """A step of the present model, or, once that has little left to do, of a freer one that is significant."""
+    """A step of the present model, or, once that has little left to do, a significant one of a freer."""
     move = steps.step(field=model == FIELD) if model != RIGID else None
     if move and move.distance > _FAR:
         return move, model

@@ -90,6 +90,7 @@ def flat_grid(
     angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam: np.ndarray, tilt: Tilt
 ) -> Grid:
     """For a flat sample, whose projections fill all that the frames see. The arguments are `grid_for`'s."""
+    rows += 2 * _MARGIN  # for what stands out of the thickness that was found
     height, columns = (2 * math.ceil(_lit_reach(windows, beam, axis) + _FRINGES) for axis in (0, 1))
     return Grid(angles, size, rows, *_tile((height, columns), windows, beam), tilt, (height, columns), True)
 

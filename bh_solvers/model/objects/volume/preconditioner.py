@@ -16,9 +16,7 @@ from bh_solvers.parallel.communicator import share
 from bh_solvers.parallel.slabs import regroup
 
 _FLAT = 0.25  # the penalty's usual curvature, as a share of that in a perfectly flat volume
-_CONE = (
-    0.1  # of the rays that the missing cone is given, since the field's edges let the frames see some of it
-)
+_CONE = 0.1  # of the rays, which the missing cone is given: the field's edges let the frames see some of it
 
 
 class VolumeFilter:
