@@ -24,16 +24,20 @@ def phase_judge(bench: Bench, made: Arrays) -> Judge:
 
 
 def ours(
-    bench: Bench, scan: bh_solvers.Scan, limits: Limits, judge: Judge | None = None, **settings: Any
-) -> Curve:
-    """The seconds include the geometry check, preprocessing and the start, but not compiling and judging."""
+    bench: Bench, scan: bh_solvers.Scan, limits: Limits, judge: Judge | None = None,
+    to_the_end: bool = False, **settings: Any,
+) -> Curve:  # fmt: skip
+    """The seconds include the geometry check, preprocessing and the start, but not compiling and judging.
+
+    to_the_end: the run stops by its own rule, as a user's does, unless a limit comes first.
+    """
     settings = {"threads": bench.threads} | settings
     print(f"  ours, {len(scan.positions)} frames of {scan.frames.shape[-1]}², {settings}", file=sys.stderr)
     _warm_up(scan, settings)
     clock = time.process_time if bench.cpu_time else time.perf_counter
     began = clock()
-    run, recorder = bh_solvers.iterate(scan, iterations=_ENDLESS, **settings), Recorder(limits)
-    seconds = clock() - began
+    run = bh_solvers.iterate(scan, iterations=None if to_the_end else _ENDLESS, **settings)
+    seconds, recorder = clock() - began, Recorder(limits)
     recorder.add(0, seconds, run.misfits[0], judge(run.result()) if judge else None)
     before, began = None, clock()
     for iteration, misfit, _ in run:

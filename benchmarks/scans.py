@@ -44,6 +44,30 @@ def scene_for_peers(made: Arrays) -> Arrays:
     return made | {"frames": frames, "good": np.pad(np.ones((side, side), bool), rim), "side": side}
 
 
+def usual(bench: Bench, size: int, seed: int) -> tuple[Arrays, bh_solvers.Scan]:
+    """The case `usual` of reference/beamline.py, and its scan as we read it from its file."""
+    beamline, path = bench.reference("beamline"), bench.file("scans", f"usual-{size}-{seed}.cxi")
+    made = beamline.make(size, seed)
+    beamline.write(path, made)
+    return made, bh_solvers.load(path)
+
+
+def usual_for_peers(bench: Bench, made: Arrays) -> Arrays:
+    """Less the dark frames' mean, and with the start that reference/scene.py makes, from the flats' mean."""
+    scene, dark = bench.reference("scene"), made["darks"].mean(0)
+    frames, flat = (np.maximum(counts - dark, 0) for counts in (made["frames"], made["flats"].mean(0)))
+    side, rim = len(flat), len(flat) // 16
+    corners = made["positions"] + (len(made["true_probe"]) - side) / 2
+    start = made | {"frames": frames, "positions": corners - rim, "probe_start": np.pad(flat, rim)}
+    fresnel = made["wavelength"] * made["distance"] / made["pixel"] ** 2
+    obj = scene.paganin(frames / flat, corners, len(made["true_object"]), fresnel)
+    back, edge = scene.model_of(start).backpropagate(np.sqrt(flat)[None])[0], 3 * rim // 2
+    probe = np.pad(back[edge:-edge, edge:-edge], edge, "symmetric") * scene.taper(len(back), rim)
+    return scene_for_peers(
+        start | {"object_start": obj.astype(np.complex64), "probe_start": probe.astype(np.complex64)}
+    )
+
+
 def p25(bench: Bench) -> bh_solvers.Scan:
     return bh_solvers.load(bench.data(P25), focus_distance=FOCUS)
 

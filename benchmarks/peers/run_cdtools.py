@@ -3,6 +3,7 @@
 That is Adam on object, probe, positions, each frame's flux and a background, without the live plots.
 """
 
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -19,7 +20,10 @@ SHORT_STAGES = ((30, 0.04, 10), (20, 0.005, 50))
 """On P25 they end within 2% of the same misfit, in a third of the time."""
 
 
-def start(arrays: dict[str, Any], method: str, file: str | None = None, focus_m: float | None = None) -> Peer:
+def start(
+    arrays: dict[str, Any], method: str, file: str | None = None, focus_m: float | None = None,
+    stages: Sequence[tuple[int, float, int]] = STAGES, positions: bool = True,
+) -> Peer:  # fmt: skip
     """A file gets CDTools' own reader and start, and the short schedule. Arrays come with their start."""
     dataset = cdtools.datasets.Ptycho2DDataset.from_cxi(file) if file else _dataset(arrays)
     model = cdtools.models.FancyPtycho.from_dataset(
@@ -32,10 +36,11 @@ def start(arrays: dict[str, Any], method: str, file: str | None = None, focus_m:
         model.obj.data = torch.as_tensor(arrays["object_start"]).clone()
         model.probe_norm.fill_(float(np.abs(arrays["probe_start"]).max()))
         model.probe.data = torch.as_tensor(arrays["probe_start"])[None] / model.probe_norm
+    model.translation_offsets.requires_grad = positions
     solver = cdtools.reconstructors.AdamReconstructor(model, dataset)
-    stages = (
+    runs = (
         solver.optimize(epochs, lr=rate, batch_size=batch, thread=False)
-        for epochs, rate, batch in (SHORT_STAGES if file else STAGES)
+        for epochs, rate, batch in (SHORT_STAGES if file else stages)
     )
 
     def predicted() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -46,7 +51,7 @@ def start(arrays: dict[str, Any], method: str, file: str | None = None, focus_m:
         corners = pixels - model.min_translation + model.translation_scale * model.translation_offsets
         return model.obj.detach().numpy(), corners.detach().numpy()
 
-    return Peer(chain.from_iterable(stages), predicted, image)
+    return Peer(chain.from_iterable(runs), predicted, image)
 
 
 def _dataset(arrays: dict[str, Any]) -> Any:

@@ -12,7 +12,11 @@ import torch
 from benchmarks.peers.worker import Peer, serve
 
 
-def start(arrays: dict[str, Any], method: str, batch: int | None = None, positions: bool = False) -> Peer:
+def start(
+    arrays: dict[str, Any], method: str, batch: int | None = None, positions: bool = False,
+    whole: bool = True, step: float = 0.1, momentum: float = 0.0, rho: float = 1.0,
+) -> Peer:  # fmt: skip
+    """whole: round the positions, for rPIE and LSQML. step: rPIE's. momentum: LSQML's. rho: BH-CG's."""
     if importlib.util.find_spec("torchvision") is None:  # Pty-Chi imports one blur from it, unused here.
         sys.modules["torchvision"] = sys.modules["torchvision.transforms"] = MagicMock()
     from ptychi import api
@@ -33,14 +37,16 @@ def start(arrays: dict[str, Any], method: str, batch: int | None = None, positio
         options.data_options.wavelength_m = float(arrays["wavelength"])
         options.object_options.pixel_size_m = float(arrays["pixel"])
         solver.forward_model_options.pad_for_shift = 4
-        if method in ("rpie", "lsqml"):
+        if whole and method in ("rpie", "lsqml"):
             # These shift the probe by the fraction of a pixel, and so the beam on a near-field detector.
             # Whole positions serve them better: on P25 they end at half the misfit.
             corners = np.rint(corners)
     if method == "rpie":
-        options.object_options.step_size = options.probe_options.step_size = 0.1
+        options.object_options.step_size = options.probe_options.step_size = step
+    if method == "lsqml":
+        solver.momentum_acceleration_gain = momentum
     if method == "bh-cg":  # Its conjugate gradients need all frames in one batch.
-        solver.method, solver.batch_size = "CG", len(frames)
+        solver.method, solver.batch_size, options.probe_options.rho = "CG", len(frames), rho
         # Its default scalings rho are the paper's, for frames with a mean of one.
         mean = frames[:, arrays["good"]].mean()
         frames, probe = frames / mean, probe / np.sqrt(mean)
