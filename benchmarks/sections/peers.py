@@ -28,7 +28,7 @@ PEERS: dict[str, tuple[str, list[dict[str, Any]]]] = {
     ),
     "Pty-Chi rPIE": ("ptychi", [{"method": "rpie", "batch": 1, "step": 0.5}]),
 }
-"""The best of 19 settings on seed 0 of both scans at 128². The race is on another seed."""
+"""The best of 18 settings on seed 0 of both scans at 128². The race is on another seed."""
 
 
 def measure(bench: Bench) -> dict[str, Any]:
@@ -65,8 +65,8 @@ def present(raw: dict[str, Any]) -> list[Table | Plot]:
                 f"Seconds to each phase error in radians, 16 frames of {raw['size']}², {case}",
                 ["program", *map(number, ERRORS), "least error"],
                 [[name, *seconds_to_each(programs[name]), _least_error(best[name])] for name in ran(best)],
-                f"Seed {SEED}, at most {raw['seconds']:g} s a run. We run with our defaults until we stop, and "
-                "our seconds include the checks and the start. A peer is given the paper's start for free, and "
+                f"Seed {SEED}, at most {raw['seconds']:g} s a run. We run with our defaults, and our "
+                "seconds include the checks and the start. A peer is given the paper's start for free, and "
                 "each cell is the best of its settings. A dash is an error that was not reached."
                 + remarks(best),
             )
