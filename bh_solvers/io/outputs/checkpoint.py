@@ -77,7 +77,7 @@ def settings_identity(settings: Settings) -> Identity:
     }
 
 
-_UNSAID = {flag(name): getattr(Settings, name) for name in EFFECTS}
+_UNSAID = {flag(name): getattr(Settings, name) for name in EFFECTS} | {"--deformation": False}
 """An effect that a checkpoint does not name is newer than it, and was off."""
 
 
