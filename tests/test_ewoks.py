@@ -51,7 +51,7 @@ def test_the_entry_point_leads_to_every_task(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     found = {each["task_identifier"]: each for each in discover_all_tasks(task_type="class")}
     ours = {name.rpartition(".")[2]: each for name, each in found.items() if name.startswith("bh_ewoks")}
-    assert set(ours) == {"Reconstruct", "Series", "Tomo", "Joint"}
+    assert set(ours) == {"Reconstruct", "Series", "Stack", "Tomo", "Joint"}
     assert {"focus_distance", "probe_modes", "resume"} <= set(ours["Reconstruct"]["optional_input_names"])
     assert all(each["description"] and "output" in each["required_input_names"] for each in ours.values())
 
@@ -94,6 +94,16 @@ def test_the_example_goes_from_scans_to_a_volume_and_its_series_starts_a_joint_f
             assert volume.delta[12:20].sum() == pytest.approx(truth[12:20].sum(), rel=0.15)
             assert volume.delta_error == found[name]["delta_error"]
     assert volume.provenance.options["start"] == found["series"]["series"]
+
+
+def test_a_stack_names_the_scan_that_failed():
+    for index in (1, 2):
+        bh_solvers.simulate(f"scan_{index}.cxi", size=40)
+    Path("scan_10.cxi").write_text("no scan")
+    found = execute(node("Stack", scans="scan_*.cxi", output="stack.h5", iterations=10, threads=1))["Stack"]
+    assert found["failed"] == ["scan_10.cxi"] and "each of 2 scans, all at 24.797 keV" in found["methods"]
+    with bh_solvers.load_stack(found["stack"]) as stack:
+        assert stack.done == [0, 1]
 
 
 @pytest.mark.filterwarnings("ignore:Unexpected inputs")

@@ -67,7 +67,7 @@ class _Solving(Task, register=False):  # type: ignore[call-arg]
         }.items():
             self.outputs[key] = value
 
-    def rotation(self) -> tuple[list[Any], dict[str, Any]]:
+    def many_scans(self) -> tuple[list[Any], dict[str, Any]]:
         """The scans, and the other inputs. With `watch`, a pattern also stands for the scans to come."""
         options = self.given()
         scans = options.pop("scans")
@@ -102,9 +102,23 @@ class Series(
     """Reconstruct every angle of a rotation series with one probe."""
 
     def run(self) -> None:
-        scans, options = self.rotation()
+        scans, options = self.many_scans()
         with bh_solvers.reconstruct_series(scans, **options) as series:
             self.hand_on("series", series, failed=[series.names[index] for index in series.failed])
+
+
+class Stack(
+    _Solving,
+    input_names=["scans", "output"],
+    optional_input_names=_keywords(bh_solvers.reconstruct_stack),
+    output_names=["stack", "failed", *_COMMON],
+):
+    """Make registered images of one sample at several energies or times."""
+
+    def run(self) -> None:
+        scans, options = self.many_scans()
+        with bh_solvers.reconstruct_stack(scans, **options) as stack:
+            self.hand_on("stack", stack, failed=[stack.names[index] for index in stack.failed])
 
 
 class Tomo(
@@ -130,6 +144,6 @@ class Joint(
     """Fit δ and β to the frames of every angle at once, from scans or the planes of a holotomography."""
 
     def run(self) -> None:
-        scans, options = self.rotation()
+        scans, options = self.many_scans()
         with bh_solvers.reconstruct_joint(scans, **options) as volume:
             self.hand_on("volume", volume, delta_error=volume.delta_error)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 from bh_solvers.acquisition.binning import binned
 from bh_solvers.analysis.phase import Solution, view_of
@@ -33,7 +33,8 @@ def typical_counts(beam: np.ndarray, positions: np.ndarray, flux: np.ndarray | N
     visits = np.zeros(corners.max(0) + 1)
     np.add.at(visits, tuple(corners.T), 1.0 if flux is None else flux)
     widths = [np.cov(np.arange(len(p)), aweights=p, ddof=0) ** 0.5 for p in (beam.sum(1), beam.sum(0))]
-    light = signal.fftconvolve(visits, beam)
+    shape = np.add(visits.shape, beam.shape) - 1
+    light = fft.irfft2(fft.rfft2(visits, shape) * fft.rfft2(beam, shape), shape)
     # The part is chosen on a map that is blurred by the beam's width, or it would be the beam's bright spots.
     levels = light.ravel()[np.argsort(-ndimage.gaussian_filter(light, widths, mode="constant"), axis=None)]
     return float(levels[: np.argmax(np.cumsum(levels) >= levels.sum() / 2) + 1].mean())

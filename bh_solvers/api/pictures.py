@@ -16,7 +16,7 @@ def plot(
 
     Parameters
     ----------
-    item : Scan, Result, Series, Volume or ring correlation
+    item : Scan, Result, Series, Stack, Volume or ring correlation
     title : str, optional
     z, y, x : int, list of int or slice, optional
         Draw these slices of a volume and nothing else. Those of one quantity share a grey scale.

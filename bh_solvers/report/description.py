@@ -9,6 +9,7 @@ from bh_solvers.analysis.materials import electrons_per_delta
 from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.resolution_file import SavedResolution
 from bh_solvers.io.outputs.series_file import Series, settings_of
+from bh_solvers.io.outputs.stack_file import Stack
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.provenance import NOT_TYPED, Provenance
 from bh_solvers.quantities import format_length, listed
@@ -58,6 +59,19 @@ def series_rows(series: Series) -> Rows:
     yield "probe", "{} of {} × {}".format(*series.probe.shape)
     yield "settings", changed_settings(settings_of(series)) or "the defaults"
     yield from _texts(series)
+
+
+def stack_rows(stack: Stack) -> Rows:
+    yield "holds", stack.description
+    if stack.failed:
+        yield "failed", listed([stack.names[index] for index in stack.failed])
+    if stack.done:
+        yield (
+            "drift",
+            f"up to {max(math.hypot(*stack.drift_pixels[index]) for index in stack.done):.1f} pixels",
+        )
+        yield "settings", changed_settings(stack.result(stack.done[0]).settings) or "the defaults"
+    yield from _texts(stack)
 
 
 def volume_rows(volume: Volume) -> Rows:

@@ -15,14 +15,17 @@ from bh_solvers.io.outputs.fit_record import (
     measurement_of,
     record_of_result,
     record_of_series,
+    record_of_stack,
     recorded,
 )
 from bh_solvers.io.outputs.hdf5 import provenance_in
 from bh_solvers.io.outputs.resolution_file import SavedResolution
 from bh_solvers.io.outputs.result_file import settings_in
 from bh_solvers.io.outputs.series_file import Series, settings_of
+from bh_solvers.io.outputs.stack_file import Stack
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.model.stages.pixels import subpixels
+from bh_solvers.quantities import HC_KEV_M
 from bh_solvers.report import sentences
 from bh_solvers.report.sentences import Exposure, Lacking
 from bh_solvers.settings import Settings
@@ -49,6 +52,8 @@ def methods_of(item: Any, exposure: Exposure, frc: SavedResolution | None = None
             parts = _of_result(item, exposure, frc)
         case Series():
             parts = _of_series(item, exposure)
+        case Stack():
+            parts = _of_stack(item, exposure)
         case Volume():
             parts = _of_volume(item, exposure)
         case SavedResolution():
@@ -66,10 +71,12 @@ def methods_of(item: Any, exposure: Exposure, frc: SavedResolution | None = None
 def _of_result(result: Result, exposure: Exposure, frc: SavedResolution | None) -> Iterator[str]:
     record, settings = record_of_result(result), result.settings
     yield from sentences.geometry(replace(measurement_of(result), frames=len(result.positions)))
+    yield from sentences.joined_scans(result)
     yield from sentences.solver("The object", settings, record, result.provenance)
     yield from sentences.model(settings, "the probe" * settings.refine_probe)
     yield from sentences.fitted_distance(result.fitted.get("distance_m"))
     yield from sentences.quality(record)
+    yield from sentences.air(result.provenance)
     yield from sentences.pixel(result.pixel_size_m)
     if frc is None:
         yield Lacking("the resolution: measure it with `bh-ptycho frc`, and give that file as --frc")
@@ -106,6 +113,25 @@ def _of_series(series: Series, exposure: Exposure) -> Iterator[str]:
     yield from sentences.pixel(series.pixel_size_m)
     yield Lacking("the resolution: `bh-ptycho frc` measures that of one scan, and `tomo --fsc` the volume's")
     yield from exposure.sentences(record, series.wavelength_m)
+
+
+def _of_stack(stack: Stack, exposure: Exposure) -> Iterator[str]:
+    if not stack.done:
+        yield Lacking("everything: no scan of this stack was solved")
+        return
+    record, first, energies = (
+        record_of_stack(stack),
+        stack.result(stack.done[0]),
+        stack.energies_kev[stack.done],
+    )
+    measured = recorded(stack.provenance) or measurement_of(first)
+    yield from sentences.geometry(measured, scans=sentences.scans_of_stack(energies))
+    yield from sentences.solver("Each image", first.settings, record, stack.provenance)
+    yield from sentences.model(first.settings, "each scan's probe" * first.settings.refine_probe)
+    yield from sentences.quality(record)
+    yield from sentences.stacking(stack)
+    yield Lacking("the resolution: `bh-ptycho frc` measures that of one scan")
+    yield from exposure.sentences(record, *(HC_KEV_M / x if x > 0 else None for x in energies.tolist()))
 
 
 def _of_volume(volume: Volume, exposure: Exposure) -> Iterator[str]:

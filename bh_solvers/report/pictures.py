@@ -11,11 +11,13 @@ from bh_solvers.analysis.resolution import RingCorrelation
 from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
 from bh_solvers.io.outputs.series_file import Series
+from bh_solvers.io.outputs.stack_file import Stack
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.report.resolution_picture import resolution_figure
 from bh_solvers.report.result_picture import result_figure
 from bh_solvers.report.scan_picture import scan_figure
 from bh_solvers.report.series_picture import series_figure
+from bh_solvers.report.stack_picture import stack_figure
 from bh_solvers.report.volume_picture import slices_figure, volume_figure
 
 
@@ -34,8 +36,10 @@ def figure_of(item: Any, title: str | None = None, **slices: Any) -> Figure:
             return resolution_figure(item, title or "")
         case Series():
             return series_figure(item, title)
+        case Stack():
+            return stack_figure(item, title)
         case Volume():
             return volume_figure(item, title)
     raise InputError(
-        f"there is a picture of a scan, result, series, volume or resolution, not of {item!r:.60}"
+        f"there is a picture of a scan, result, series, stack, volume or resolution, not of {item!r:.60}"
     )

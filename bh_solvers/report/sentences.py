@@ -10,9 +10,11 @@ import numpy as np
 from bh_solvers.acquisition.geometry import focus_distance_for
 from bh_solvers.analysis.dose import ROUGH_BELOW_EV, WATER, gray_per_fluence, mass_shares, photon_energy_ev
 from bh_solvers.errors import InputError
+from bh_solvers.fit.result import Result
 from bh_solvers.fit.verdict import times_text
 from bh_solvers.io.outputs.fit_record import FitRecord
 from bh_solvers.io.outputs.resolution_file import SavedResolution
+from bh_solvers.io.outputs.stack_file import Stack, is_over_energies
 from bh_solvers.io.outputs.volume_file import Volume
 from bh_solvers.model.effects import effects
 from bh_solvers.provenance import Measurement, Provenance
@@ -40,14 +42,20 @@ class Lacking(str):
 
 
 def geometry(
-    measured: Measurement | None, degrees: np.ndarray | None = None, planes: int | None = None
+    measured: Measurement | None,
+    degrees: np.ndarray | None = None,
+    planes: int | None = None,
+    scans: str = "",
 ) -> Iterator[str]:
+    """scans: the words for several, in place of the energy."""
     if measured is None:
         yield Lacking("the geometry of the measurement: this file does not record it")
         return
     size = "{} × {} pixels".format(*measured.detector_shape)
     energy = f" at {_energy(measured.wavelength_m)}" if measured.wavelength_m else ""
     angles = "" if degrees is None else f" at each of {_angles(degrees)}"
+    if scans:
+        energy, angles = "", f" in {scans}"
     if planes:
         where = f"{planes} distances" if planes > 1 else "one distance"
         yield f"Holograms of {size} were recorded{energy}, at {where} from the focus and{angles}."
@@ -133,6 +141,36 @@ def quality(record: FitRecord) -> Iterator[str]:
         )
 
 
+def scans_of_stack(energies_kev: np.ndarray) -> str:
+    """For `geometry`."""
+    least, most, scans = energies_kev.min(), energies_kev.max(), f"each of {len(energies_kev)} scans"
+    if is_over_energies(energies_kev):
+        return f"{scans}, at energies from {least:.6g} to {most:.6g} keV"
+    return scans + f", all at {least:.5g} keV" * math.isfinite(least)
+
+
+def stacking(stack: Stack) -> Iterator[str]:
+    size = f" of {format_length(stack.pixel_size_m)}" if stack.pixel_size_m else ""
+    yield (
+        "The images were registered on one grid of {} × {} pixels".format(*stack.phase.shape[1:])
+        + f"{size}, and their phase and optical density were referred to the air."
+    )
+    if np.isfinite(noise := stack.optical_density_noise).any():
+        yield f"The optical density has a noise of {np.nanmedian(noise):.2g} (rms) in the air."
+
+
+def joined_scans(result: Result) -> Iterator[str]:
+    if "scan_of_frame" in result.fitted:
+        own = "offset, exposure and probe" if "scan_probes" in result.fitted else "offset and exposure"
+        count = result.fitted["scan_of_frame"].max() + 1
+        yield f"The frames come from {count} scans of the one object, each with its own {own}."
+
+
+def air(made: Provenance | None) -> Iterator[str]:
+    if made and made.options.get("air"):
+        yield "Phase and transmission were referred to the air."
+
+
 def pixel(size_m: float | None) -> Iterator[str]:
     if size_m:
         yield f"The image has a pixel of {format_length(size_m)}."
@@ -159,10 +197,17 @@ def _half_period(pixels: float, unit: str, size_m: float | None) -> str:
 def tomography(volume: Volume, degrees: np.ndarray) -> Iterator[str]:
     options = volume.provenance.options if volume.provenance else {}
     quantity, views = ("attenuation", "radiographs") if volume.delta is None else ("δ and β", "projections")
-    window = f" with a {options['filter']} filter" if "filter" in options else ""
+    attributes = volume.file.attrs
+    if held := attributes.get("iterative_constraints"):
+        steps = f" of {attributes['iterations']} iterations" if "iterations" in attributes else ""
+        how = f"a least-squares fit{steps}, with {held}"
+    else:
+        how = "filtered back-projection" + (
+            f" with a {options['filter']} filter" if "filter" in options else ""
+        )
     yield (
         f"The volume of {quantity} was reconstructed with {_software(volume.provenance)} from {views} at "
-        f"{_angles(degrees)}, by filtered back-projection{window}."
+        f"{_angles(degrees)}, by {how}."
     )
     if np.any(volume.alignment.get("shifts", 0)):
         yield f"The {views} were first aligned to each other."
@@ -174,6 +219,8 @@ def tomography(volume: Volume, degrees: np.ndarray) -> Iterator[str]:
 def joint_priors(volume: Volume) -> Iterator[str]:
     if factor := volume.file.attrs.get("smoothing"):
         yield _penalty("volume", factor)
+    if volume.provenance and volume.provenance.options.get("deformation"):
+        yield "A smooth deformation of the sample was fitted too, and the volume shows it at the first view."
     if volume.provenance and (ratio := volume.provenance.options.get("fix_delta_beta")):
         yield f"The ratio δ/β was held at {ratio:g}, so β is not measured independently."
 
@@ -201,7 +248,9 @@ def voxels(volume: Volume) -> Iterator[str]:
         yield Lacking("the resolution: the volumes from even and odd angles do not agree")
     else:
         length = _half_period(half_period, "voxel", volume.pixel_size_m)
-        yield f"The Fourier shell correlation of the volumes from even and odd angles gives {length}."
+        yield f"The Fourier shell correlation of back-projections from even and odd angles gives {length}."
+    if volume.holds_differences:
+        yield "With no air to refer to, only differences between voxels are quantitative."
     if volume.electron_density is not None:
         yield "The electron density is 2πδ / (rₑλ²), which assumes that no absorption edge is near."
 
@@ -220,7 +269,8 @@ class Exposure:
         if self.material != WATER:
             mass_shares(self.material)
 
-    def sentences(self, record: FitRecord | None, wavelength_m: float | None) -> Iterator[str]:
+    def sentences(self, record: FitRecord | None, *wavelengths_m: float | None) -> Iterator[str]:
+        """wavelengths_m: of each scan, if they differ. The scans then count as having the same fluence."""
         if record is None or record.fluence is None:
             yield Lacking("the fluence and the dose: this file does not record what they follow from")
             return
@@ -229,7 +279,8 @@ class Exposure:
         if not gain and record.gain and _PHOTON_GAINS[0] <= record.gain <= _PHOTON_GAINS[1]:
             gain, assumed = 1.0, ["each count is one photon, as the noise suggests"]
         fluence, unit = record.fluence / (gain or 1), "photons" if gain else "detector counts"
-        factor = gray_per_fluence(self.material, wavelength_m) if wavelength_m else None
+        factors = [each and gray_per_fluence(self.material, each) for each in wavelengths_m]
+        factor = sum(filter(None, factors)) / len(factors) if all(factors) else None
         name = "water" if self.material == WATER else self.material
         dose = f"gives {name} a surface dose of {_rounded(factor * fluence)} Gy" if factor else ""
         has_dose = bool(gain and dose)
@@ -242,7 +293,7 @@ class Exposure:
         assumed += ["absorbed energy stays in place"] * has_dose
         assumed += ["the sample was exposed only during these frames"]
         yield f"This assumes {_all_of([f'that {each}' for each in assumed])}."
-        if has_dose and wavelength_m and photon_energy_ev(wavelength_m) < ROUGH_BELOW_EV:
+        if has_dose and photon_energy_ev(max(filter(None, wavelengths_m))) < ROUGH_BELOW_EV:
             yield "The tabulated absorption is only approximate at this energy."
         if not dose:
             yield Lacking("the dose: it needs a photon energy between 0.1 and 800 keV")

@@ -104,7 +104,7 @@ def _slices(panels: Sequence[Axes], volume: Volume, name: str, cuts: Sequence[Cu
         show(axes, image / 10.0**power, title, unit=label, limits=(low / 10.0**power, high / 10.0**power))
         if len(image) < image.shape[1] / 8:
             axes.set(aspect="auto", box_aspect=0.25, title=f"{title} (z stretched)")
-        else:
+        elif len(image) >= image.shape[1] / 2 or len(cuts) == 1:  # It would hide much of a thin slice.
             scale_bar(axes, volume.pixel_size_m, step)
 
 
@@ -125,7 +125,7 @@ def _histogram(axes: Axes, volume: Volume) -> None:
         top = axes.secondary_xaxis(
             "top", functions=(partial(np.multiply, factor), partial(np.multiply, 1 / factor))
         )
-        top.set_xlabel("electrons per Å³")
+        top.set_xlabel("electrons per Å³" + ", up to a constant" * volume.holds_differences)
 
 
 def _sinogram(axes: Axes, sinogram: np.ndarray, angles: np.ndarray, unit: str) -> None:

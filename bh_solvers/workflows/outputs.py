@@ -10,8 +10,16 @@ from bh_solvers.io.outputs.hdf5 import reading, writer_of
 from bh_solvers.io.outputs.resolution_file import load_resolution
 from bh_solvers.io.outputs.result_file import load_result
 from bh_solvers.io.outputs.series_file import load_series
+from bh_solvers.io.outputs.stack_file import load_stack
 from bh_solvers.io.outputs.volume_file import load_volume
-from bh_solvers.report.description import Rows, resolution_rows, result_rows, series_rows, volume_rows
+from bh_solvers.report.description import (
+    Rows,
+    resolution_rows,
+    result_rows,
+    series_rows,
+    stack_rows,
+    volume_rows,
+)
 
 
 class Kind(NamedTuple):
@@ -22,6 +30,7 @@ class Kind(NamedTuple):
 KINDS = {
     "result": Kind(load_result, result_rows),
     "series": Kind(load_series, series_rows),
+    "stack": Kind(load_stack, stack_rows),
     "volume": Kind(load_volume, volume_rows),
     "ring correlation": Kind(load_resolution, resolution_rows),
 }

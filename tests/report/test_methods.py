@@ -17,6 +17,7 @@ from bh_solvers.analysis.dose import gray_per_fluence
 from bh_solvers.analysis.fluence import typical_counts
 from bh_solvers.cli.main import run
 from bh_solvers.io.outputs.fit_record import incident_counts
+from bh_solvers.simulation.scans import simulate
 from tests.made_results import made_result
 
 pytestmark = pytest.mark.filterwarnings("ignore::bh_solvers.ResultWarning")
@@ -143,6 +144,24 @@ def test_series_and_volumes_add_up_the_fluence_of_their_angles():
         assert stated(methods, "photons") == pytest.approx(8 * 5 * 3e3 / PIXEL_UM**2, rel=0.15)
     assert all(part in str(told["tomo"]) for part in ("in 8 iterations", "hann filter", "shell correlation"))
     assert all(part in str(told["joint"]) for part in ("in 2 iterations", "held at 25", "error of δ is"))
+
+
+def test_a_stack_adds_up_the_doses_at_its_energies(capsys):
+    scan, truth = simulate(48, photons=1e3)
+    light, beam = np.zeros(truth.object.shape), np.abs(truth.probe[0]) ** 2
+    for row, column in np.rint(truth.positions).astype(int):
+        light[row : row + len(beam), column : column + len(beam)] += beam
+    # The same frames at 10 and 20 keV, with distances that keep λ z.
+    wavelengths = 1.23984e-10, 0.61992e-10
+    spread = scan.wavelength_m * scan.distance_m
+    scans = [replace(scan, wavelength_m=each, distance_m=spread / each) for each in wavelengths]
+    bh_solvers.reconstruct_stack(scans, "stack.h5", iterations=20, **QUIET).close()
+    assert run(["inspect", "stack.h5", "--counts-per-photon", "1", "-o", "stack.png"]) == 0
+    report, fluence = " ".join(capsys.readouterr().out.split()), light[truth.region].mean() / PIXEL_UM**2
+    assert "each of 2 scans, at energies from 10 to 20 keV" in report and Path("stack.png").exists()
+    assert stated(report, "photons") == pytest.approx(2 * fluence, rel=0.1)
+    absorbed = (0.4944 * 10 + 0.05503 * 20) * 1.602e-16
+    assert stated(report, "Gy") == pytest.approx(1e12 * fluence * absorbed, rel=0.1)
 
 
 def test_the_planes_of_a_holotomography_count_by_their_own_pixels():

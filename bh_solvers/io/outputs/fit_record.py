@@ -12,11 +12,12 @@ from bh_solvers.analysis.fluence import air_transmission, beam_of, typical_count
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.verdict import Verdict
 from bh_solvers.io.outputs.series_file import Series, settings_of
+from bh_solvers.io.outputs.stack_file import Stack
 from bh_solvers.model.stages.modes import mode_count
 from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.provenance import Measurement, Provenance
 
-_SAMPLED = 8  # angles, from which a series' fluence is found
+_SAMPLED = 8  # scans, from which the fluence of a series or a stack is found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +111,16 @@ def record_of_series(series: Series) -> FitRecord | None:
         return record.lit_by(counts, series.pixel_size_m, air_assumed=True)
     counts = counts_of_planes(series.probe, recorded(series.provenance))
     return replace(record, planes=planes).lit_by(len(done) * counts, series.pixel_size_m, air_assumed=False)
+
+
+def record_of_stack(stack: Stack) -> FitRecord:
+    def fluence(index: int) -> float:
+        """In the far field each energy has a pixel of its own."""
+        result = stack.result(index)
+        return incident_counts(result) / (result.pixel_size_m or math.nan) ** 2
+
+    record = FitRecord.of([*map(stack.misfit, stack.done)], [*map(stack.verdict, stack.done)])
+    return record.lit_by(counts_of_many(stack.done, fluence), 1.0, air_assumed=True)
 
 
 def recorded(provenance: Provenance | None) -> Measurement | None:

@@ -52,6 +52,7 @@ from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
 from bh_solvers.settings import Settings
+from bh_solvers.tomo.geometry import Tilt
 
 _ERRORS = ("delta_error", "level_error", "size_error")
 _QUANTITIES = ("delta", "beta", "attenuation")
@@ -93,6 +94,12 @@ class Volume:
         if self.delta is None or not self.wavelength_m:
             return None
         return materials.ElectronDensity(self.delta, self.wavelength_m)
+
+    @property
+    def holds_differences(self) -> bool:
+        """Whether δ and β are known only up to a constant, as for a sample that fills the field."""
+        found = self.alignment
+        return Tilt(*found.get("tilt_deg", (0, 0))).is_steep or not np.any(found.get("in_air", True))
 
     def histogram(self, bins: int = 128, limits: Any = None) -> materials.Histogram:
         """How many voxels have each δ and β. A material shows as a peak, and its δ/β as the peak's slope.
