@@ -67,6 +67,7 @@ class Settings:
     noise: str = _setting("gaussian", "The noise model. Use poisson at a few photons per pixel or fewer.")
     probe_modes: int = _setting(1, "Incoherent probe modes, for a partly coherent beam.", effect=True)
     varying_probe: int = _setting(0, "Eigenprobes, for a beam that changes from frame to frame.", effect=True)
+    probe_per_scan: bool = _setting(False, "Fit a probe for each of several scans.", effect=True)
     fit_flux: bool = _setting(False, "Fit an intensity factor for each frame.", effect=True)
     fit_drift: bool = _setting(False, "Fit a shift of the beam for each near-field frame.", effect=True)
     fit_dust: bool = _setting(False, "Fit the drift, and the part of the beam that stays.", effect=True)
@@ -184,6 +185,7 @@ class SolverKeywords(TypedDict, total=False):
     noise: Literal["gaussian", "poisson"]
     probe_modes: int
     varying_probe: int
+    probe_per_scan: bool
     fit_flux: bool
     fit_drift: bool
     fit_dust: bool

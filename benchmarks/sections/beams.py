@@ -9,6 +9,7 @@ from benchmarks import scans
 from benchmarks.bench import Bench
 from benchmarks.report import Plot, Table, against, targets
 from bh_solvers import Scan, reconstruct
+from bh_solvers.acquisition.scan import part_of
 from bh_solvers.analysis import resolution as frc
 from bh_solvers.analysis.resolution import compare
 from bh_solvers.simulation.accuracy import accuracy
@@ -60,7 +61,7 @@ def _judged(scan: Scan, settings: dict[str, Any]) -> list[float]:
     fitted, unseen = (replace(scan, frames=np.where(out, np.nan, frames)) for out in (held, ~held))
     result = reconstruct(fitted, **settings)
     check = reconstruct(unseen, start=result, **settings | {"iterations": 0, "remove_zingers": False})
-    first, second = (frc.part_of(scan, half) for half in frc.split(scan.positions))
+    first, second = (part_of(scan, half) for half in frc.split(scan.positions))
     halves = [reconstruct(half, **settings) for half in (first, second)]
     rings = compare(*halves, (first, second))
     return [

@@ -11,7 +11,8 @@ from bh_solvers.acquisition.tapering import taper
 from bh_solvers.parallel.communicator import Communicator
 
 _SIDE = 256  # pixels around the beam's centre that are compared
-_STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
+STILL = 0.15  # pixels; so small a move is left to the object, which takes it as a slight phase ramp
+REFRACTED = 1.0  # pixels by which a sample may itself move the beam's pattern in the mean frame
 _STRIPS, _NARROWEST = 6, 10  # enough to follow a pillar's slope, of so many pixels at least
 _FURTHEST = 1 / 8  # of the side
 _NOISY = 0.2  # about 25 photons a pixel; Paganin's filter would turn more noise into radians of phase
@@ -33,7 +34,7 @@ class UsableFlat(NamedTuple):
 
 
 def usable_flat(
-    flat: np.ndarray | None, mean: np.ndarray, *, register: bool, still: float = _STILL
+    flat: np.ndarray | None, mean: np.ndarray, *, register: bool, still: float = STILL
 ) -> UsableFlat:
     """mean: the mean frame. register: follow a beam that has moved since, and refuse another beam.
 
@@ -101,7 +102,7 @@ def noise_of(amplitudes: np.ndarray) -> float:
     return float(np.median(fine) / special.ndtri(0.75)) ** 2 if fine.size else 0.0
 
 
-def registered(flat: np.ndarray, mean: np.ndarray, still: float = _STILL) -> tuple[Any, Any, float]:
+def registered(flat: np.ndarray, mean: np.ndarray, still: float = STILL) -> tuple[Any, Any, float]:
     """The flat moved onto the mean frame, that move, and the share of its pattern that is there.
 
     Both are counts with NaN at bad pixels. What moves in from beyond the edge is NaN too.
@@ -126,7 +127,7 @@ def only_refracted(flat: np.ndarray, mean: np.ndarray) -> bool:
         return False
     strips = zip(*(np.array_split(image, _STRIPS, axis=1) for image in (whole, beam)), strict=True)
     across = np.mean([move_onto(*pair)[0][1] for pair in strips])
-    return bool(max(abs(across), abs(move_onto(whole, beam)[0][0])) < _STILL)
+    return bool(max(abs(across), abs(move_onto(whole, beam)[0][0])) < STILL)
 
 
 def move_onto(whole: np.ndarray, beam: np.ndarray) -> tuple[np.ndarray, float]:

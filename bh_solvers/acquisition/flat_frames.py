@@ -22,10 +22,12 @@ class FlatFrames(NamedTuple):
     """Flats with the beam at the same place are averaged, and all have the same exposure.
 
     counts: (frames, rows, columns), NaN at bad pixels. shifts: (frames, 2), of the beam from its mean place.
+    scans: (frames,), the scan that each is from, if they were kept apart.
     """
 
     counts: np.ndarray
     shifts: np.ndarray
+    scans: np.ndarray | None = None
 
     @classmethod
     def of_one(cls, counts: np.ndarray) -> "FlatFrames":
@@ -113,11 +115,15 @@ def _noise_between(first: np.ndarray, second: np.ndarray, good: np.ndarray) -> t
     return power / (2 * max(good.sum(), 1)), down, across
 
 
-def survey_of_scans(scans: Iterable[Scan], *, remove_zingers: bool = True) -> FlatSurvey | None:
-    """Of all their flats, which must be of one near-field beam. None without any."""
+def survey_of_scans(
+    scans: Iterable[Scan], *, remove_zingers: bool = True, mean: np.ndarray | None = None
+) -> FlatSurvey | None:
+    """Of all their flats, which must be of one near-field beam. None without any. mean: if it is at hand."""
     scans = [scan for scan in scans if not scan.far_field]
-    means = (flat_counts(scan, remove_zingers=remove_zingers) for scan in scans)
-    if not scans or (mean := mean_flat(means, scans[0].frames.shape[1:], Alone())) is None:
+    if scans and mean is None:
+        means = (flat_counts(scan, remove_zingers=remove_zingers) for scan in scans)
+        mean = mean_flat(means, scans[0].frames.shape[1:], Alone())
+    if not scans or mean is None:
         return None
     if sum(len(sound_images(scan, "flat")) for scan in scans) == 1:
         return FlatSurvey(FlatFrames.of_one(mean))
@@ -128,6 +134,6 @@ def survey_of_scans(scans: Iterable[Scan], *, remove_zingers: bool = True) -> Fl
 def by_plane(surveys: Sequence[FlatSurvey]) -> FlatSurvey:
     """For a holotomography. Its flats are listed as frames are, and repeat where a plane has fewer."""
     count = max(len(each.frames.counts) for each in surveys)
-    rows = [[x[k % len(x)] for x in each.frames] for k in range(count) for each in surveys]
+    rows = [[x[k % len(x)] for x in each.frames[:2]] for k in range(count) for each in surveys]
     frames = FlatFrames(*map(np.stack, zip(*rows, strict=True)))
     return max(surveys, key=lambda each: (each.pixels, each.moves))._replace(frames=frames)

@@ -7,14 +7,25 @@ import numpy as np
 from bh_solvers.kernels import plain
 
 
-def illumination(beam: Any, positions: np.ndarray, shape: tuple[int, ...], kernels: Any = plain) -> Any:
+def illumination(
+    beam: Any,
+    positions: np.ndarray,
+    shape: tuple[int, ...],
+    kernels: Any = plain,
+    exposures: np.ndarray | None = None,
+) -> Any:
     """The sum of the beam's intensity, laid at each (row, column) of a map of this shape.
 
     Positions are rounded to whole pixels, and moved inwards where the beam would reach over the edge.
+    exposures: a factor for each position, with few different values.
     """
     beam = beam if np.less_equal(beam.shape, shape).all() else beam[: shape[0], : shape[1]].copy()
-    light = kernels.xp.zeros(shape, beam.dtype)
-    kernels.add_windows(beam, _corners(positions, shape, beam.shape), light)
+    light, corners = kernels.xp.zeros(shape, beam.dtype), _corners(positions, shape, beam.shape)
+    if exposures is None:
+        kernels.add_windows(beam, corners, light)
+        return light
+    for exposure in np.unique(exposures).tolist():
+        kernels.add_windows(beam * exposure, corners[exposures == exposure], light)
     return light
 
 

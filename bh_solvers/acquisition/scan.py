@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -10,7 +10,9 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from bh_solvers.acquisition.chains import Chosen
 from bh_solvers.acquisition.references import OddReferences, odd_references, spread_frames, without
+from bh_solvers.acquisition.table import FrameTable, scan_means
 from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import GpuFrames, is_on_gpu
 from bh_solvers.quantities import LONGEST_M, SHORTEST_M, format_length
@@ -53,6 +55,7 @@ class Scan:
     notes: what the reader changed or assumed, for the user to see.
     magnification: of the cone beam that pixel and distance were scaled from. Only messages use it.
     excluded: the frames of its file that were left out. Messages count frames as the file does.
+    table: where `reconstruct` has joined several scans. It then holds their masks, flats and darks.
 
     Only a far-field scan may leave out the three lengths. Any of the arrays may be CuPy's.
     """
@@ -71,6 +74,7 @@ class Scan:
     notes: tuple[str, ...] = ()
     magnification: float = 1.0
     excluded: tuple[int, ...] = ()
+    table: FrameTable | None = None
     origin: Origin | None = field(default=None, init=False)
     """`load` sets it. A changed copy has none."""
 
@@ -79,7 +83,7 @@ class Scan:
         wavelength_m: float | None = None, distance_m: float | None = None, far_field: bool = False,
         good_pixels: np.ndarray | None = None, mask: np.ndarray | None = None, flat: np.ndarray | None = None,
         dark: np.ndarray | None = None, probe: np.ndarray | None = None, notes: Iterable[str] = (),
-        magnification: float = 1.0, excluded: tuple[int, ...] = (),
+        magnification: float = 1.0, excluded: tuple[int, ...] = (), table: FrameTable | None = None,
     ) -> None:  # fmt: skip
         if not isinstance(far_field, bool | np.bool_):
             raise InputError(f"far_field must be true or false, not {far_field!r}")
@@ -99,6 +103,7 @@ class Scan:
             notes=(notes,) if isinstance(notes, str) else tuple(notes),
             magnification=magnification,
             excluded=excluded,
+            table=table,
             **{name: _checked_length(length, name, far_field) for name, length in lengths.items()},
         )
 
@@ -122,6 +127,18 @@ class Scan:
     @cached_property
     def _odd_references(self) -> OddReferences:
         return screened(self._images("dark"), self._images("flat"), self.frames, self.mask)
+
+    @cached_property
+    def _parts(self) -> list["Scan"]:
+        assert self.table
+        return [
+            replace(
+                self, frames=Chosen(self.frames, np.arange(rows.start, rows.stop)),
+                positions=self.positions[rows], mask=own.mask, flat=own.flat, dark=own.dark, notes=(),
+                excluded=(), table=None,
+            )
+            for rows, own in zip(self.table.rows, self.table.sources, strict=True)
+        ]  # fmt: skip
 
     def _images(self, kind: str) -> np.ndarray:
         images = getattr(self, kind)
@@ -148,8 +165,26 @@ def screened(darks: Any, flats: Any, frames: Frames, good: np.ndarray | None) ->
     return odd_references(all_darks, all_flats, counts(frames, spread_frames(frames.shape[0])))
 
 
+def parts_of(scan: Scan) -> list[Scan]:
+    """The scans that it joins, or just itself."""
+    return scan._parts if scan.table else [scan]
+
+
+def part_of(scan: Scan, frames: np.ndarray) -> Scan:
+    """The scan of these frames only. They stay where they are, in memory or on disk."""
+    table = scan.table and scan.table.of_frames(frames)
+    return replace(scan, frames=Chosen(scan.frames, frames), positions=scan.positions[frames], table=table)
+
+
+def with_offsets(scan: Scan, stated: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """The stated positions, with each of the scans that it joins moved to where it is found on average."""
+    if scan.table is None:
+        return stated + (found - stated).mean(0)
+    return stated + scan_means(found - stated, scan.table.scans)[scan.table.scans]
+
+
 def frame_numbers(scan: Scan) -> np.ndarray:
-    """Each frame's place in the file."""
+    """Each frame's place in the file. Those of several files count on from one to the next."""
     return np.delete(np.arange(scan.frames.shape[0] + len(scan.excluded)), list(scan.excluded))
 
 

@@ -1,13 +1,14 @@
-"""Resolution by the Fourier ring correlation of two halves of a scan. See docs/resolution.md."""
+"""Resolution by the Fourier ring correlation of two halves or repeats of a scan. See docs/resolution.md."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
-from bh_solvers.acquisition.scan import Frames, Scan
+from bh_solvers.acquisition.scan import Scan
 from bh_solvers.analysis.matching import match, phase_plane
-from bh_solvers.analysis.phase import ObjectView, Solution, view_of
+from bh_solvers.analysis.overlap import Picture, placement, window_of
+from bh_solvers.analysis.phase import ObjectView, Solution, lit_part, view_of
 from bh_solvers.errors import InputError
 
 FEWEST_FRAMES = 8
@@ -24,6 +25,7 @@ class RingCorrelation:
     cutoff: the frequency at which the first falls below the second; 0.5 if it never does, and None if the
         images do not agree at all.
     images, window: the two objects as compared, and the weight of each pixel. view: of the first.
+    of_repeats: whether they are from two whole scans, and not from two halves of one.
     """
 
     frequencies: np.ndarray
@@ -35,6 +37,7 @@ class RingCorrelation:
     view: ObjectView | None = None
     pixel_size_m: float | None = None
     warnings: tuple[str, ...] = ()
+    of_repeats: bool = False
 
     @property
     def half_period(self) -> float | None:
@@ -67,11 +70,6 @@ def split(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(sides > 0), np.flatnonzero(sides < 0)
 
 
-def part_of(scan: Scan, frames: np.ndarray) -> Scan:
-    """The scan of these frames only. They stay where they are, in memory or on disk."""
-    return replace(scan, frames=_Chosen(scan.frames, frames), positions=scan.positions[frames])
-
-
 def offset_between(first: Solution, second: Solution, scans: tuple[Scan, Scan]) -> np.ndarray:
     """What to add to a (row, column) on the first object to find it on the second, going by the stage."""
     origins = [
@@ -88,6 +86,22 @@ def compare(first: Solution, second: Solution, scans: tuple[Scan, Scan]) -> Ring
     corner = offset_between(first, second, scans) + [axis.start for axis in view.window]
     found = ring_correlation(first.object[view.window], second.object, corner, lit)
     return replace(found, view=view, pixel_size_m=first.pixel_size_m)
+
+
+def compare_repeats(first: Solution, second: Solution, scans: tuple[Scan, Scan]) -> RingCorrelation | None:
+    """Over the area that both light, wherever the stage has put the second. None if there is no such area."""
+    view = view_of(first)
+    own = Picture(first.object[view.window], view.lit.repeat(view.binning, 0).repeat(view.binning, 1))
+    lit = lit_part(second, view.binning).repeat(view.binning, 0).repeat(view.binning, 1)
+    other = Picture(second.object, window_of(lit, np.zeros(2, int), second.object.shape))
+    corner = offset_between(first, second, scans) + [axis.start for axis in view.window]
+    if place := placement(own, other, corner, min(own.lit.shape) / 2):
+        corner = place.corner
+    both = own.lit & window_of(other.lit, np.rint(corner).astype(int), own.lit.shape)
+    if not both.any():
+        return None
+    found = ring_correlation(own.image, second.object, corner, both)
+    return replace(found, view=view, pixel_size_m=first.pixel_size_m, of_repeats=True)
 
 
 def ring_correlation(
@@ -154,19 +168,3 @@ def cutoff_of(frequencies: np.ndarray, lead: np.ndarray) -> float | None:
     if end == len(lead):
         return float(frequencies[-1])
     return float(np.interp(0, lead[[end, end - 1]], frequencies[[end, end - 1]]))
-
-
-@dataclass(frozen=True, eq=False)
-class _Chosen:
-    """Some frames of a stack, as a stack."""
-
-    stack: Frames
-    frames: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.frames), *self.stack.shape[1:])
-
-    def __getitem__(self, frames: slice, /) -> np.ndarray:
-        chosen = [self.stack[k : k + 1] for k in self.frames[frames].tolist()]
-        return np.concatenate(chosen or [self.stack[:0]])

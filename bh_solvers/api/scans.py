@@ -5,10 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
+from bh_solvers.acquisition.joining import joined
 from bh_solvers.acquisition.scan import Origin, Scan
 from bh_solvers.api.calls import job_for, warn_of
 from bh_solvers.api.keywords import (
     FitKeywords,
+    Images,
     Indices,
     LongRunKeywords,
     PathLike,
@@ -33,6 +35,7 @@ from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.reconstruct import ScanRequest, begin_run, reconstruct_scan
 from bh_solvers.workflows.request import Request
+from bh_solvers.workflows.scan_files import names_of
 
 if TYPE_CHECKING:
     from bh_solvers.analysis.resolution import RingCorrelation
@@ -48,6 +51,7 @@ class RunKeywords(FitKeywords, total=False):
 
 class ScanKeywords(RunKeywords, LongRunKeywords, total=False):
     output: PathLike | None
+    air: Images
     tiff: bool
     ptychodus: bool
 
@@ -92,13 +96,14 @@ def load(path: PathLike, *, auto_geometry: bool = False, **geometry: Unpack[Read
 
 @described_as_in("reconstruct", ScanKeywords)
 def reconstruct(
-    scan: Scan, *, progress: bool = False, comm: Any = None, **options: Unpack[ScanKeywords]
+    scan: Scan | Sequence[Scan], *, progress: bool = False, comm: Any = None, **options: Unpack[ScanKeywords]
 ) -> Result:
     """Recover object, probe and positions from a scan. Each reason for doubt is a `ResultWarning`.
 
     Parameters
     ----------
-    scan : Scan
+    scan : Scan or list of Scan
+        Several give one object. They must overlap, and the result has their frames in the order given.
     progress : bool
         Show what the command shows.
     comm : mpi4py communicator, optional
@@ -125,19 +130,20 @@ def reconstruct(
     >>> result.verdict.grade
     'at noise'
     """
-    scan, request = _request_for(scan, options)
+    scans = _listed(scan)
+    whole, request = _request_for(scans, options)
     with job_for(comm, progress) as job:
-        result = reconstruct_scan(scan, request, job)
+        result = reconstruct_scan(whole, request, job, scans if whole.table else ())
     warn_of(result.warnings)
     return result
 
 
-def iterate(scan: Scan, *, comm: Any = None, **options: Unpack[RunKeywords]) -> Run:
+def iterate(scan: Scan | Sequence[Scan], *, comm: Any = None, **options: Unpack[RunKeywords]) -> Run:
     """A run for the caller to drive. It takes the keywords of `reconstruct`, but writes no file.
 
     Parameters
     ----------
-    scan : Scan
+    scan : Scan or list of Scan
     comm : mpi4py communicator, optional
 
     Returns
@@ -153,20 +159,22 @@ def iterate(scan: Scan, *, comm: Any = None, **options: Unpack[RunKeywords]) -> 
     >>> run.result().positions.shape
     (16, 2)
     """
-    scan, request = _request_for(scan, options, writes=False)
-    run = begin_run(scan, request, Job(ranks_of(comm), Display(silent=True)))
+    scans = _listed(scan)
+    whole, request = _request_for(scans, options, writes=False)
+    run = begin_run(whole, request, Job(ranks_of(comm), Display(silent=True)))
     warn_of(run.warnings)
     return run
 
 
 def resolution(
-    scan: Scan, *, progress: bool = False, comm: Any = None, **options: Unpack[RunKeywords]
+    scan: Scan | Sequence[Scan], *, progress: bool = False, comm: Any = None, **options: Unpack[RunKeywords]
 ) -> "RingCorrelation":
     """The Fourier ring correlation of two halves of the frames, each solved with the keywords of `iterate`.
 
     Parameters
     ----------
-    scan : Scan
+    scan : Scan, or a list of two
+        Two repeats of a scan are each solved whole, and compared where they overlap.
     progress : bool
         Show what the command shows.
     comm : mpi4py communicator, optional
@@ -185,23 +193,42 @@ def resolution(
     """
     from bh_solvers.workflows.resolution import measure_resolution
 
-    scan, request = _request_for(scan, options, writes=False)
-    warn_of(geometry_warnings(scan) if request.check_geometry else ())
+    given = _listed(scan)
+    scans, (request, *_) = zip(*(_request_for([each], options, writes=False) for each in given), strict=True)
+    warn_of([text for each in scans if request.check_geometry for text in geometry_warnings(each)])
     with job_for(comm, progress) as job:
-        found = measure_resolution(scan, request, job)
+        found = measure_resolution(scans, _names(given), request, job)
     warn_of(found.warnings)
     return found
 
 
-def _request_for(scan: Any, options: Mapping[str, Any], *, writes: bool = True) -> tuple[Scan, ScanRequest]:
-    if not isinstance(scan, Scan):
-        raise InputError(f"expected a Scan, not a {type(scan).__name__}: use load(path) or Scan(...)")
-    if isinstance(scan.frames, GpuFrames):
+def _listed(given: Any) -> list[Scan]:
+    scans = list(given) if isinstance(given, list | tuple) else [given]
+    if not scans:
+        raise InputError("the list of scans is empty")
+    for scan in scans:
+        if not isinstance(scan, Scan):
+            raise InputError(f"expected a Scan, not a {type(scan).__name__}: use load(path) or Scan(...)")
+    return scans
+
+
+def _names(scans: Sequence[Scan]) -> list[str]:
+    return names_of([scan.origin.path if scan.origin else Path(f"scan {i}") for i, scan in enumerate(scans)])
+
+
+def _request_for(
+    scans: Sequence[Scan], options: Mapping[str, Any], *, writes: bool = True
+) -> tuple[Scan, ScanRequest]:
+    """The scans as one, less the frames to exclude."""
+    if any(isinstance(scan.frames, GpuFrames) for scan in scans):
         options = {"device": "cuda", **options}
     request = ScanRequest.of(**options)
+    scan = joined(scans, _names(scans))
     scan = without_frames(scan, parse_indices(request.geometry.pop("exclude_frames", None), "exclude"))
     if misplaced := [*request.geometry, *["auto_geometry"] * bool(request.auto_geometry)]:
         raise InputError(f"there is no setting {misplaced[0]!r} for a scan that is read: give it to load()")
     if not writes and (request.output or request.resume):
         raise InputError("this writes no file, so it takes neither output nor resume")
+    if not writes and request.air is not None:
+        raise InputError("air is a keyword of `reconstruct` alone, which applies it to the finished result")
     return scan, request

@@ -1,4 +1,4 @@
-"""`bh-ptycho frc`: the resolution of a scan, from the ring correlation of its two halves."""
+"""`bh-ptycho frc`: the resolution of a scan, from the ring correlation of two halves or two repeats."""
 
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from bh_solvers.cli.scan_options import exclude_frames_option, scan_options
 
 @click.command()
 @click.argument("path", metavar="INPUT", type=FILE)
+@click.argument("repeat", type=FILE, required=False)
 @click.option(
     "-o",
     "--output",
@@ -33,15 +34,15 @@ from bh_solvers.cli.scan_options import exclude_frames_option, scan_options
 @geometry_check_options
 @settings_options
 @probe_option
-def command(path: Path, **options: Any) -> None:
+def command(path: Path, repeat: Path | None, **options: Any) -> None:
     """Measure the resolution by Fourier ring correlation.
 
-    Two interleaved halves of the frames are reconstructed apart, with the options of `reconstruct`. The
-    resolution is where their correlation falls below the half-bit threshold. Under mpiexec the ranks share
-    the frames.
+    Two interleaved halves of the frames are reconstructed apart, with the options of `reconstruct`. With a
+    REPEAT of the scan, the two whole scans are. The resolution is where their correlation falls below the
+    half-bit threshold. Under mpiexec the ranks share the frames.
     """
     from bh_solvers.workflows.reconstruct import ScanRequest
-    from bh_solvers.workflows.resolution import measure_file
+    from bh_solvers.workflows.resolution import measure_files
 
     with command_job() as job:
-        measure_file(path, ScanRequest.of(**options), job)
+        measure_files([path, repeat] if repeat else [path], ScanRequest.of(**options), job)

@@ -5,8 +5,10 @@ from collections.abc import Collection
 from bh_solvers.acquisition.flat_frames import FlatSurvey
 from bh_solvers.fit.judging import marks_of
 from bh_solvers.fit.setup import Setup
+from bh_solvers.fit.start import trials
 from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.verdict import MARKED
+from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect, Options, effects
 from bh_solvers.model.problem import ModelExpansion
 from bh_solvers.settings import Settings, flags_of
@@ -37,6 +39,16 @@ def shown_by_flats(survey: FlatSurvey | None, open_: list[Effect]) -> tuple[Opti
     """The options to add, and a note. open_: the `addable` effects."""
     shown = [each for each in open_ if survey and each.in_flats and each.in_flats(survey)]
     return _with_companions(open_, shown, "flats show")
+
+
+def shown_by_start(setup: Setup, point: Blocks, open_: list[Effect]) -> tuple[Blocks, Options, list[str]]:
+    """Also the point to go on from. An effect that the budget has no room for is not tried."""
+    shown = []
+    for each in open_:
+        if each.in_start and (wider := setup.with_room_for(each.options)[0]):
+            point, is_shown = each.in_start(setup, wider, point, trials)
+            shown += [each] * is_shown
+    return point, *_with_companions(open_, shown, "scans show")
 
 
 def shown_by_residual(setup: Setup, here: ModelExpansion, open_: list[Effect]) -> tuple[Options, list[str]]:

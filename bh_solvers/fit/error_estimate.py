@@ -91,9 +91,7 @@ def _unknown_curvature(setup: Setup, point: Blocks, seen: WellLit, draws: int) -
 
     Only flats tell the two apart, so no residual shows it. B is taken from how far the beam moves at all.
     """
-    [shifts] = {
-        x.name: point[x.name] for s in setup.stages if lets_beam_move([s]) for x in s.unknowns if x.is_table
-    }.values()
+    shifts = next(point[stage.beam_shifts] for stage in setup.stages if stage.beam_shifts)
     slope = _LEANING * shifts.std(0).mean() / max(point["positions"].std(0).mean(), 1)
     signs = np.random.default_rng(0).choice([-1, 1], (draws, 3))
     return np.pi * slope / abs(setup.grid.fresnel) * np.tensordot(signs / 3**0.5, seen.curvatures(), 1)

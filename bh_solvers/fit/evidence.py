@@ -11,6 +11,7 @@ from bh_solvers.analysis.residual import Sample
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.noise import intensity_of
+from bh_solvers.model.preconditioner import exposures_in
 from bh_solvers.model.problem import ModelExpansion
 from bh_solvers.model.sweep import Chunk, Sweeper
 from bh_solvers.model.waves import Waves
@@ -71,13 +72,15 @@ class Evidence:
         )
         waves = Waves(model.stages, self._here.point, sweeper)
         directions, parts = [*map(waves.on_device, directions)], self._setup.experiment.subpixels
+        exposures = exposures_in(model.stages, self._here.point)
         middle = [(parts * pixels[:, None] + np.arange(parts)).ravel() for pixels in self._middle]
 
         def look(chunk: Chunk, rows: list[int]) -> list[Any]:
             path, end = waves.forward(chunk), waves.at_detector
             tangents = [_cut(waves.tangent(chunk, path, u, end=end)[-1], middle) for u in directions]
             both = pairs(_cut(path[end], middle), *tangents)
-            return [block_sums((a.conj() * b).real.sum(1), parts) for a, b in both]
+            exposure = 1.0 if exposures is None else float(exposures[chunk.frames.start])
+            return [block_sums((a.conj() * b).real.sum(1), parts) * exposure for a, b in both]
 
         return self._gathered(sweeper, look)
 
@@ -88,7 +91,7 @@ class Evidence:
     def _amplitudes(self, chunk: Chunk, rows: list[int]) -> tuple[Any, Any]:
         model, xp = self._here.model, chunk.kernels.xp
         light = self._here.waves.forward(chunk, inputs=False)[-1]
-        measured = model.noise.weighed(light, xp.asarray(model.amplitudes[chunk.frames]))
+        measured = model.noise.weighed(chunk, light, xp.asarray(model.amplitudes[chunk.frames]))
         return measured[rows], xp.sqrt(intensity_of(light)[rows])
 
     def _gathered(self, sweeper: Sweeper, look: Callable[[Chunk, list[int]], list[Any]]) -> list[np.ndarray]:

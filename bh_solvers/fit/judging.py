@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bh_solvers.acquisition.scan import frame_numbers
+from bh_solvers.acquisition.scan import frame_numbers, with_offsets
 from bh_solvers.analysis import residual
 from bh_solvers.analysis.noise_level import NoiseLevel
 from bh_solvers.fit.evidence import Evidence
@@ -62,6 +62,7 @@ def judge(
     excess, noise, expected = _excess(setup, squares, sample, sparse)
     pixels, in_middle = int(np.isfinite(setup.store.mean).sum()), noise.mean_variance(*sample)
     moved = setup.settings.refine_positions
+    nominal = with_offsets(setup.scan, nominal, positions) if setup.scan.table else nominal
     verdict = Verdict(
         excess=excess,
         noise_misfit=float(expected * used.sum() / setup.store.counts.sum()),
@@ -69,7 +70,7 @@ def judge(
         frame_excess=tuple((squares / expected).tolist()),
         frequency_excess=tuple((residual.ring_powers(sample.residual) / in_middle).tolist()),
         distortion=residual.distortion(nominal[used], positions[used]) if moved else None,
-        repairs=setup.store.repairs.kinds,
+        repairs=setup.store.kinds_of_repairs,
     )
     if absorbed_share(setup, positions, len(here.point["probe"])) >= 1:
         in_frames = NoiseLevel.of(sample.measured, None, poisson=noise.poisson).mean_variance(*sparse)

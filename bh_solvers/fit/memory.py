@@ -27,6 +27,7 @@ SHARE_OF_FREE = 0.75
 # Alive at once, a checkpoint's included.
 _VECTORS = {"bh-cg": 9, "bh-gd": 9, "bh-qn": 13, "lsqml": 10, "adam": 12}
 _IN_DETECTOR_PLANE = 7  # more, for the propagated point, gradient and direction of a plain near-field run
+_BYTES_PER_SCAN = 48  # for each pixel of one of several: its dark, means and ceiling, and the start's probes
 _SECONDS_PER_PIXEL = 40e-9  # per iteration, frame, mode and probe pixel on one core; see docs/performance.md
 
 
@@ -129,7 +130,10 @@ def plan(
 
 def bytes_held(scan: Scan) -> int:
     """By the scan's own arrays, where they are in memory."""
-    return sum(a.nbytes for a in (scan.frames, scan.flat, scan.dark) if isinstance(a, np.ndarray))
+    sources = scan.table.sources if scan.table else ()
+    arrays = [scan.frames, scan.flat, scan.dark, *(x for each in sources for x in (each.flat, each.dark))]
+    several = sum(each.frame_bytes + _BYTES_PER_SCAN * math.prod(scan.frames.shape[1:]) for each in sources)
+    return several + sum(a.nbytes for a in arrays if isinstance(a, np.ndarray))
 
 
 def _refusal(

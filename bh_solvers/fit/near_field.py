@@ -1,11 +1,11 @@
 """Which runs step in the detector's plane, and with what flat."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from bh_solvers.acquisition.flat import UsableFlat, is_speckled, noise_of
+from bh_solvers.acquisition.flat import REFRACTED, UsableFlat, is_speckled, noise_of
 from bh_solvers.acquisition.flat_frames import FlatFrames, FlatSurvey
 from bh_solvers.fit.setup import Setup
 from bh_solvers.model.blocks import Blocks
@@ -15,6 +15,7 @@ from bh_solvers.model.detector_plane.problem import InDetectorPlane
 from bh_solvers.model.noise import PHOTON_NOISE
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage
+from bh_solvers.model.stages.scans import CHANGES
 from bh_solvers.model.terms.flats import Flats
 from bh_solvers.optimize import Problem, Sum
 
@@ -35,7 +36,7 @@ def first_in_plane(setup: Setup, fresh: bool) -> int:
 
     A probe that is made from the mean frame holds the object's slow phase, which comes out faster there.
     """
-    from_mean = fresh and setup.probe is None and setup.flat.counts is None
+    from_mean = fresh and setup.probe is None and not setup.scan.table and setup.flat.counts is None
     return _BEFORE_PLANE if from_mean and setup.settings.refine_probe else 0
 
 
@@ -54,7 +55,10 @@ def in_detector_plane(
     noise /= float(np.nanmean(store.mean))
     if "object" in algebra.local:  # Angles that share a probe must take the same steps in it.
         noise, found = algebra.comm.gather((noise, None if algebra.comm.rank else found))[0]
-    data = Flat(Flats.beside(model, found[0], 1 / len(found[0].counts)), *found[1:]) if found else None
+    data = None
+    if found:
+        term = Flats.beside(model, found.flats, 1 / len(found.flats.counts))
+        data = Flat(term, found.noise, found.noise_weight, found.lasting, found.groups)
     planes = Planes(point, setup.experiment.detector, setup.grid.fresnel, algebra.kernels)
     return InDetectorPlane(objective, model, planes, noise, data)
 
@@ -62,24 +66,20 @@ def in_detector_plane(
 def with_flats(setup: Setup, model: Model, objective: Problem, light: float | None) -> Problem:
     """For steps in the sample's plane. Behind a sample of several slices, a flat has come another way.
 
-    light: as for `in_detector_plane`, or 0 for a run of an earlier release, which goes on without them.
+    light: as for `in_detector_plane`.
     """
     is_thin = sum(stage.place in ("sample", "exit") for stage in setup.stages) == 1
     settings, own = setup.settings, setup.experiment.own
-    if (
-        setup.scan.far_field
-        or own.stages
-        or light == 0
-        or not (is_thin and settings.tuned and settings.refine_probe)
-    ):
+    if setup.scan.far_field or own.stages or not (is_thin and settings.tuned and settings.refine_probe):
         return objective
     noise = _frame_noise(setup)
     if not noise or (found := _flats(setup, noise, light)) is None:
         return objective
-    flats, _, weight, _, groups = found
-    return Sum(
-        objective, [Flats.beside(model, flats, weight / groups, _LET_GO * noise * flats.counts[0].size)]
+    counts = found.flats.counts
+    term = Flats.beside(
+        model, found.flats, found.noise_weight / len(counts), _LET_GO * noise * counts[0].size
     )
+    return Sum(objective, [term])
 
 
 def _frame_noise(setup: Setup) -> float:
@@ -89,7 +89,7 @@ def _frame_noise(setup: Setup) -> float:
 
 
 def lets_beam_move(stages: Sequence[Stage]) -> bool:
-    return any(stage.for_flats(FlatFrames.of_one(np.ones((1, 1)))) for stage in stages)
+    return any(stage.beam_shifts for stage in stages)
 
 
 def flats_for(stages: Sequence[Stage], flat: UsableFlat, survey: FlatSurvey | None) -> FlatFrames:
@@ -100,30 +100,67 @@ def flats_for(stages: Sequence[Stage], flat: UsableFlat, survey: FlatSurvey | No
     return FlatFrames.of_one(flat.counts)
 
 
-def _flats(setup: Setup, frame_noise: float, light: float | None) -> tuple[Any, ...] | None:
-    """At the probe's exposure, or else at the frames' as the first probe is; and the numbers of a `Flat`."""
-    counts, mean = setup.flat.counts, setup.store.mean
-    if counts is None:
+def as_frames(
+    setup: Setup, flat: UsableFlat, survey: FlatSurvey | None, beam: np.ndarray
+) -> tuple[FlatFrames, float]:
+    """The flats as the model takes them, and the factor that gave them the counts of `beam`."""
+    assert flat.counts is not None
+    flats, parts = flats_for(setup.stages, flat, survey), setup.experiment.subpixels
+    good = ~np.isnan(flat.counts + beam)
+    exposure = beam[good].sum(dtype=float) / (flat.counts[good].sum(dtype=float) + 1e-30)
+    counts = flats.counts * np.where(good, np.float32(exposure), np.float32("nan"))
+    window = tuple(n // parts for n in setup.plan.probe_shape)
+    return FlatFrames(without_edge(counts, window), parts * flats.shifts), exposure
+
+
+class _Weighed(NamedTuple):
+    """Flats, with the numbers of a `Flat`."""
+
+    flats: FlatFrames
+    noise: float
+    noise_weight: float
+    lasting: float
+    groups: int
+
+
+def _flats(setup: Setup, frame_noise: float, light: float | None) -> _Weighed | None:
+    """At the probe's exposure, or else at the frames' as the first probe is."""
+    mean, lasting = setup.store.mean, min(int(np.count_nonzero(setup.store.counts)), _MOST_LASTING)
+    beam = mean if light is None else mean * np.float32(light / np.nansum(mean, dtype=float))
+    if CHANGES not in setup.unknowns:
+        return _weighed(setup, setup.flat, setup.flat_survey, beam, frame_noise, lasting)
+    found = {}
+    for i, part in enumerate(setup.store.parts):
+        level = np.float32(np.nanmean(beam, dtype=float) / np.nanmean(part.mean, dtype=float))
+        # A flat that followed the sample's refraction would give this scan a phase ramp of its own.
+        own = setup.flat_of([i], part.mean, REFRACTED), setup.survey_of([i])
+        if weighed := _weighed(setup, *own, level * part.mean, frame_noise, lasting):
+            found[i] = weighed
+    if not found:
         return None
-    good, flats = ~np.isnan(counts + mean), flats_for(setup.stages, setup.flat, setup.flat_survey)
-    exposure = mean[good].sum(dtype=float) / (counts[good].sum(dtype=float) + 1e-30)
-    if light:
-        exposure *= light / np.nansum(mean, dtype=float)
-    factor = np.where(good, np.float32(exposure), np.float32("nan"))
-    photons, survey = setup.flat.shots / exposure, setup.flat_survey
+    flats, noises, weights, lastings, groups = zip(*found.values(), strict=True)
+    counts, shifts = (np.concatenate([each[n] for each in flats]) for n in (0, 1))
+    together = FlatFrames(counts, shifts, np.repeat(list(found), groups))
+    return _Weighed(together, sum(noises) / len(found) ** 2, sum(weights), sum(lastings), sum(groups))
+
+
+def _weighed(
+    setup: Setup,
+    flat: UsableFlat,
+    survey: FlatSurvey | None,
+    beam: np.ndarray,
+    frame_noise: float,
+    lasting: int,
+) -> _Weighed | None:
+    if flat.counts is None:
+        return None
+    flats, exposure = as_frames(setup, flat, survey, beam)
+    photons = flat.shots / exposure
     if survey and survey.noise:
         noise, noise_weight = survey.noise / photons, min(photons, _MOST_LASTING)
     else:  # Fine detail can pass for noise, so the flat gets no more than its exposure says.
-        noise = noise_of(np.nan_to_num(np.sqrt(counts * factor), nan=-1))
+        scaled = np.where(np.isnan(beam), np.float32("nan"), flat.counts * np.float32(exposure))
+        noise = noise_of(np.nan_to_num(np.sqrt(scaled), nan=-1))
         noise_weight = min(photons, frame_noise / noise if noise else 1.0, _MOST_NOISE_WEIGHT)
-    parts = setup.experiment.subpixels
-    window = tuple(n // parts for n in setup.plan.probe_shape)
-    flats = FlatFrames(without_edge(flats.counts * factor, window), parts * flats.shifts)
-    lasting = min(int(np.count_nonzero(setup.store.counts)), _MOST_LASTING)
-    return (
-        flats,
-        noise * int(np.isfinite(flats.counts[0]).sum()),
-        float(noise_weight),
-        lasting,
-        len(flats.counts),
-    )
+    pixels = int(np.isfinite(flats.counts[0]).sum())
+    return _Weighed(flats, noise * pixels, float(noise_weight), lasting, len(flats.counts))

@@ -10,6 +10,7 @@ from bh_solvers.acquisition.store import Store
 from bh_solvers.acquisition.subpixels import shared_out
 from bh_solvers.fit.baselines import BASELINES
 from bh_solvers.fit.setup import Setup
+from bh_solvers.model.layout import EDGE
 from bh_solvers.model.problem import Model
 from bh_solvers.model.terms.position_prior import PositionPrior, noise_variance
 from bh_solvers.model.terms.smoothing import Smoothing
@@ -21,7 +22,8 @@ def _position_prior(setup: Setup, model: Model, nominal: np.ndarray) -> Problem 
     if not setup.scan.far_field or "positions" in model.fixed:
         return None
     store = setup.store
-    return PositionPrior(nominal[store.own], int((store.counts > 0).sum()), _variance(store), model.algebra)
+    frames = int((store.counts > 0).sum())
+    return PositionPrior(nominal[store.own], frames, _variance(store), model.algebra, setup.within_scans)
 
 
 def _smoothing(setup: Setup, model: Model, nominal: np.ndarray) -> Problem | None:
@@ -36,7 +38,13 @@ def _smoothing(setup: Setup, model: Model, nominal: np.ndarray) -> Problem | Non
     else:
         beam = shared_out(store.filled_mean, setup.experiment.subpixels, far_field=False)
         beam = np.pad(beam, (np.subtract(window, beam.shape) // 2)[:, None]).astype(float)
-    light = illumination(beam, nominal[store.counts > 0], setup.plan.object_shape)
+    used, exposures = store.counts > 0, None
+    if setup.scan.table:
+        levels = np.array([np.nanmean(part.mean) for part in store.parts]) / np.nanmean(store.mean)
+        exposures = levels[setup.scan.table.scans[used]]
+    # The start may have changed the object's shape from the planned one.
+    shape = tuple(np.add(model.bounds["positions"][1], window) + EDGE)
+    light = illumination(beam, nominal[used], shape, exposures=exposures)
     term = Smoothing.suited_to(_variance(store) ** 0.5, light, setup.settings.smoothing, model.algebra)
     return Sum(term, [replace(term, block=name) for name in setup.layers[1:]])
 

@@ -36,7 +36,8 @@ class Result:
     slices: (N, H, W) complex64, in the order that the light meets them. `object` is their product.
     uncertainty: (H, W), the phase's expected error in radians. It holds where the object is lit.
     error_draws: random errors of the phase on a coarse grid, for `mean_phase`.
-    fitted: what further stages have fitted, by name.
+    air: (H, W) bool, where the phase is zero and the transmission one, if the run was given `air`.
+    fitted: what further stages have fitted, by name. docs/several-scans.md has the names for several scans.
     notes: what was dropped, masked or corrected on the way, for the user to see.
     warnings: each reason to doubt the result.
     provenance: its inputs and options, unless the caller drove the run.
@@ -63,6 +64,7 @@ class Result:
     slices: np.ndarray | None = field(default=None, metadata=_dataset(np.complex64, 3))
     uncertainty: np.ndarray | None = field(default=None, metadata=_dataset(np.float32, 2))
     error_draws: np.ndarray | None = field(default=None, metadata=_dataset(np.float32, 3))
+    air: np.ndarray | None = field(default=None, metadata=_dataset(bool, 2))
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -81,7 +83,7 @@ class Result:
 
     @cached_property
     def phase(self) -> np.ndarray:
-        """(H, W) float32 in radians: unwrapped, less its plane, and NaN where the object is not lit."""
+        """(H, W) float32 in radians: unwrapped, less its plane or the air's, and NaN where it is not lit."""
         from bh_solvers.analysis.phase import full_phase, view_of
 
         return full_phase(self, view_of(self), unlit=np.nan)

@@ -4,13 +4,14 @@ import json
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.scan import Scan, with_offsets
 from bh_solvers.analysis.twin import twin_warnings
 from bh_solvers.errors import InputError
-from bh_solvers.fit.detection import DUE, addable, shown_by_flats, shown_by_residual
+from bh_solvers.fit.detection import DUE, addable, shown_by_flats, shown_by_residual, shown_by_start
 from bh_solvers.fit.error_estimate import with_errors
 from bh_solvers.fit.judging import judge
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
@@ -21,7 +22,7 @@ from bh_solvers.fit.result import Result
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.start.earlier import continues
 from bh_solvers.fit.start.finer_grid import on_finer_grid
-from bh_solvers.fit.start.first_point import first_point
+from bh_solvers.fit.start.first_point import first_guess, first_point
 from bh_solvers.fit.stopping import MOST_ITERATIONS, Rule, on_misfit
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.detector_plane.problem import InDetectorPlane
@@ -31,6 +32,22 @@ from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.optimize import Problem
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.settings import Settings, flags_of
+
+
+class _Course(NamedTuple):
+    """What a checkpoint keeps of how the model came to be. The fields are those of a `Run`.
+
+    counts_flats: whether steps in the sample's plane do.
+    """
+
+    added: Options
+    since: int
+    has_looked: bool
+    start_light: float | None
+    counts_flats: bool = True
+
+
+_OF_EARLIER_RELEASE = _Course({}, 0, has_looked=True, start_light=None, counts_flats=False)
 
 
 class Run(Loop):
@@ -80,6 +97,7 @@ class Run(Loop):
         self.notes_on_added: list[str] = []
         self.has_looked = False  # for further effects in the residual, and found none
         self._since = 0  # the iteration at which the model last changed
+        self._counts_flats = True
         self._plane: PlaneSteps | None = None
         if state is None:
             self.notes, self.warnings = (*scan.notes, *self.setup.store.notes, *notes), tuple(warnings)
@@ -92,9 +110,15 @@ class Run(Loop):
     def _begin(self, start: Result | None, began: float) -> None:
         if self._open:
             self._add(*shown_by_flats(self.setup.flat_survey, self._open))
+        guess = None if start else first_guess(self.setup)
+        if guess:
+            point, options, notes = shown_by_start(self.setup, guess.point, self._open)
+            self._add(options, notes)
+            guess, self.warnings = guess._replace(point=point), self.warnings + guess.warnings
         if steps_in_detector_plane(self.setup):
             self._plane = PlaneSteps(first_in_plane(self.setup, start is None))
-        point, self._nominal, found = first_point(self.setup, start)
+        point, self._nominal, found = first_point(self.setup, start, guess)
+        del guess
         point, self.notes = self.setup.to_model(point | self._held), (*self.notes, *found)
         self._start_light = None if start is None else self.setup.light_of(point["probe"])
         self.begin(
@@ -102,9 +126,8 @@ class Run(Loop):
         )
 
     def _resume(self, state: Mapping[str, np.ndarray]) -> None:
-        added, self._since, self.has_looked, self._start_light = (
-            json.loads(state["added"].tobytes()) if "added" in state else ({}, 0, True, 0.0)
-        )
+        course = _Course(*json.loads(state["added"].tobytes())) if "added" in state else _OF_EARLIER_RELEASE
+        added, self._since, self.has_looked, self._start_light, self._counts_flats = course
         self._add(added, [])
         setup, weight = self.setup, float(state.get("flat_weight", 0))
         # A checkpoint without movements has its direction in the sample's plane, and goes on there.
@@ -134,7 +157,9 @@ class Run(Loop):
 
     def snapshot(self) -> "Snapshot":
         """It copies no image. Every rank must call it."""
-        added = json.dumps([self.added, self._since, self.has_looked, self._start_light])
+        added = json.dumps(
+            _Course(self.added, self._since, self.has_looked, self._start_light, self._counts_flats)
+        )
         return Snapshot(
             setup=self.setup,
             vectors={kind: self.setup.gathered(vector) for kind, vector in self.vectors().items()},
@@ -176,18 +201,16 @@ class Run(Loop):
         model = self.setup.model_for(point, held=self._held)
         problem = objective(self.setup, model, self._nominal)
         if not in_plane:
-            return problem if self._plane else with_flats(self.setup, model, problem, self._start_light)
+            is_alone = self._plane or not self._counts_flats
+            return problem if is_alone else with_flats(self.setup, model, problem, self._start_light)
         return in_detector_plane(self.setup, model, problem, point, flat=flat, light=self._start_light)
 
     def _add(self, options: Options, notes: list[str]) -> bool:
         """Whether there were any effects, and every rank has room for them."""
         if not options:
             return False
-        try:
-            setup, refusal = self.setup.with_effects(options), ""
-        except InputError as error:
-            setup, refusal = self.setup, str(error)
-        if refusal := max(setup.comm.gather(refusal)):
+        setup, refusal = self.setup.with_room_for(options)
+        if setup is None:
             self.warnings += (f"the data call for {flags_of(options)}, but with that {refusal}",)
             self._may_add = ()
             return False
@@ -263,9 +286,10 @@ class Snapshot:
         scan, (misfit, seconds) = self.setup.grid, self.history.T
         datasets = self.setup.results(self.setup.on_host(self.vectors["point"]))
         found = {n: x for stage in self.setup.stages for n, x in stage.found_settings(datasets).items()}
+        nominal = with_offsets(scan, self.nominal, datasets["positions"]) if scan.table else self.nominal
         result = Result.of(
             datasets,
-            nominal_positions=self.nominal.copy(),
+            nominal_positions=nominal.copy(),
             misfit=misfit,
             seconds=seconds,
             converged=self.converged,

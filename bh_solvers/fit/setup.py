@@ -6,12 +6,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from bh_solvers.acquisition.flat import UsableFlat, usable_flat
+from bh_solvers.acquisition.flat import STILL, UsableFlat, mean_flat, usable_flat
 from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of_scans
 from bh_solvers.acquisition.preprocess import flat_counts
-from bh_solvers.acquisition.scan import Frames, Scan, checked_probe, sound_images
+from bh_solvers.acquisition.scan import Frames, Scan, checked_probe, parts_of, sound_images
 from bh_solvers.acquisition.store import Store, prepare
 from bh_solvers.acquisition.subpixels import probe_for
+from bh_solvers.acquisition.table import scan_means
+from bh_solvers.errors import InputError
 from bh_solvers.fit.fft_order import held_in_fft_order, in_fft_order
 from bh_solvers.fit.gpu import ranks_on_gpu, uploaded
 from bh_solvers.fit.memory import Plan, plan
@@ -25,8 +27,9 @@ from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage, Unknown, unknowns_of
 from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.model.stages.sample import Sample
+from bh_solvers.model.stages.scans import SCANS
 from bh_solvers.optimize.lazy import lazy
-from bh_solvers.parallel.communicator import Communicator
+from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.threads import Team
 from bh_solvers.settings import Settings
 
@@ -65,7 +68,8 @@ class Setup:
     def plain(self, settings: Settings | None = None) -> "Setup":
         """For probe, object and positions alone."""
         setup = self if settings is None else self._for(settings)
-        return replace(setup, stages=setup.experiment.plain_stages())
+        found = replace(setup, stages=setup.experiment.plain_stages())
+        return found if settings else self._with_its_flats(found)
 
     def tuned(self) -> "Setup":
         """For BH-CG with its defaults, beside a run of another method. It keeps no waves."""
@@ -81,8 +85,22 @@ class Setup:
         found = replace(
             self._for(settings), plan=replace(old, chunk=new.chunk, kept_frames=kept, peak=new.peak)
         )
-        vars(found).update({name: x for name, x in vars(self).items() if name in ("flat", "flat_survey")})
-        return found
+        return self._with_its_flats(found)
+
+    def with_room_for(self, options: Mapping[str, Any]) -> tuple["Setup | None", str]:
+        """`with_effects`, or else why some rank has no room for them. Every rank must call it."""
+        try:
+            found, refusal = self.with_effects(options), ""
+        except InputError as error:
+            found, refusal = None, str(error)
+        refusal = max(self.comm.gather(refusal))
+        return None if refusal else found, refusal
+
+    def _with_its_flats(self, other: "Setup") -> "Setup":
+        """So that they are not cleaned again."""
+        known = ("mean_flats", "flat", "flat_survey")
+        vars(other).update({name: x for name, x in vars(self).items() if name in known})
+        return other
 
     def _for(self, settings: Settings) -> "Setup":
         old = self.experiment
@@ -108,7 +126,7 @@ class Setup:
             stages=self.stages,
             algebra=self.algebra,
             noise=self._noise(),
-            fixed=[*held, *(name for name, stays in fixed.items() if stays)],
+            fixed=[*held, SCANS, *(name for name, stays in fixed.items() if stays)],
             exact=settings.paper,
             bounds={"positions": bounds},
             preconditioner=replace(self._preconditioner(), mapped=["object"] * mapped),
@@ -123,17 +141,26 @@ class Setup:
     def hold_scale(self, model: Model, held: bool) -> None:
         """From the model's next step on. It applies to the far field."""
         if self.scan.far_field and self.settings.tuned:
-            cast("Scaling", model.preconditioner).unstretched = (
-                self.grid.positions[self.store.own] if held else None
-            )
+            stated = self.grid.positions[self.store.own] if held else None
+            cast("Scaling", model.preconditioner).unstretched = stated
+
+    @property
+    def own_scans(self) -> np.ndarray | None:
+        """The scan of each of this rank's frames, if there are several."""
+        return self.scan.table.scans[self.store.own] if self.scan.table else None
+
+    def within_scans(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's rows of a table, less each scan's mean if there are several. It is collective."""
+        if (scans := self.own_scans) is None:
+            return rows
+        return rows - scan_means(rows, scans, len(self.store.parts), self.comm)[scans]
 
     def _noise(self) -> Noise:
         noise, ceiling = NOISE_MODELS[self.settings.noise], self.store.ceiling
         if ceiling is None:
             return noise
-        return replace(
-            noise, ceiling=self.algebra.kernels.xp.asarray(self._turned(ceiling, np.fft.ifftshift))
-        )
+        ceiling = self.algebra.kernels.xp.asarray(self._turned(ceiling, np.fft.ifftshift))
+        return replace(noise, ceiling=ceiling, scans=self.own_scans)
 
     def _preconditioner(self) -> Scaling:
         settings, mean = self.settings, None
@@ -147,22 +174,42 @@ class Setup:
             mean,
             published_for,
             side=max(self.experiment.detector),
+            scans=self.own_scans,
         )
 
     @lazy
+    def mean_flats(self) -> list[np.ndarray | None]:
+        """Of each scan."""
+        return [
+            flat_counts(each, remove_zingers=self.settings.remove_zingers) for each in parts_of(self.scan)
+        ]
+
+    @lazy
     def flat(self) -> UsableFlat:
-        if self.shared_flat is not None:
-            return self.shared_flat
-        scan, settings = self.scan, self.settings
-        counts = flat_counts(scan, remove_zingers=settings.remove_zingers)
-        register = settings.tuned and not scan.far_field
-        shots = len(sound_images(scan, "flat"))
-        return usable_flat(counts, self.store.mean, register=register)._replace(shots=shots)
+        return self.shared_flat or self.flat_of(range(len(self.store.parts)), self.store.mean)
 
     @lazy
     def flat_survey(self) -> FlatSurvey | None:
         """Of the scan's own near-field flats, where they were taken."""
-        return self.shared_survey or survey_of_scans([self.scan], remove_zingers=self.settings.remove_zingers)
+        return self.shared_survey or self.survey_of(range(len(self.store.parts)))
+
+    def flat_of(self, scans: Sequence[int], mean_frame: np.ndarray, still: float = STILL) -> UsableFlat:
+        """It counts as one scan's flats do: what the model lacks in them is the same in the others."""
+        register = self.settings.tuned and not self.scan.far_field
+        shots = max(len(sound_images(parts_of(self.scan)[i], "flat")) for i in scans)
+        return usable_flat(self._pooled(scans), mean_frame, register=register, still=still)._replace(
+            shots=shots
+        )
+
+    def survey_of(self, scans: Sequence[int]) -> FlatSurvey | None:
+        if self.scan.far_field or (mean := self._pooled(scans)) is None:
+            return None
+        some = [parts_of(self.scan)[i] for i in scans]
+        return survey_of_scans(some, remove_zingers=self.settings.remove_zingers, mean=mean)
+
+    def _pooled(self, scans: Sequence[int]) -> np.ndarray | None:
+        flats = [self.mean_flats[i] for i in scans]
+        return flats[0] if len(flats) == 1 else mean_flat(flats, self.store.mean.shape, Alone())
 
     @property
     def unknowns(self) -> dict[str, Unknown]:
@@ -227,9 +274,9 @@ class Setup:
         parts = ((*name.rpartition("/"), block) for name, block in blocks.items())
         return {prefix + slash + names.get(name, name): block for prefix, slash, name, block in parts}
 
-    def to_model(self, blocks: Blocks) -> Blocks:
-        """From the host to this rank's share on the device."""
-        found = {}
+    def to_model(self, blocks: Blocks, frames: np.ndarray | None = None) -> Blocks:
+        """From the host to the device, with the rows of this rank's frames or of the given ones."""
+        found, rows = {}, self.store.own if frames is None else frames
         for name, block in blocks.items():
             layout = self.layout(name)
             block = np.ascontiguousarray(
@@ -237,7 +284,7 @@ class Setup:
             )
             if layout in ("image", "detector"):
                 block = self.algebra.kernels.xp.asarray(block)
-            found[name] = block[self.store.own] if layout == "per_frame" else block
+            found[name] = block[rows] if layout == "per_frame" else block
         return found
 
     def gathered(self, blocks: Blocks) -> Blocks:
@@ -278,12 +325,23 @@ def set_up(
     algebra = Algebra(kernels, Team(planned.threads), comm)
     store = prepare(scan, settings, planned.frames_in_memory, algebra.team, comm)
     store = held_in_fft_order(store) if scan.far_field else store
-    if store.repairs.dead is not None:  # They are dead in the flat too.
-        good = np.ones(store.mean.shape, bool) if scan.mask is None else scan.mask.copy()
-        good.flat[store.repairs.dead] = False
-        scan = replace(scan, mask=good)
+    scan = _without_dead_pixels(scan, store)
     experiment = Experiment(scan, settings, planned.probe_shape, own, store.filled_mean)
     return Setup(
         scan=scan, settings=settings, probe=probe, comm=comm, plan=planned, algebra=algebra, store=store,
         experiment=experiment, stages=experiment.stages(), sharers=sharers,
     )  # fmt: skip
+
+
+def _without_dead_pixels(scan: Scan, store: Store) -> Scan:
+    """They are dead in the flat too."""
+    if all(part.repairs.dead is None for part in store.parts):
+        return scan
+    masks = []
+    for each, part in zip(parts_of(scan), store.parts, strict=True):
+        masks.append(np.ones(store.mean.shape, bool) if each.mask is None else each.mask.copy())
+        masks[-1].flat[[] if part.repairs.dead is None else part.repairs.dead] = False
+    if scan.table is None:
+        return replace(scan, mask=masks[0])
+    sources = (source._replace(mask=mask) for source, mask in zip(scan.table.sources, masks, strict=True))
+    return replace(scan, table=replace(scan.table, sources=tuple(sources)))

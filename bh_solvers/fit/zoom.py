@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.acquisition.scan import with_offsets
 from bh_solvers.fit.setup import Setup
 from bh_solvers.fit.start.trials import spread_frames
 from bh_solvers.model.blocks import Blocks
@@ -50,6 +51,7 @@ def zoom_of(setup: Setup, here: ModelExpansion, nominal: np.ndarray) -> np.ndarr
     zoom, slope = _from_residual(setup, here)
     used, size = setup.store.counts > 0, np.linalg.norm(zoom, 2)
     reach = math.sqrt(np.square(setup.experiment.detector).mean() / 12 + positions[used].var(0).mean())
+    nominal = with_offsets(setup.scan, nominal, positions) if setup.scan.table else nominal
     if size * reach * slope > _WORTH and size < _MOST and _suits(zoom, positions[used], nominal[used]):
         return zoom
     return None

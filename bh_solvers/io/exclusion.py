@@ -5,19 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bh_solvers.acquisition.scan import Frames, Scan, frame_numbers
-from bh_solvers.io.stacks import Selected, Stack
+from bh_solvers.acquisition.scan import Scan, frame_numbers, part_of
 from bh_solvers.quantities import kept_indices, typed_indices
-
-
-class _Sliced(Stack):
-    """Any frames as a stack."""
-
-    def __init__(self, frames: Frames) -> None:
-        self._frames, self.shape, self.dtype = frames, frames.shape, np.asarray(frames[:1]).dtype
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return np.asarray(self._frames[start:stop])
 
 
 def exclusion_note(excluded: Sequence[int]) -> str:
@@ -32,10 +21,5 @@ def without_frames(scan: Scan, excluded: Sequence[int]) -> Scan:
     kept = np.flatnonzero(
         np.isin(numbers, kept_indices(len(numbers) + len(scan.excluded), excluded, "frames"))
     )
-    return replace(
-        scan,
-        frames=Selected(_Sliced(scan.frames), kept),
-        positions=scan.positions[kept],
-        excluded=tuple(excluded),
-        notes=(*scan.notes, exclusion_note(excluded)),
-    )
+    notes = (*scan.notes, exclusion_note(excluded))
+    return replace(part_of(scan, kept), excluded=tuple(excluded), notes=notes)

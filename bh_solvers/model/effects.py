@@ -51,7 +51,7 @@ class Effect:
     advice: the options that the verdict recommends, if others.
     cost: of an iteration with it, over one without. It grows in proportion with each number in `options`.
     excludes: the message for each thing that it cannot go with: another effect's name, "far field",
-        "own propagator", "series", "joint" or "holotomography".
+        "own propagator", "one scan", "series", "joint" or "holotomography".
     part_of: another effect that includes this one.
     changes_probe: whether it is pointless while the probe is held.
     only_advised: it changes the result's grid, so `--auto` recommends it and does not turn it on.
@@ -59,6 +59,8 @@ class Effect:
     is_slow: its unknowns settle long after the image seems still, so only the misfit stops such a run.
     by_default: where a run adds it by itself once the data show it: "near field", "far field" or both.
     in_flats: whether the flats alone show it. comes_with: effects that such a run adds it to.
+    in_start(setup, the setup with it, first guess, `fit.start.trials`): a better guess, and whether that
+        shows the fault. A run then adds it by itself.
     mark: what the fault leaves in the residual. by_frame: that is a number for each frame, not a pattern.
     guess(far_field, variance of the frames' residuals over their mean): its score without a mark, under ½.
     refined(datasets, options): the options that a fit shows it to need, if others than it had.
@@ -85,6 +87,7 @@ class Effect:
     by_default: Collection[str] = ()
     in_flats: Callable[[FlatSurvey], bool] | None = None
     comes_with: Collection[str] = ()
+    in_start: Callable[..., tuple[dict[str, Any], bool]] | None = None
     mark: Mark | None = None
     by_frame: bool = False
     guess: Callable[[bool, float], float] = lambda far_field, variance: 0.0
@@ -107,7 +110,7 @@ class Effect:
     @property
     def is_automatic(self) -> bool:
         """Whether a run may turn it on without being asked."""
-        return bool(self.by_default or self.comes_with)
+        return bool(self.by_default or self.comes_with or self.in_start)
 
     def is_on(self, settings: Settings) -> bool:
         return getattr(settings, self.switch) != getattr(Settings, self.switch)

@@ -11,6 +11,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.kernels.device import device_kernels
 from bh_solvers.model.effects import refuse_excluded, stage_modules
 from bh_solvers.model.stage import ON_COUNTS, PLACES, Stage, unknowns_of
+from bh_solvers.model.stages import scans
 from bh_solvers.model.stages.counts import Amplitude, Intensity
 from bh_solvers.model.stages.modes import mode_count
 from bh_solvers.model.stages.pixels import Pixels, subpixels
@@ -60,6 +61,7 @@ class Experiment:
     ) -> None:
         self.mean_counts, self.modes = mean_counts, mode_count(settings)
         given = {"far field": scan.far_field, "own propagator": own.propagator, "holotomography": own.planes}
+        given["one scan"] = scan.table is None
         self.circumstances = [name for name, applies in given.items() if applies]
         self.subpixels = subpixels(settings)
         scan = subdivided(scan, self.subpixels)
@@ -75,8 +77,9 @@ class Experiment:
         )
 
     def plain_stages(self) -> list[Stage]:
-        """Probe, sample and propagation alone, and what it takes to reach the detector's pixels."""
-        return in_order(self._thin_sample(), [Pixels(self.subpixels)] * (self.subpixels > 1))
+        """Probe, sample and propagation alone, and what it takes to reach each scan's pixels."""
+        pixels = [Pixels(self.subpixels)] * (self.subpixels > 1)
+        return in_order(self._thin_sample(), [*pixels, *scans.stages_for(self)])
 
     def _thin_sample(self) -> list[Stage]:
         sample = Sample(self.shifter, exact=self.settings.paper)

@@ -18,6 +18,11 @@ class Light(NamedTuple):
     waves: Any
     real_mode: Any = None
 
+    def __add__(self, other: Any) -> "Light":  # type: ignore[override]
+        """Of two gradients. Both may have added their real mode to one buffer."""
+        same = self.real_mode is other.real_mode
+        return Light(self.waves + other.waves, self.real_mode if same else self.real_mode + other.real_mode)
+
 
 def _parts(light: Any) -> Light:
     return light if isinstance(light, Light) else Light(light)
@@ -44,22 +49,27 @@ class Noise:
 
     ceiling: (rows, columns), the amplitudes from which on a pixel is clipped. Such a pixel says "at least
         this much": its loss is the usual one while the model is lower, and zero once it is higher.
+    scans: each frame's scan, if `ceiling` is a stack with one for each.
     """
 
     poisson: bool = False
     ceiling: Any = None
+    scans: np.ndarray | None = None
 
-    def weighed(self, light: Any, amplitudes: Any) -> Any:
+    def weighed(self, chunk: Chunk, light: Any, amplitudes: Any) -> Any:
         """The amplitudes, with no weight at each clipped pixel that the light satisfies."""
         if self.ceiling is None:
             return amplitudes
-        satisfied = (amplitudes >= self.ceiling) & (intensity_of(light) > amplitudes * amplitudes)
+        ceiling = self.ceiling
+        if self.scans is not None:
+            ceiling = ceiling[chunk.kernels.xp.asarray(self.scans[chunk.frames])]
+        satisfied = (amplitudes >= ceiling) & (intensity_of(light) > amplitudes * amplitudes)
         return namespace(amplitudes).where(satisfied, np.float32(-1), amplitudes)
 
     def gradient(self, chunk: Chunk, light: Any, amplitudes: Any, losses: Any) -> Any:
         """Add each frame's loss and its squared residual to the two columns of `losses`."""
         out = _room_for(chunk, light)
-        chunk.kernels.detector_gradient(*self._at(light, amplitudes), *_parts(out), losses)
+        chunk.kernels.detector_gradient(*self._at(chunk, light, amplitudes), *_parts(out), losses)
         return out
 
     def hessian_pair(
@@ -67,7 +77,7 @@ class Noise:
     ) -> None:
         """Add the forms at (du, du), (du, dv) and (dv, dv) to the three columns of `forms`."""
         chunk.kernels.detector_hessian(
-            *self._at(light, amplitudes), exact, *_parts(du), *_parts(dv), False, forms
+            *self._at(chunk, light, amplitudes), exact, *_parts(du), *_parts(dv), False, forms
         )
 
     def secant_pair(
@@ -76,16 +86,18 @@ class Noise:
         """`hessian_pair` with dv = light − before. The kernel takes the waves' difference as it goes."""
         (_, real_mode), (waves, real_before) = _parts(light), _parts(before)
         dv = waves, None if real_mode is None else real_mode - real_before
-        chunk.kernels.detector_hessian(*self._at(light, amplitudes), False, *_parts(du), *dv, True, forms)
+        chunk.kernels.detector_hessian(
+            *self._at(chunk, light, amplitudes), False, *_parts(du), *dv, True, forms
+        )
 
     def hessian_operator(self, chunk: Chunk, light: Any, amplitudes: Any, du: Any, *, exact: bool) -> Any:
         out = _room_for(chunk, light)
-        chunk.kernels.detector_operator(*self._at(light, amplitudes), exact, *_parts(du), *_parts(out))
+        chunk.kernels.detector_operator(*self._at(chunk, light, amplitudes), exact, *_parts(du), *_parts(out))
         return out
 
-    def _at(self, light: Any, amplitudes: Any) -> tuple[Any, ...]:
+    def _at(self, chunk: Chunk, light: Any, amplitudes: Any) -> tuple[Any, ...]:
         waves, real_mode = _parts(light)
-        return waves, self.weighed(light, amplitudes), real_mode, self.poisson
+        return waves, self.weighed(chunk, light, amplitudes), real_mode, self.poisson
 
 
 NOISE_MODELS = {"gaussian": Noise(), "poisson": Noise(poisson=True)}

@@ -29,6 +29,7 @@ class Scaling:
     published_for: the frames' mean intensity, to scale as the paper does.
     mapped: the blocks that are an image of other unknowns, which have scalings of their own.
     unstretched: this rank's stated positions, for as long as no step may stretch or shear the scan.
+    scans: the scan of each of this rank's frames, if there are several.
     side: a frame's longer one in the object's pixels, if those are not its own.
     """
 
@@ -38,6 +39,7 @@ class Scaling:
     mapped: Collection[str] = ()
     side: int = 0
     unstretched: np.ndarray | None = None
+    scans: np.ndarray | None = None
     gains: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(self, here: Any) -> Callable[[Blocks], Blocks]:
@@ -51,13 +53,18 @@ class Scaling:
             )
         if unscaled := lighting.scaled - scalings.keys():
             raise ValueError(f"no stage gives a scaling for {sorted(unscaled)}")
+        if lighting.exposures is not None:
+            rows = (n for n in lighting.scaled if here.model.unknowns[n].layout == "per_frame")
+            scalings |= {
+                n: scalings[n] / lighting.exposures[:, None] for n in rows if not callable(scalings[n])
+            }
         for name in here.model.bounds.keys() & here.gradient().keys():
             # A value that the gradient presses against its bound stays there.
             (low, high), value = here.model.bounds[name], here.point[name]
             scalings[name] = scalings[name] * np.where(here.gradient()[name] > 0, value > low, value < high)
         if self.unstretched is not None and "positions" in scalings:
             scalings["positions"] = without_stretch(
-                scalings["positions"], self.unstretched, lighting.algebra.comm
+                scalings["positions"], self.unstretched, lighting.algebra.comm, self.scans
             )
         stages = () if self.published_for else free
         valleys = [stage.valleys(lighting) for stage in stages if "object" in lighting.scaled]
@@ -80,6 +87,10 @@ class _AtPoint:
         return self.scale(gradient)
 
 
+def exposures_in(stages: Iterable[Any], point: Blocks) -> np.ndarray | None:
+    return next((x for stage in stages if (x := stage.exposures(point)) is not None), None)
+
+
 def _scaled(scaling: Any, g: Any) -> Any:
     return scaling(g) if callable(scaling) else g * scaling
 
@@ -89,6 +100,7 @@ class Lighting:
 
     point, stiffness: the expansion's. mean_counts: the mean frame, if some unknown lies on the detector.
     scaled: the names of the blocks that need a scaling.
+    exposures: of this rank's frames, over their mean, if they differ. `stiffness` knows nothing of them.
     """
 
     def __init__(self, scaling: Scaling, here: Any) -> None:
@@ -96,6 +108,7 @@ class Lighting:
         self.point: Blocks = here.point
         self.stiffness: Mapping[str, np.ndarray] = here.stiffness
         self.algebra: Algebra = here.model.algebra
+        self.exposures = exposures_in(here.model.stages, here.point)
         self.fresnel, self.mean_counts, self._gains = scaling.fresnel, scaling.mean_counts, scaling.gains
         self._squared_residual, self._own_frames = here.squared_residual, len(here.frame_residuals)
         self._side = side = scaling.side or max(here.model.amplitudes.shape[1:])
@@ -133,7 +146,7 @@ class Lighting:
         """A map on the probe, summed over all ranks' frames."""
         factor, algebra = self.grid.factor, self.algebra
         shape = coarse_shape(self.point["object"].shape, factor)
-        light = illumination(power, self.point["positions"] / factor, shape, algebra.kernels)
+        light = illumination(power, self.point["positions"] / factor, shape, algebra.kernels, self.exposures)
         return light if "object" in algebra.local else algebra.comm.sum(light)
 
     @lazy

@@ -8,21 +8,31 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bh_solvers.acquisition.table import scan_means
 from bh_solvers.parallel.communicator import Communicator
 
 _STRETCHES = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]]])
 
 
 def without_stretch(
-    scale: np.ndarray, stated: np.ndarray, comm: Communicator
+    scale: np.ndarray, stated: np.ndarray, comm: Communicator, scans: np.ndarray | None = None
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The nearest scaling whose steps have none. scale, stated: (this rank's frames, 2)."""
-    sums = comm.sum(np.append(stated.sum(0), len(stated)))
-    moves = (stated - sums[:2] / sums[2]) @ _STRETCHES
-    inverse = np.linalg.pinv(comm.sum(np.einsum("aki,bki->ab", moves, moves * scale)))
+    """The nearest scaling whose steps have none. scale, stated: (this rank's frames, 2).
+
+    scans: the scan of each of these frames, if there are several. Each then keeps its own scale.
+    """
+    count = 1 if scans is None else 1 + max(comm.gather(int(scans.max(initial=0))))
+    column = np.zeros(len(stated), int) if scans is None else scans
+
+    def means(rows: np.ndarray) -> np.ndarray:
+        return scan_means(rows, column, count, comm)
+
+    moves = (stated - means(stated)[column]) @ _STRETCHES
+    products = means(np.einsum("aki,bki->kab", moves, moves * scale).reshape(-1, 9))
+    inverses = np.linalg.pinv(products.reshape(-1, 3, 3))
 
     def scaled(gradient: np.ndarray) -> np.ndarray:
-        amounts = inverse @ comm.sum(np.einsum("aki,ki->a", moves, scale * gradient))
-        return scale * (gradient - np.tensordot(amounts, moves, 1))
+        amounts = np.einsum("sab,sb->sa", inverses, means(np.einsum("aki,ki->ka", moves, scale * gradient)))
+        return scale * (gradient - np.einsum("ka,aki->ki", amounts[column], moves))
 
     return scaled

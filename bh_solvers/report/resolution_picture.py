@@ -20,7 +20,7 @@ def resolution_figure(found: RingCorrelation, name: str) -> Figure:
         *panels, curve = figure.subplots(1, 3, width_ratios=(1, 1, 1.25))
         phases = {"first": phase, "second": phase + np.angle(binned(second * first.conj(), view.binning))}
         for axes, (which, image) in zip(panels, phases.items(), strict=True):
-            title = f"Phase of the {which} half"
+            title = f"Phase of the {which} {'repeat' if found.of_repeats else 'half'}"
             drawing.show(axes, np.where(lit, image, np.nan), title, unit="rad", limits=(low, high))
             drawing.scale_bar(axes, pixel_size_m, view.binning)
 

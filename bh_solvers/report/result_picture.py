@@ -26,6 +26,8 @@ _WIDTH, _HEADER, _LARGE, _SMALL, _ROW = 13.2, 1.15, 5.45, 2.3, 3.15
 _LINE = 0.17
 _COLUMNS = 4
 _MOST_MODES, _MOST_ARROWS = 6, 600
+_LARGE_TITLES = "Phase, rad (ramp removed)", "Amplitude"
+_TITLES_WITH_AIR = "Phase, rad (zero in the air)", "Amplitude (one in the air)"
 
 
 def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
@@ -50,7 +52,8 @@ def result_figure(result: Result, view: ObjectView, title: str) -> Figure:
         figure.text(
             0.3 / _WIDTH, 1 - below / height, "\n".join(doubts), size=10, color=drawing.ORANGE, va="top"
         )
-        images = [(view.phase, "Phase, rad (ramp removed)"), (view.amplitude, "Amplitude")]
+        names = _LARGE_TITLES if result.air is None else _TITLES_WITH_AIR
+        images = zip((view.phase, view.amplitude), names, strict=True)
         for column, (image, name) in enumerate(images):
             axes = place(0.3 + 6.45 * column, header, _LARGE, large)
             drawing.show(axes, np.where(view.lit, image, np.nan), name)

@@ -32,13 +32,14 @@ def standard_errors(result: Result) -> list[str]:
 
 def resolution_line(found: Any) -> str:
     """Of a `RingCorrelation`."""
+    two = "repeats" if found.of_repeats else "halves"
     if found.half_period is None:
-        return "No resolution: the two halves do not agree. Check that `reconstruct` gives a sound image."
+        return f"No resolution: the two {two} do not agree. Check that `reconstruct` gives a sound image."
     pixels = f"{found.half_period:.2f} px"
     length = (
         pixels
         if found.pixel_size_m is None
         else f"{format_length(found.half_period * found.pixel_size_m)} ({pixels})"
     )
-    limit = ", limited by the pixel: the halves agree at every frequency" if found.cutoff == 0.5 else ""
+    limit = f", limited by the pixel: the {two} agree at every frequency" if found.cutoff == 0.5 else ""
     return f"Half-bit resolution: {length} as a half period{limit}."

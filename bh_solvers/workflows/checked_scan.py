@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bh_solvers.acquisition.geometry_check import GeometryCheck, check_geometry
-from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.scan import Scan, parts_of
+from bh_solvers.acquisition.table import notes_by_scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.far_geometry import check_far_geometry
 from bh_solvers.io.assembly import Examined
@@ -88,13 +89,14 @@ class Checked:
 
 def geometry_warnings(scan: Scan) -> tuple[str, ...]:
     """For a scan that is read already."""
-    check = _check(scan)
-    return (_warning(_fault(check)),) if check.disagrees else ()
+    checks = map(_check, parts_of(scan))
+    found = [[_warning(_fault(check))] if check.disagrees else [] for check in checks]
+    return notes_by_scan(scan.table.names if scan.table else [""], found)
 
 
 def with_right_axes(scans: list[Scan]) -> list[Scan]:
     """What can be corrected in scans that are read already, as the first of them shows it."""
-    check = _check(scans[0])
+    check = _check(parts_of(scans[0])[0])
     if check.wrong_scale or not check.disagrees:
         return scans
     fix = {"position_axes": check.axes} if check.wrong_axes else {}

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.acquisition.scan import Scan
+from bh_solvers.analysis.air import check_air_mask
 from bh_solvers.errors import InputError
 from bh_solvers.fit.detection import left_open
 from bh_solvers.fit.memory import plan
@@ -20,7 +21,7 @@ from bh_solvers.fit.result import Result
 from bh_solvers.fit.run import Run, Snapshot
 from bh_solvers.fit.start.earlier import effects_of
 from bh_solvers.fit.stopping import AFTER_SETTLED
-from bh_solvers.io.loading import examine
+from bh_solvers.io.air_mask import read_air_mask
 from bh_solvers.io.outputs.atomic import check_outputs
 from bh_solvers.io.outputs.checkpoint import checkpoint_path, digest, scan_identity, settings_identity
 from bh_solvers.io.outputs.hdf5 import write_provenance, writing
@@ -32,13 +33,15 @@ from bh_solvers.operators import Propagator, Shifter
 from bh_solvers.provenance import Provenance
 from bh_solvers.report import summary
 from bh_solvers.settings import Settings
+from bh_solvers.workflows.air import referred_to_air
 from bh_solvers.workflows.auto.choice import Choice, choose, earlier_choice, first_identity
-from bh_solvers.workflows.checked_scan import checked_scan, geometry_warnings, with_right_axes
+from bh_solvers.workflows.checked_scan import geometry_warnings, with_right_axes
 from bh_solvers.workflows.checkpoints import Checkpoints, drive, shown
 from bh_solvers.workflows.job import Job
 from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.provenance import provenance_of
 from bh_solvers.workflows.request import Request
+from bh_solvers.workflows.scan_files import ScanFiles, title_of
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
 
 _DRAWING_BYTES = 150_000_000  # Matplotlib and a figure
@@ -46,9 +49,13 @@ _DRAWING_BYTES = 150_000_000  # Matplotlib and a figure
 
 @dataclass(frozen=True, kw_only=True)
 class ScanRequest(Request):
-    """start: an earlier `Result`, or its file. The caller's own parts are for Python alone."""
+    """start: an earlier `Result`, or its file. The caller's own parts are for Python alone.
+
+    air: "auto", or a mask or its file.
+    """
 
     start: Any = None
+    air: Any = None
     tiff: bool = False
     ptychodus: bool = False
     propagator: Propagator | None = None
@@ -60,6 +67,11 @@ class ScanRequest(Request):
         if not isinstance(self.stages, Iterable | None):
             raise InputError(f"stages must be a list of Stages, not a {type(self.stages).__name__}")
         return OwnParts(self.propagator, self.shifter, tuple(self.stages or ()))
+
+    @property
+    def side_files(self) -> list[Any]:
+        """What may name further inputs."""
+        return [self.start, self.air]
 
     @property
     def written(self) -> dict[Path, str]:
@@ -98,7 +110,7 @@ class Begin:
         if not isinstance(start, Result | None):
             raise InputError(f"start must be a Result or its file, not a {type(start).__name__}")
         guess = start.probe if start else scan.probe if probe is None else probe
-        settings, notes = request.settings(effects_of(guess, start))
+        settings, notes = request.settings(effects_of(guess, start, several=scan.table is not None))
         settings = with_node_share(settings, job.comm) if job.comm.size > 1 else settings
         check_own_operators(request.own, scan, guess, settings.device)
         plan(scan, settings, job.comm.size, guess, own=request.own)
@@ -134,38 +146,45 @@ def begin_run(scan: Scan, request: ScanRequest, job: Job) -> Run:
     return begin.run(scan, request, job, warnings=geometry_warnings(scan) if request.check_geometry else ())
 
 
-def reconstruct_scan(scan: Scan, request: ScanRequest, job: Job) -> Result:
-    """Every rank must call it, and gets the result. With an output it raises `Stopped` on a signal."""
-    provenance = provenance_of("reconstruct", [scan], request, request.inputs(request.start), job.comm)
+def reconstruct_scan(scan: Scan, request: ScanRequest, job: Job, sources: Sequence[Scan] = ()) -> Result:
+    """Every rank must call it, and gets the result. With an output it raises `Stopped` on a signal.
+
+    sources: the scans that it joins, as the caller gave them.
+    """
+    files = request.inputs(*request.side_files)
+    provenance = provenance_of("reconstruct", sources or [scan], request, files, job.comm, scan=scan)
     if request.output is None:
         if request.resume:
             raise InputError("resume needs the output whose checkpoint to go on from")
+        air = read_air_mask(request.air)
         run = begin_run(scan, request, job)
+        _check_air(air, run)
         for _ in shown(run, job.display):
             pass
-        return replace(run.result(), provenance=provenance)
-    with job.claiming(request.outputs, request.inputs(request.start), overwrite=request.overwrite):
+        result = replace(run.result(), provenance=provenance)
+        return result if request.air is None else referred_to_air(result, air)
+    with job.claiming(request.outputs, files, overwrite=request.overwrite):
         scan = with_right_axes([scan])[0] if request.corrects_geometry else scan
         warnings = geometry_warnings(scan) if request.check_geometry else ()
         return _saved_run(scan, request.output.name, warnings, provenance, request, job)
 
 
-def reconstruct_file(path: Path, request: ScanRequest, job: Job) -> Result:
-    """`reconstruct_scan` for the scan in a file or folder, which must have an output."""
+def reconstruct_files(paths: Sequence[Path], request: ScanRequest, job: Job) -> Result:
+    """`reconstruct_scan` for the scans in files or folders, which must have an output."""
     assert request.output
-    job.on_first_rank(_check_among_frames, request, request.inputs(path, request.start))
-    examined = examine(path, **request.geometry)
-    job.on_first_rank(_check_among_frames, request, examined.files)
+    job.on_first_rank(_check_among_frames, request, request.inputs(*paths, *request.side_files))
+    opened = ScanFiles(paths, request)
+    job.on_first_rank(_check_among_frames, request, opened.files)
     with job.claiming(request.outputs, (), overwrite=request.overwrite):
-        if not (request.corrects_geometry or examined.doubt):
-            plan(examined.scan, request.settings()[0], job.comm.size)  # before the check reads any frame
-        checked = checked_scan(
-            lambda **asked: examined if asked == request.geometry else examine(path, **asked), request, job
-        )
-        job.display.say(f"{path}: {summary.scan_line(checked.scan)}")
-        files = [*examined.files, *request.inputs(request.start)]
-        provenance = provenance_of("reconstruct", [path], request, files, job.comm, scan=checked.scan)
-        return _saved_run(checked.scan, path.name, checked.warnings, provenance, request, job)
+        if not (request.corrects_geometry or any(each.doubt for each in opened.examined)):
+            # Before the check reads any frame.
+            plan(opened.joined([each.scan for each in opened.examined]), request.settings()[0], job.comm.size)
+        scans, warnings = opened.checked(job)
+        scan, title = opened.joined(scans), title_of(opened.names)
+        job.display.say(f"{title if scan.table else paths[0]}: {summary.scan_line(scan)}")
+        files = [*opened.files, *request.inputs(*request.side_files)]
+        provenance = provenance_of("reconstruct", paths, request, files, job.comm, scan=scan)
+        return _saved_run(scan, title, warnings, provenance, request, job)
 
 
 def write_result(result: Result, request: ScanRequest, title: str) -> None:
@@ -200,6 +219,19 @@ def _check_among_frames(request: ScanRequest, inputs: Sequence[Path]) -> None:
         raise InputError(f"--tiff would add images to the frames in {request.output.parent}: write elsewhere")
 
 
+def _check_air(mask: np.ndarray | None, run: Run) -> None:
+    if mask is not None:
+        check_air_mask(mask, run.point["object"].shape)
+
+
+def _scans_identity(scan: Scan) -> dict[str, str]:
+    """What several scans hold beyond what one does."""
+    if scan.table is None:
+        return {}
+    images = (x for each in scan.table.sources for x in (each.mask, each.flat, each.dark))
+    return {"scans, or their masks, flats or darks": digest(scan.table.scans, *images)}
+
+
 def _saved_run(
     scan: Scan, title: str, warnings: Sequence[str], provenance: Provenance, request: ScanRequest, job: Job
 ) -> Result:
@@ -207,14 +239,15 @@ def _saved_run(
     if request.ptychodus:
         require_geometry(scan)
     live = LivePicture(beside(request.output, ".png") if request.picture else None)
-    begin = Begin.of(scan, request, job)
+    air, begin = read_air_mask(request.air), Begin.of(scan, request, job)
     starts = (begin.start.object, begin.start.probe, begin.start.positions) if begin.start else ()
-    identity = scan_identity(scan, job.comm) | settings_identity(begin.settings)
+    identity = scan_identity(scan, job.comm) | _scans_identity(scan) | settings_identity(begin.settings)
     identity["start (--probe, --start)"] = digest(begin.probe, *starts)
     checkpoints = Checkpoints(checkpoint_path(request.output), identity, request.checkpoint_every, job)
     earlier = checkpoints.earlier(request.resume, begin.settings.iterations)
     run = begin.run(scan, request, job, state=earlier and earlier.state, warnings=warnings)
     del earlier, begin, starts  # each holds an object or more
+    _check_air(air, run)
     said = len(run.notes)
     for line in run.notes:
         job.display.say(line)
@@ -230,6 +263,9 @@ def _saved_run(
             *(result.verdict.summary if result.verdict else ()),
         ]
         del run  # the picture takes its memory
+        if request.air is not None:
+            said, result = len(result.notes), referred_to_air(result, air)
+            findings += result.notes[said:]
         with checkpoints.as_fallback(len(result.misfit) - 1):
             job.on_first_rank(write_result, result, request, title)
     job.report("\n".join([f"{summary.outcome(result)}.", *findings]), result.warnings, request.written)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bh_solvers.acquisition.geometry_check import axes_matrix, check_geometry
-from bh_solvers.analysis.resolution import part_of
+from bh_solvers.acquisition.scan import part_of
 from bh_solvers.io.loading import load
 from bh_solvers.simulation.scans import simulate
 from tests.fit.reference_scans import misleading_scans, p25, pillar, stage_errors, star

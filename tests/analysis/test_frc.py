@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from bh_solvers.analysis.resolution import half_bit_threshold, part_of, ring_correlation, split
+from bh_solvers.acquisition.scan import part_of
+from bh_solvers.analysis.resolution import half_bit_threshold, ring_correlation, split
 from bh_solvers.errors import InputError
 from bh_solvers.simulation.phantoms import spiral
 from bh_solvers.simulation.scans import simulate

@@ -18,6 +18,7 @@ from bh_solvers.settings import Settings
 from bh_solvers.simulation.accuracy import accuracy
 from bh_solvers.simulation.scans import simulate
 from tests.reference import gallery
+from tests.several_scans import near_mosaic
 
 EVERYTHING = {"probe_modes": 2, "varying_probe": 1, "fit_background": True, "noise": "poisson"}
 OPTIONS = {
@@ -212,3 +213,12 @@ def test_the_card_gives_the_same_verdict_on_clipped_frames(cupy, scan, far_scan,
     found = Run(scan, Settings(iterations=22, device="cuda"), state=run.state()).result().verdict
     assert found.repairs == ("saturation",) and found.excess == pytest.approx(wanted.verdict.excess, rel=0.01)
     assert found.causes and dict(found.causes) == pytest.approx(dict(wanted.verdict.causes), abs=0.01)
+
+
+def test_several_scans_on_the_card_give_the_hosts_image(cupy):
+    scans = near_mosaic(1, 48).scans
+    scans[0] = dataclasses.replace(scans[0], frames=scans[0].frames.clip(0, 40000))
+    options = {"probe_per_scan": True, "fit_background": True, "iterations": 3, "threads": 1}
+    found, wanted = (bh_solvers.iterate(scans, device=device, **options) for device in ("cuda", "cpu"))
+    assert [each.misfit for each in found] == pytest.approx([each.misfit for each in wanted], rel=0.02)
+    assert found.setup.store.ceiling is not None

@@ -8,12 +8,16 @@ import numpy as np
 import pytest
 
 from bh_solvers import Scan, Stage, Unknown, check_stage
+from bh_solvers.acquisition.joining import joined
+from bh_solvers.acquisition.scan import part_of
 from bh_solvers.kernels import plain
 from bh_solvers.model import stages
 from bh_solvers.model.blocks import Algebra
 from bh_solvers.model.experiment import Experiment, OwnParts
+from bh_solvers.model.noise import Light
 from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model
+from bh_solvers.model.stages.scans import SCANS
 from bh_solvers.parallel.communicator import Alone
 from bh_solvers.parallel.threads import Team
 from bh_solvers.settings import Settings
@@ -33,6 +37,9 @@ EFFECTS = [
     {"slices": 3, "fit_flux": True},
     {"slices": 2, "slice_spacing": 3e-4},
     {"fly_scan": True},
+    {"several": True},
+    {"several": True, "probe_per_scan": True, "fit_background": True},
+    {"several": True, "probe_per_scan": True, "fit_dust": True, "fit_flux": True, "fit_blur": True},
     {
         "fly_scan": True,
         "fly_points": 2,
@@ -56,6 +63,9 @@ def model_and_point(effects, own=(), planes=0):
     parts = effects.get("oversample", 1)
     frames = rng.poisson(4, (FRAMES, *np.floor_divide(DETECTOR, parts)))
     scan = Scan(frames, positions, pixel_size_m=1e-7, wavelength_m=1e-10, distance_m=4e-4)
+    effects = dict(effects)
+    if effects.pop("several", False):
+        scan = joined([part_of(scan, np.array(frames)) for frames in ([0], [1, 2])], ["a", "b"])
     chain = Experiment(
         scan, Settings(probe_modes=2, **effects), WINDOW, OwnParts(stages=own, planes=planes)
     ).stages()
@@ -66,9 +76,8 @@ def model_and_point(effects, own=(), planes=0):
     }
     for stage in chain:
         point |= stage.start(point, frames.mean(0))
-    model = Model(
-        amplitudes=np.sqrt(frames), stages=chain, algebra=Algebra(plain, Team(), Alone()), chunk=FRAMES
-    )
+    algebra = Algebra(plain, Team(), Alone())
+    model = Model(amplitudes=np.sqrt(frames), stages=chain, algebra=algebra, chunk=FRAMES, fixed=[SCANS])
     return model, {name: jittered(rng, point[name]) for name in model.unknowns}
 
 
@@ -77,6 +86,8 @@ def test_each_stage_has_its_derivatives(effects):
     model, point = model_and_point(effects)
     path = model.expand(point).waves.forward(next(model.sweeper.in_turn()))
     for stage, wave in zip(model.stages, path, strict=False):
+        if isinstance(wave, Light):  # It is no array. The chain's test below has that case.
+            continue
         # The model keeps no wave that no derivative needs.
         shape = (FRAMES, 2, *WINDOW)
         check_stage(
@@ -91,7 +102,7 @@ def test_the_chain_of_them_has_a_cubic_taylor_remainder_and_a_positive_precondit
     model, point = model_and_point(effects)
     model = replace(model, exact=True, chunk=2, preconditioner=Scaling(4.0))
     here, rng = model.expand(point), np.random.default_rng(2)
-    u = {name: 20 * jittered(rng, 0 * block) for name, block in point.items()}
+    u = {name: 20 * jittered(rng, 0 * block) for name, block in point.items() if name not in model.fixed}
     slope, curvature = model.dot(here.gradient(), u), here.hessian(u, u)
     far, near = (
         abs(model.advance(here, u, h).value - here.value - h * slope - h * h * curvature / 2)

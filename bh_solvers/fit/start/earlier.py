@@ -5,18 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from bh_solvers.acquisition.scan import Scan
+from bh_solvers.acquisition.scan import Scan, with_offsets
 from bh_solvers.errors import InputError
 from bh_solvers.fit.result import Result
+from bh_solvers.model.effects import effects as records
 from bh_solvers.model.stages.modes import options_for
 from bh_solvers.settings import EFFECTS, VALID_FOR, Settings, flags_of
 
 
-def effects_of(probe: np.ndarray | None, result: Result | None = None) -> dict[str, Any]:
-    """The settings that a start needs in order to lose nothing that it holds."""
+def effects_of(
+    probe: np.ndarray | None, result: Result | None = None, *, several: bool = False
+) -> dict[str, Any]:
+    """The settings that a start needs in order to lose nothing that it holds. several: scans are fitted."""
     found = {} if result is None else {name: getattr(result.settings, name) for name in EFFECTS}
     found |= options_for(probe if result is None else result.probe)
-    return {name: value for name, value in found.items() if value != getattr(Settings, name)}
+    useless = [each.switch for each in records().values() if "one scan" in each.excludes and not several]
+    return {name: x for name, x in found.items() if x != getattr(Settings, name) and name not in useless}
 
 
 def carried_over(options: Mapping[str, Any], effects: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -46,7 +50,6 @@ def continues(result: Result, scan: Scan) -> bool:
         raise InputError(
             f"the result to start from has pixels of {sizes[0]:.4g} m, but this scan of {sizes[1]:.4g} m"
         )
-    return (
-        len(result.positions) == len(scan.positions)
-        and np.ptp(result.nominal_positions - scan.positions, axis=0).max() < 0.5
-    )
+    if len(nominal := result.nominal_positions) != len(scan.positions):
+        return False
+    return np.ptp(nominal - with_offsets(scan, scan.positions, nominal), axis=0).max() < 0.5

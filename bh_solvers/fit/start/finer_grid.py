@@ -52,7 +52,10 @@ def on_finer_grid(result: Result, scan: Scan, settings: Settings) -> Result:
         slices=None,
         uncertainty=None,
         error_draws=None,
+        air=None,
         fitted={
-            n: x for n, x in result.fitted.items() if np.isrealobj(x) and len(x) != len(result.positions)
+            n: x
+            for n, x in result.fitted.items()
+            if np.isrealobj(x) and (x.ndim == 1 or len(x) != len(result.positions))
         },
     )

@@ -29,9 +29,10 @@ def spread_frames(setup: Setup, count: int) -> np.ndarray:
 def sampled_amplitudes(setup: Setup, point: Blocks, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Modelled and measured, of a few frames from all through the scan. Every rank takes the same ones."""
     chosen, kernels = spread_frames(setup, count), setup.algebra.kernels
-    few = {name: kernels.xp.asarray(np.ascontiguousarray(point[name])) for name in ("object", "probe")}
+    plain = setup.plain()
+    few = plain.to_model(plain.add_missing_unknowns(point), chosen)
     sweeper = Sweeper(Algebra(kernels, Team(), Alone()), len(chosen), 1, 0)
-    waves = Waves(setup.plain().stages, few | {"positions": point["positions"][chosen]}, sweeper)
+    waves = Waves(plain.stages, few, sweeper)
     for k, (_, counts) in zip(chosen, waves.intensities(), strict=True):
         modelled = np.sqrt(kernels.to_host(counts)[0])
         yield np.fft.fftshift(modelled) if setup.scan.far_field else modelled, setup.store[k : k + 1][0]
@@ -41,6 +42,11 @@ def sampled_misfit(setup: Setup, point: Blocks) -> float:
     """On a scale that serves only to compare points."""
     frames = sampled_amplitudes(setup, point, int(np.clip(len(setup.store.counts) // 4, *_JUDGED_FRAMES)))
     return sum(float(np.square((m - d) * (d >= 0)).sum(dtype=np.float64)) for m, d in frames)
+
+
+def misfit_of(setup: Setup, point: Blocks) -> float:
+    """Of all frames. Every rank must call it."""
+    return setup.model_for(point).expand(setup.to_model(point)).squared_residual / setup.store.counts.sum()
 
 
 def inner_setup(
@@ -64,8 +70,11 @@ def inner_setup(
     return set_up(scan, replace(settings, **changes), probe, comm, own)  # type: ignore[arg-type]
 
 
-def solved(setup: Setup, point: Blocks, iterations: int) -> tuple[Blocks, float]:
+def solved(
+    setup: Setup, point: Blocks, iterations: int, *, holds_scale: bool = False
+) -> tuple[Blocks, float]:
     model = setup.model_for(point)
+    setup.hold_scale(model, holds_scale)
     problem = (
         in_detector_plane(setup, model, model, point, flat=True) if steps_in_detector_plane(setup) else model
     )

@@ -41,7 +41,8 @@ def save_result(result: Result, path: PathLike) -> None:
         fill_result(file, result)
         write_provenance(file, result.provenance)
         if np.isfinite(result.object).all():
-            show_phase(file, result.phase, result.pixel_size_m, "Phase, less its plane")
+            title = "Phase, less its plane" if result.air is None else "Phase, against the air"
+            show_phase(file, result.phase, result.pixel_size_m, title)
 
 
 def fill_result(file: h5py.File, result: Result) -> None:

@@ -18,6 +18,7 @@ from bh_solvers.model.detector_plane.planes import IMAGES, Planes
 from bh_solvers.model.detector_plane.scaling import PlaneScaling
 from bh_solvers.model.detector_plane.turning import Wave, wave_of
 from bh_solvers.model.problem import Model, model_part
+from bh_solvers.model.stages.scans import CHANGES, scaling_of_changes
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
 
@@ -116,7 +117,7 @@ class PlaneExpansion(Expansion):
         return self._gradient
 
     def precondition(self, gradient: Blocks) -> Blocks:
-        found = self.inner.precondition({n: g for n, g in gradient.items() if n not in IMAGES})
+        found = self.inner.precondition({n: g for n, g in gradient.items() if n not in (*IMAGES, CHANGES)})
         frames, unknowns = self._lighting.frames, self._problem.model.unknowns
         for name in (name for name in found if self.flat_weight and unknowns[name].layout != "per_frame"):
             found[name] = found[name] * float(frames / (frames + self.flat_weight))
@@ -124,7 +125,17 @@ class PlaneExpansion(Expansion):
         found["object"] = scaling.object(gradient["object"], self.flat_weight)
         if "probe" in gradient:
             found["probe"] = _like(gradient["probe"], scaling.probe(gradient["probe"], self.flat_weight))
+        if CHANGES in gradient:
+            found[CHANGES] = scaling_of_changes(self._lighting, self._scaled_for_scan)(gradient[CHANGES])
         return found
+
+    def _scaled_for_scan(self, scan: int, gradient: Any) -> Any:
+        """A gradient in the sample's plane, scaled in the detector's along that scan's own probe."""
+        planes, own = self._planes, self.point["probe"] + self.point[CHANGES][scan]
+        own, gradient = (planes.forward({"probe": x})["probe"] for x in (own, gradient))
+        waves = self.waves | {"probe": [wave_of(mode, self._problem.model.algebra) for mode in own]}
+        scaling = PlaneScaling(self._lighting, waves, planes.detector, self._problem.noise)
+        return planes.adjoint({"probe": _like(gradient, scaling.probe(gradient, self.flat_weight))})["probe"]
 
     def hessian(self, u: Blocks, v: Blocks) -> float:
         return self.hessian_pair(u, v)[1]

@@ -34,7 +34,7 @@ def stages_for(experiment: Any) -> list[Stage]:
 def _mark(residual: Residual) -> float:
     """Probe and object take up most of a wrong distance, each by a propagation of its own. What is left is
     the product's propagation less theirs."""
-    both = {name: laplacian(residual.point[name]) for name in ("object", "probe")}
+    both = {"object": laplacian, "probe": laplacian(residual.point["probe"])}
     [change] = residual.changes([both], lambda wave, theirs: [(wave, 1j * (laplacian(wave) - theirs))])
     return abs(residual.with_counts(change))
 

@@ -90,7 +90,7 @@ class Drift(Stage):
     """
 
     place, curved, keeps_pattern = "beam", True, True
-    unknowns = (WINDOWS,)
+    unknowns, beam_shifts = (WINDOWS,), _NAME
 
     def around(self, point: Blocks, kernels: Any) -> ExitWaves:
         return exit_waves_at(kernels, SincShifter(), None, _RIM + point[_NAME].clip(-_FURTHEST, _FURTHEST))

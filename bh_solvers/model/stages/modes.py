@@ -33,7 +33,7 @@ def _start(setup: Any, point: Blocks, earlier: Any, trials: Any) -> tuple[Blocks
     if may_search and len(point["probe"]) < settings.probe_modes:
         if earlier is None:
             fewer = setup.plain(replace(settings, **options_for(point["probe"])))
-            point, _ = trials.solved(fewer, point, _ITERATIONS_BEFORE_MODES)
+            point, _ = trials.solved(fewer, fewer.add_missing_unknowns(point), _ITERATIONS_BEFORE_MODES)
             notes.append(f"The modes started from {_ITERATIONS_BEFORE_MODES} iterations without them.")
         tilts = source_tilts(trials.sampled_amplitudes(setup, point, _FRAMES_FOR_TILTS), setup.scan.fresnel)
         tilts /= setup.experiment.subpixels

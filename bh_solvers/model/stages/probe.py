@@ -20,7 +20,7 @@ class Probe(Stage):
     """probe: (modes, h, w) complex, in √counts."""
 
     place = "probe"
-    unknowns = (Unknown("probe"),)
+    unknowns: tuple[Unknown, ...] = (Unknown("probe"),)
 
     def forward(self, chunk: Chunk, at: Blocks, wave: None) -> Any:
         return at["probe"][None]

@@ -19,8 +19,8 @@ _MOST_SHOWN = 3  # eigenprobes in the picture
 
 def stages_for(experiment: Any) -> list[Stage]:
     settings = experiment.settings
-    if experiment.own.planes:  # Each frame is an exposure of its own, minutes from the next plane's.
-        return [Flux(experiment.own.planes)]
+    if experiment.own.planes:  # Their sample's stage fits a flux for each frame.
+        return []
     return [VaryingProbe(settings.varying_probe)] if settings.fit_flux or settings.varying_probe else []
 
 
@@ -150,23 +150,6 @@ class VaryingProbe(Stage):
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(self.count * window[0] * window[1], 5)
-
-
-class Flux(VaryingProbe):
-    """The factor alone, for frames of several planes. It stands where their waves are smallest."""
-
-    place = "detector"
-
-    def __init__(self, planes: int) -> None:
-        super().__init__(0)
-        self._planes = planes
-
-    def scalings(self, lighting: Lighting) -> dict[str, Any]:
-        probes = lighting.point["probe"]
-        return {"weights": self._planes / float(lighting.algebra.kernels.dot(probes, probes))}
-
-    def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
-        return {"flux": point["weights"][:, 0] ** 2}
 
 
 def _floats(array: Any) -> Any:

@@ -5,6 +5,7 @@ leaves 2 v K log σ² for K frames and amplitudes of variance v. So a loose stag
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,12 +18,16 @@ _FLOOR = 0.2  # pixels; a narrower prior would hold the positions of a dim scan 
 
 @dataclass(frozen=True, eq=False)
 class PositionPrior(Problem):
-    """nominal: this rank's rows. frames: how many all ranks have. algebra: the model's."""
+    """nominal: this rank's rows. frames: how many all ranks have. algebra: the model's.
+
+    restrained: the orthogonal projection of corrections onto those that it applies to.
+    """
 
     nominal: np.ndarray
     frames: int
     variance: float
     algebra: Algebra
+    restrained: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def expand(self, point: Blocks) -> "_AroundPoint":
         return _AroundPoint(self, point)
@@ -32,8 +37,8 @@ class _AroundPoint(Expansion):
     """The Hessian is that at a fixed width, which is never negative."""
 
     def __init__(self, prior: PositionPrior, point: Blocks) -> None:
-        self.point, self._dot = point, prior.algebra.dot
-        self._moves = {"positions": point["positions"] - prior.nominal}
+        self.point, self._dot, self._restrained = point, prior.algebra.dot, prior.restrained
+        self._moves = {"positions": prior.restrained(point["positions"] - prior.nominal)}
         squared_width = _FLOOR**2 + self._dot(self._moves, self._moves) / (2 * prior.frames)
         self.value = 2 * prior.variance * prior.frames * math.log(squared_width / _FLOOR**2)
         self._curvature = 2 * prior.variance / squared_width
@@ -45,7 +50,7 @@ class _AroundPoint(Expansion):
         return self._dot(self.hessian_operator(u), v)
 
     def hessian_operator(self, u: Blocks) -> Blocks:
-        return {"positions": self._curvature * u["positions"]}
+        return {"positions": self._curvature * self._restrained(u["positions"])}
 
 
 def noise_variance(amplitudes: np.ndarray) -> float:

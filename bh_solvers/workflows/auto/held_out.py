@@ -86,7 +86,8 @@ class HeldOut:
         for k in range(store.own.start, store.own.stop):
             amplitudes = store[k : k + 1][0].ravel()
             held = held_pixels(k, store.shape[1:], scan.far_field)
-            ceiling = np.inf if store.ceiling is None else store.ceiling.ravel()[held]
+            limits = store.parts[scan.table.scans[k] if scan.table else 0].ceiling
+            ceiling = np.inf if limits is None else limits.ravel()[held]
             held = held[(amplitudes[held] >= 0) & (amplitudes[held] < ceiling)]
             self._measured.append((held, np.square(amplitudes[held], dtype=float)))
         sums = comm.sum(
