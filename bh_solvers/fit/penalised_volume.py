@@ -21,8 +21,8 @@ from bh_solvers.tomo.least_squares import Misfit, WeightedRays
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.tomo.slab import Binned
 
-_MOST_ITERATIONS = 150
-_SETTLED, _RECENT = 0.001, 5  # a step's share of the volume, and the iterations over which it is averaged
+_MOST_ITERATIONS = 100
+_SETTLED, _RECENT = 0.0004, 5  # a step's share of the volume, and the iterations over which it is averaged
 _WEIGHT = 0.5  # of the noise's pull on a voxel
 _LEAST_NOISE = 0.02  # of the volume's rms: what sampling and slow errors leave in the brightest data
 _EPSILON = 0.3  # of that noise, as in a joint fit

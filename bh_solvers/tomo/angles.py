@@ -4,6 +4,7 @@ import numpy as np
 
 from bh_solvers.errors import InputError
 
+FEW_VIEWS = 0.15  # for each voxel across the sample. A back-projection free of streaks takes 1.6.
 _SAME_DEG = 1e-3
 _WIDE_GAP_DEG = 15.0
 

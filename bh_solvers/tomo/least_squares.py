@@ -76,16 +76,17 @@ class WeightedRays:
     angles, weights: in radians. centres: (angles, 2), of the volume in each image. axes: see `Tilt.axes`.
     levelled: whether the images' offsets and ramps are known.
     window: at `frequencies(block.width)`, for a filtered back-projection. A solve has none.
+    rim: the share of the images, on each side, that is left out.
     """
 
     def __init__(
         self, block: Block, stack: Stack, angles: np.ndarray, weights: np.ndarray, centres: np.ndarray,
-        axes: np.ndarray, space: Workspace, *, levelled: bool, window: np.ndarray | None = None,
+        axes: np.ndarray, space: Workspace, *, levelled: bool, window: np.ndarray | None = None, rim: float = 0.0,
     ) -> None:  # fmt: skip
         self.block, self.comm, self._space, self._levelled = block, space.comm, space, levelled
         self._angles, self._axes, cos = angles, axes, math.cos(math.radians(block.pitch))
         self._centres, self._roots = centres + axes[:, 0] * block.middle * cos, np.sqrt(weights * cos)
-        self._seen = self._measured(stack.shape[1:])
+        self._seen = self._measured(stack.shape[1:], rim)
         if not levelled:  # It is then the differences between neighbours that count or not.
             self._seen &= np.roll(self._seen, 1, axis=1)
             self._seen[:, 0] = False
@@ -147,7 +148,7 @@ class WeightedRays:
             return self._tilted.adjoint(images)
         return backproject(images, self._angles, (self.block.size,) * 2, threads=self._space.threads)
 
-    def _measured(self, shape: tuple[int, int]) -> np.ndarray:
+    def _measured(self, shape: tuple[int, int], rim: float) -> np.ndarray:
         """The pixels that lie within their image, and whose rays the block holds."""
         block, pitch = self.block, math.radians(self.block.pitch)
         v, u = block.own_heights(self.comm), np.arange(block.width)[:, None] - (block.width - 1) / 2
@@ -156,7 +157,7 @@ class WeightedRays:
         for axis in (0, 1) if block.pitch else (1,):
             places = (self._axes[axis, 0] * v + self._axes[axis, 1] * u)[:, None]
             for view, centre in zip(seen, self._centres[:, axis], strict=True):
-                view &= (places >= -0.5 - centre) & (places <= shape[axis] - 0.5 - centre)
+                view &= abs(places + centre - (shape[axis] - 1) / 2) <= (0.5 - rim) * shape[axis]
         if block.leaky:
             depth = (abs(v) + block.rows / 2 * math.cos(pitch)) / abs(math.sin(pitch))
             seen &= (np.hypot(u, depth) <= block.size / 2)[:, None]

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bh_solvers.kernels.projector import SLICES, work_bytes
 from bh_solvers.kernels.sinograms import filter_across, row_products
-from bh_solvers.tomo.angles import missing_wedge
+from bh_solvers.tomo.angles import FEW_VIEWS, missing_wedge
 from bh_solvers.tomo.fbp import disc, fbp, halo_rows, reproject, slice_bytes
 from bh_solvers.tomo.first_guess import FEWEST_ROWS
 from bh_solvers.tomo.geometry import Alignment, ray_weights, sample_radius, sinogram_width
@@ -21,7 +21,7 @@ _BANDS, _BAND_ROWS = 5, 2 * SLICES - 2  # taller projections are aligned by so m
 _SPRING = 0.05  # what a vertical move of one pixel costs, as a share of the usual misfit
 _TILE = 8  # pixels: the side of the chequerboard's squares, of which every other one is held out
 _GROUPS = 12  # of rows, whose scatter gives a tilt's standard error
-_WEDGE_STEPS = 8  # of conjugate gradients. With 3, a roll over ±45° goes unseen.
+_WEDGE_STEPS, _SPARSE_STEPS = 8, 3  # of conjugate gradients. With 3, a roll over ±45° goes unseen.
 _SMOOTH = np.array([0.25, 0.5, 0.25], np.float32)
 _BLUR = np.exp(-0.5 * np.linspace(-3, 3, 3 * _TILE // 2 + 1) ** 2)  # by a quarter of a square
 _SMOOTH_DETAIL = np.convolve((_BLUR == 1) - _BLUR / _BLUR.sum(), _SMOOTH).astype(np.float32)
@@ -152,6 +152,7 @@ class Level:
         width, threads, slope = self.width, self.space.threads, now.tilt.slope(self.factors)
         angles = np.radians(self.projections.angles_deg)
         has_wedge = missing_wedge(self.projections.angles_deg[now.trusted])
+        is_sparse = np.count_nonzero(now.trusted) < 2 * FEW_VIEWS * width
         weights = (now.shares if has_wedge else now.weights)(self.projections)
         rays = ray_weights(self.projections, now, width, int(self.factors[1]))
 
@@ -164,14 +165,14 @@ class Level:
             return reproject(volume, angles, width, threads, slope)
 
         def solved(images: np.ndarray) -> np.ndarray:
-            if not has_wedge:
+            if not (has_wedge or is_sparse):
                 return back(images)
-            # Beside a wedge, a back-projection's own projections are too weak. Conjugate gradients mend that.
+            # A back-projection's own projections are too weak beside a wedge, and too sharp with few views.
             shape = (width, width, images.shape[2])
             normal = LinearOperator(
                 (math.prod(shape),) * 2, lambda x: back(seen(x.reshape(shape))).ravel(), dtype=np.float32
             )
-            return cg(normal, back(images).ravel(), maxiter=_WEDGE_STEPS)[0].reshape(shape)
+            return cg(normal, back(images).ravel(), maxiter=_WEDGE_STEPS if has_wedge else _SPARSE_STEPS)[0].reshape(shape)
 
         volume = solved(measured)
         model = seen(volume)

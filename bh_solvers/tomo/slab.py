@@ -14,6 +14,7 @@ from bh_solvers.tomo.workspace import Workspace
 
 _FINE = 0.2  # cycles per pixel
 _FAINT = 0.1  # of the detail's power in the richest slice, above that which leaks along the axis
+_RIM = 0.04  # of a 2D solution, on each side: dimly lit, and with the fringes of what lies beyond
 _MARGIN = 0.1  # of the thickness, on either face
 
 
@@ -34,7 +35,8 @@ class Binned:
     ) -> WeightedRays:
         angles, weights = np.radians(self.projections.angles_deg), now.shares(self.projections)
         geometry = angles, weights, self.centres(now), Tilt(now.tilt.roll).axes()
-        return WeightedRays(block, self.images, *geometry, self.space, levelled=levelled, window=window)
+        rim = 0.0 if levelled or self.projections.radiographs else _RIM
+        return WeightedRays(block, self.images, *geometry, self.space, levelled=levelled, window=window, rim=rim)
 
     def field(self, now: Alignment) -> tuple[int, int]:
         """The (height, width) about the volume's centre that hold the usual image."""

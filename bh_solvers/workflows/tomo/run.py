@@ -49,7 +49,7 @@ from bh_solvers.workflows.tomo.outputs import (
 )
 from bh_solvers.workflows.tomo.projections import Input, opened_input
 from bh_solvers.workflows.tomo.request import VolumeRequest
-from bh_solvers.workflows.tomo.slices import NO_ERROR_BAR, chosen_slabs, is_iterative
+from bh_solvers.workflows.tomo.slices import NO_ERROR_BAR, chosen_slices
 
 _UNITS = {
     "projections": "projection",
@@ -157,12 +157,12 @@ def _save_volume(
         notes.append(f"left out, as asked: {listed([source.names[index] for index in request.exclude])}")
     if source.series and (changed := changed_settings(settings_of(source.series))):
         notes.append(f"the series was solved with {changed}")
-    slabs, how = chosen_slabs(found, request)
-    notes += [*how, *undetermined(found)]
+    made = chosen_slices(found, request)
+    notes += [*made.notes, *undetermined(found)]
     aligned = axis_arrays(alignment, projections.detector_left, projections.angles_deg)
     aligned |= {name: getattr(projections, name) for name in ("angles_deg", "indices", "in_air")}
     noise = None
-    if source.series and (found.wedge or alignment.tilt.is_steep or is_iterative(found, request)):
+    if source.series and (found.wedge or alignment.tilt.is_steep or made.fitted):
         notes.append(NO_ERROR_BAR)
     elif source.series and np.count_nonzero(alignment.trusted) > 1:
         noise = noise_share(found, request.filter)
@@ -181,10 +181,11 @@ def _save_volume(
     ) as volume:
         volume.fill(
             (source.quantities[channel].name, first, np.multiply(slices, source.scale, out=slices))
-            for channel, first, slices in slabs
+            for channel, first, slices in made.slabs
         )
         if (file := volume.file) is None:
             return
+        file.attrs.update(made.attributes())
         if source.series:
             write_origin(file, source.series)
         if shells:

@@ -1,31 +1,43 @@
 """Which engine makes a volume's slices, and what the notes say of that."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from bh_solvers.fit.penalised_volume import Constraints, PenalisedVolume
 from bh_solvers.quantities import format_bytes
+from bh_solvers.tomo.angles import FEW_VIEWS
 from bh_solvers.tomo.pipeline import Tomogram
 from bh_solvers.workflows.tomo.request import VolumeRequest
 
 NO_ERROR_BAR = "δ has no error bar: that of tomo holds only for a back-projection of a whole half turn"
-_FEW = 0.15  # views for each voxel across the sample. A back-projection free of streaks takes 1.6.
 
 
-def is_iterative(found: Tomogram, request: VolumeRequest) -> bool:
+def _is_iterative(found: Tomogram, request: VolumeRequest) -> bool:
     if request.engine == "auto" and not request.constraints:
         return _is_incomplete(found) and _shortfall(found) <= 0
     return request.engine in ("auto", "iterative")
 
 
-def chosen_slabs(
-    found: Tomogram, request: VolumeRequest
-) -> tuple[Iterator[tuple[int, int, np.ndarray]], list[str]]:
-    """As `Tomogram.slabs`, and notes."""
-    if is_iterative(found, request):
+class Slices(NamedTuple):
+    """slabs: as `Tomogram.slabs`. fitted: the iterative solve that gives them, if it does."""
+
+    slabs: Iterator[tuple[int, int, np.ndarray]]
+    notes: list[str]
+    fitted: PenalisedVolume | None = None
+
+    def attributes(self) -> dict[str, str | int]:
+        """For the volume's file, once all slabs are made."""
+        if self.fitted is None:
+            return {}
+        return {"iterative_constraints": _held_to(self.fitted), "iterations": max(self.fitted.counts)}
+
+
+def chosen_slices(found: Tomogram, request: VolumeRequest) -> Slices:
+    if _is_iterative(found, request):
         volume = PenalisedVolume(found, Constraints(**request.constraints))
-        return volume.slabs(), _notes_on(volume)
+        return Slices(volume.slabs(), _notes_on(volume), volume)
     engine, notes = "builtin" if request.engine == "auto" else request.engine, []
     if found.alignment.tilt.pitch and engine != "builtin":
         notes.append(f"the built-in engine made the slices, since {engine} takes no pitched axis")
@@ -34,9 +46,9 @@ def chosen_slabs(
             "the slices are back-projected, since the iterative solve, which suits these views, needs "
             f"{format_bytes(2 * _shortfall(found))} more --memory on each rank. --bin and more ranks help too"
         )
-    elif request.engine == "auto" and (count := found.alignment.trusted.sum()) < _FEW * found.shape[1]:
+    elif request.engine == "auto" and (count := found.alignment.trusted.sum()) < FEW_VIEWS * found.shape[1]:
         notes.append(f"{count} views are few for this width: --engine iterative leaves fewer streaks")
-    return found.slabs(engine, request.filter), notes
+    return Slices(found.slabs(engine, request.filter), notes)
 
 
 def _is_incomplete(found: Tomogram) -> bool:
@@ -50,16 +62,21 @@ def _shortfall(found: Tomogram) -> int:
     return found.pieces()[0].block.bytes(count, space) - space.working
 
 
-def _notes_on(volume: PenalisedVolume) -> list[str]:
-    found, wanted = volume.tomogram, volume.constraints
+def _held_to(volume: PenalisedVolume) -> str:
+    wanted = volume.constraints
     held = ["a penalty on total variation"] * bool(wanted.smoothing) + [
         "no negative values"
     ] * volume.is_positive
     held += ["nothing outside the sample's outlines"] * volume.has_outlines
     if not isinstance(wanted.support, str):
         held.append(f"nothing beyond {wanted.support:g} voxels from the axis")
+    return ", ".join(held) or "no penalty"
+
+
+def _notes_on(volume: PenalisedVolume) -> list[str]:
+    found, wanted = volume.tomogram, volume.constraints
     notes = [
-        f"the slices were fitted iteratively, with {', '.join(held) or 'no penalty'}. --engine builtin "
+        f"the slices were fitted iteratively, with {_held_to(volume)}. --engine builtin "
         "back-projects them, which is far quicker"
     ]
     if wanted.positive and not volume.is_positive:
