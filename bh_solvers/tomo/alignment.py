@@ -23,6 +23,7 @@ _LINEAR = 0.15  # root-mean-square step below which steps are accelerated
 _HISTORY = 5  # steps that Anderson's acceleration combines
 _GAIN = 0.9  # of the held-out misfit, which shifts must get below; small invented ones leave 1 or more
 _CLEAR_GAIN = 0.6  # where beam hardening or grains outside the field may be the cause: they reach 0.7
+_NOTABLE = 0.1  # pixels (rms): smaller shifts do not show in the slices
 _THICKEST = 8  # rows that are binned to look for a steady axis
 _FEW_ROWS = 14  # which the projector takes at once, with a row on either side
 _TILT_COLUMNS = 300  # Finer levels refine a tilt, but look for none.
@@ -181,7 +182,9 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
         score = misfit(replace(trial, shifts=trial.shifts * kept), half=1) ** 2
         if score < gain * least:
             best, least = replace(found, shifts=found.shifts * kept), score
-    return best if best.shifts[:, 0].any() else replace(best, mismatch=misfit(best, None))
+    if best.shifts[:, 0].any() or (gain == _GAIN and not level.truncated and _rows_agree(level, found)):
+        return found
+    return replace(best, mismatch=misfit(best, None))
 
 
 def _is_plainly_proven(level: Level, found: Alignment) -> bool:
@@ -199,6 +202,18 @@ def _is_plainly_proven(level: Level, found: Alignment) -> bool:
 
     both = misfit([1, 1])
     return all(both < _GAIN * misfit(kept) for kept in ([0, 1], [1, 0]))
+
+
+def _rows_agree(level: Level, found: Alignment) -> bool:
+    """Whether both halves of the pixels ask for the same shifts along the axis.
+
+    Noise, or the streaks of few views, may leave such shifts too small a share of the misfit to prove them.
+    """
+    if found.shifts[found.trusted, 0].std() < _NOTABLE:
+        return False
+    level, without = replace(level, fitted=True), replace(found, shifts=found.shifts * [0, 1])
+    one, other = (level.compare(without, half)[0][found.trusted, 0] for half in (0, 1))
+    return bool(is_significant(np.std(one + other), np.std(one - other)))
 
 
 def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:

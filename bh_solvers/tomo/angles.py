@@ -57,8 +57,8 @@ def angle_weights(angles_deg: np.ndarray, *, bridged: bool = True) -> np.ndarray
     return (shares / np.bincount(direction))[direction]
 
 
-def pitched_shares(angles: np.ndarray, turns: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """(angles, turns): the factor on each view's weight if its opposite lay half a turn less `turns` away.
+def pitched_shares(angles: np.ndarray, turns: np.ndarray, most: np.ndarray, views: np.ndarray) -> np.ndarray:
+    """(views, turns): the factor on these views' weights if an opposite lay half a turn less `turns` away.
 
     About a pitched axis that is so, by a turn that depends on the frequency. A half turn of views then sees
     some directions twice at one of its ends, and misses as many at the other, for `most` of which the last
@@ -68,18 +68,18 @@ def pitched_shares(angles: np.ndarray, turns: np.ndarray, most: np.ndarray) -> n
     turned = angles[order] % (2 * np.pi)
     gaps = np.diff(turned, append=turned[0] + 2 * np.pi)
     if gaps.max() <= np.radians(2 * _WIDE_GAP_DEG):
-        return np.ones((len(angles), len(turns)), np.float32)
+        return np.ones((len(views), len(turns)), np.float32)
     order = np.roll(order, -1 - gaps.argmax())
     places = (angles - angles[order[0]]) % (2 * np.pi)
     cell = places.max() / (len(angles) - 1)
-    places, span = (places / cell + 0.5).astype(np.float32)[:, None], len(angles) * cell
+    places, span = (places[views] / cell + 0.5).astype(np.float32)[:, None], len(angles) * cell
 
     def weights(turn: np.ndarray, limit: np.ndarray) -> np.ndarray:
         after, before = (np.float32(edge / cell) for edge in (np.pi - turn, span - np.pi - turn))
         twice = (places - after + 0.5).clip(0, 1) + (before - places + 0.5).clip(0, 1)
         found = 1 - twice.clip(0, 1) / 2
         for view, gap in ((order[0], np.pi + turn - span), (order[-1], np.pi - turn - span)):
-            found[view] += gap.clip(0, limit + max(np.pi - span, 0)) / (2 * cell)
+            found[views == view] += gap.clip(0, limit + max(np.pi - span, 0)) / (2 * cell)
         return found
 
     return weights(turns, most) / weights(np.zeros(1), np.zeros(1))

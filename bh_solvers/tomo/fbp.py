@@ -9,10 +9,10 @@ from scipy import fft
 
 from bh_solvers.kernels.cpu import LineFilter, empty
 from bh_solvers.kernels.cpu.sinogram_filter import filter_sinograms
-from bh_solvers.kernels.pitched import sheared
 from bh_solvers.kernels.projector import SLICES, backproject, project, work_bytes
 from bh_solvers.parallel.communicator import share
 from bh_solvers.tomo.angles import pitched_shares
+from bh_solvers.tomo.tilted_projector import TiltedProjector, Views
 
 _RINGING = 4  # rows, over which the sinc of a pitched projection dies down
 
@@ -44,7 +44,10 @@ def frequencies(width: int) -> np.ndarray:
 
 def ramp(width: int) -> np.ndarray:
     """|f| at frequencies(width). It is sampled in space, since sampling |f| itself would lose the mean."""
-    length = _length(width)
+    return _ramp_of(_length(width))
+
+
+def _ramp_of(length: int) -> np.ndarray:
     distance = np.minimum(np.arange(length), length - np.arange(length))
     kernel = -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2
     kernel[0] = 0.25
@@ -62,9 +65,9 @@ def fbp(
     width = sinograms.shape[1]
     rays, response = np.ones(width, np.float32) if rays is None else rays, ramp(width) * window
     if slope:
-        gains = partial(_pitched_gains, angles, np.outer(weights, response), size)
-        sinograms = sinograms * rays[:, None]
-        return sheared(sinograms, slope, angles, size, width, back=True, threads=threads, gains=gains)
+        gains = partial(_pitched_gains, angles, weights, window * np.ones(len(response)), size, slope)
+        projector = _pitched(angles, size, width, sinograms.shape[2], slope, threads, margin=width)
+        return projector.adjoint(sinograms * rays[:, None], gains)
     filtered, line = empty(sinograms.shape, np.float32), LineFilter(np.r_[response, response[-2:0:-1]])
     shares = [share(len(angles), member, threads) for member in range(threads)]
     with ThreadPoolExecutor(threads) as pool:
@@ -72,20 +75,35 @@ def fbp(
     return backproject(filtered, angles, (size, size), threads=threads, interpolate=True)
 
 
-def _pitched_gains(angles: np.ndarray, response: np.ndarray, size: int, miss: float) -> np.ndarray:
-    """The filter at all frequencies across the axis, for lines that miss the origin by `miss`."""
-    length, used = 2 * response.shape[1] - 2, response.any(axis=1)
-    k = fft.fftfreq(length)
-    gains = response.astype(np.float32)[:, abs(np.rint(k * length)).astype(int)]
-    gains *= np.sinc(k) ** 2  # as `interpolate` has it
+def _pitched(
+    angles: np.ndarray, size: int, width: int, rows: int, slope: float, threads: int, margin: int = 0
+) -> TiltedProjector:
+    """Only the disc counts, and only the rows that have `halo_rows` more on either side."""
+    tilt = 0.0, math.degrees(math.atan(slope))
+    views = Views(angles, size, rows, width, rows, tilt, radius=size / 2, sheared=True)
+    return TiltedProjector(views, threads, margin=margin)
+
+
+def _pitched_gains(
+    angles: np.ndarray, weights: np.ndarray, window: np.ndarray, size: int, slope: float,
+    views: range, across: np.ndarray, along: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The filter of these views at the frequencies across and along the axis. See `Gains`."""
+    k, used = across[0], weights > 0
+    response = _ramp_of(round(1 / k[1]))[: len(k)] * np.interp(k, np.linspace(0, 0.5, len(window)), window)
+    response *= np.sinc(k) ** 2  # as `interpolate` has it
+    gains = np.empty((len(views), *across.shape), np.float32)
+    gains[...] = np.outer(weights[views], response)[:, None]
     # A slice's spectrum changes little over 1 / size.
-    gains[used, 1:] *= pitched_shares(angles[used], -2 * np.arctan(miss / k[1:]), 1 / (size * abs(k[1:])))
+    turns, most = -2 * np.arctan(slope * along[:, 1:] / k[1:]), 1 / (size * across[:, 1:])
+    shares = pitched_shares(angles[used], turns.ravel(), most.ravel(), np.cumsum(used)[views] - 1)
+    gains[..., 1:] *= shares.reshape(len(views), *turns.shape)
     return gains
 
 
 def reproject(volume: np.ndarray, angles: np.ndarray, width: int, threads: int, slope: float) -> np.ndarray:
     if slope:
-        return sheared(volume, slope, angles, len(volume), width, back=False, threads=threads)
+        return _pitched(angles, len(volume), width, volume.shape[2], slope, threads).forward(volume)
     return project(volume, angles, width, threads=threads)
 
 

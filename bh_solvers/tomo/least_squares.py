@@ -81,7 +81,8 @@ class WeightedRays:
 
     def __init__(
         self, block: Block, stack: Stack, angles: np.ndarray, weights: np.ndarray, centres: np.ndarray,
-        axes: np.ndarray, space: Workspace, *, levelled: bool, window: np.ndarray | None = None, rim: float = 0.0,
+        axes: np.ndarray, space: Workspace, *,
+        levelled: bool, window: np.ndarray | None = None, rim: float = 0.0,
     ) -> None:  # fmt: skip
         self.block, self.comm, self._space, self._levelled = block, space.comm, space, levelled
         self._angles, self._axes, cos = angles, axes, math.cos(math.radians(block.pitch))

@@ -40,6 +40,7 @@ class Level:
     bands: list[range]  # rows from the volume's centre
     truncated: bool
     start_rows: np.ndarray  # of the centres, when this level began
+    fitted: bool = False  # whether the volume is a least-squares one, however many the views
 
     @staticmethod
     def of(
@@ -165,14 +166,16 @@ class Level:
             return reproject(volume, angles, width, threads, slope)
 
         def solved(images: np.ndarray) -> np.ndarray:
-            if not (has_wedge or is_sparse):
+            if not (has_wedge or is_sparse or self.fitted):
                 return back(images)
             # A back-projection's own projections are too weak beside a wedge, and too sharp with few views.
             shape = (width, width, images.shape[2])
             normal = LinearOperator(
                 (math.prod(shape),) * 2, lambda x: back(seen(x.reshape(shape))).ravel(), dtype=np.float32
             )
-            return cg(normal, back(images).ravel(), maxiter=_WEDGE_STEPS if has_wedge else _SPARSE_STEPS)[0].reshape(shape)
+            return cg(normal, back(images).ravel(), maxiter=_WEDGE_STEPS if has_wedge else _SPARSE_STEPS)[
+                0
+            ].reshape(shape)
 
         volume = solved(measured)
         model = seen(volume)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bh_solvers.analysis.surfaces import regions_above
 from bh_solvers.tomo.fbp import disc, frequencies
 from bh_solvers.tomo.geometry import Alignment, Tilt, sample_radius
 from bh_solvers.tomo.least_squares import Block, WeightedRays
@@ -13,9 +14,9 @@ from bh_solvers.tomo.stacks import Stack
 from bh_solvers.tomo.workspace import Workspace
 
 _FINE = 0.2  # cycles per pixel
-_FAINT = 0.1  # of the detail's power in the richest slice, above that which leaks along the axis
-_RIM = 0.04  # of a 2D solution, on each side: dimly lit, and with the fringes of what lies beyond
-_MARGIN = 0.1  # of the thickness, on either face
+_FAINT = 0.05  # of the detail's power in the richest slice, above that which leaks along the axis
+_RIM = 0.04  # of an image, on each side: a 2D solution is dimly lit there, and blurring one is inexact
+_MARGIN = 0.15  # of the thickness, on either face
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,10 @@ class Binned:
     ) -> WeightedRays:
         angles, weights = np.radians(self.projections.angles_deg), now.shares(self.projections)
         geometry = angles, weights, self.centres(now), Tilt(now.tilt.roll).axes()
-        rim = 0.0 if levelled or self.projections.radiographs else _RIM
-        return WeightedRays(block, self.images, *geometry, self.space, levelled=levelled, window=window, rim=rim)
+        rim = 0.0 if levelled else _RIM
+        return WeightedRays(
+            block, self.images, *geometry, self.space, levelled=levelled, window=window, rim=rim
+        )
 
     def field(self, now: Alignment) -> tuple[int, int]:
         """The (height, width) about the volume's centre that hold the usual image."""
@@ -59,7 +62,7 @@ class Binned:
 
 
 def power_by_height(level: Binned, now: Alignment) -> np.ndarray:
-    """The power of the fine detail in the slices about the volume's centre.
+    """The power of the fine detail that the views agree on, in the slices about the volume's centre.
 
     Coarser detail is drawn out far along the axis, since no view measures the cone of frequencies about it.
     """
@@ -74,15 +77,19 @@ def power_by_height(level: Binned, now: Alignment) -> np.ndarray:
     )
     f = frequencies(width) / _FINE
     rays = level.rays(now, block, window=f**2 * np.exp(-(f**2)))
-    volume = rays.adjoint(rays.weighted(rays.images_of(level.images)))[disc(size), 0]
-    return np.concatenate(comm.gather(np.mean(volume**2, axis=0, dtype=float)))
+    images, powers = rays.weighted(rays.images_of(level.images)), []
+    # With random signs the views add up to nothing but their own streaks and noise.
+    for signs in 1, np.random.default_rng(0).choice(np.float32([-1, 1]), (len(images), 1, 1, 1)):
+        powers.append(np.mean(rays.adjoint(images * signs)[disc(size), 0] ** 2, axis=0, dtype=float))
+    return np.concatenate(comm.gather(powers[0] - powers[1]))
 
 
 def centred_on_slab(level: Binned, now: Alignment) -> tuple[Alignment, int]:
     """With the volume's centre in the sample's middle plane; and the thickness in voxels, with a margin."""
     power = power_by_height(level, now)
-    power -= np.percentile(power, 20)  # of noise and streaks
-    first, last = np.flatnonzero(power >= _FAINT * power.max())[[0, -1]]
+    # With few views, streaks cross in ghost layers, which are no stronger than the troughs beside them.
+    found = regions_above(power, _FAINT * power.max(), max(-power.min(), _FAINT * power.max()))
+    first, last = np.flatnonzero(found)[[0, -1]] if found.any() else (0, len(power) - 1)
     middle = level.factor * (first + last - (len(power) - 1)) / 2
     thickness = level.factor * ((last - first + 1) * (1 + 2 * _MARGIN) + 2)
     return replace(now, centre=now.centre + now.tilt.axes()[:, 0] * middle), 2 * math.ceil(thickness / 2)

@@ -157,7 +157,8 @@ def doubts(projections: Projections, alignment: Alignment, rows: int, *, rough: 
     elif not steep and (share := unexplained_change(projections, alignment)) > _UNEXPLAINED:
         found.append(
             f"the projections disagree with their angles: no volume explains {share:.0%} of how they change. "
-            f"Check the order of the angles (scan_2 comes before scan_10), and {images}"
+            f"Check the order of the angles (scan_2 comes before scan_10), and {images}. If the sample "
+            "changes under the beam, try joint --deformation"
         )
     if not steep and _NEARLY * rows > projections.channels[0].shape[1]:
         found.append(f"only {projections.channels[0].shape[1]} rows were scanned: the outer ones repeat")

@@ -1,12 +1,10 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
 from bh_solvers.kernels.cpu import LineFilter
 from bh_solvers.kernels.cpu.sinogram_filter import filter_sinograms
-from bh_solvers.kernels.pitched import sheared, transfer
 from bh_solvers.kernels.sinograms import filter_across, resample, row_products
 from bh_solvers.tomo.geometry import Tilt
 
@@ -56,32 +54,3 @@ def test_filtered_sinograms_match_plain_ones(width, rows):
     filter_sinograms(given, views, rays, LineFilter(k), found)
     wanted = np.fft.ifft(np.fft.fft(given * rays[:, None], 40, axis=1) * k[:, None], axis=1)[:, :width]
     np.testing.assert_allclose(found, wanted.real * views[:, None, None], atol=1e-5)
-
-
-@pytest.mark.parametrize("size", [23, 24])
-def test_a_pitched_projection_of_a_blob_lies_where_its_depth_puts_it(size):
-    angles, slope, (y, x, z) = np.array([0.0, 0.9, 2.5, 4.0]), 0.15, (5.0, -3.0, 9.5)
-
-    def blob(places, centre):
-        return np.exp(-((places - centre) ** 2) / 4.5)
-
-    across, rows = np.arange(size) - (size - 1) / 2, np.arange(20)
-    volume = np.einsum("y,x,z", blob(across, y), blob(across, x), blob(rows, z)).transpose(1, 0, 2)
-    found = sheared(volume.astype(np.float32), slope, angles, size, size, back=False)
-    for image, cos, sin in zip(found, np.cos(angles), np.sin(angles), strict=True):
-        wider = np.hypot(1, slope)
-        down = blob((rows - z - slope * (x * sin + y * cos)) / wider, 0) / wider
-        wanted = np.sqrt(4.5 * np.pi) * np.outer(blob(across, x * cos - y * sin), down)
-        np.testing.assert_allclose(image, wanted, atol=5e-3)
-
-
-@given(st.integers(4, 15), st.integers(1, 20), st.sampled_from([(3,), (2, 3)]))
-def test_pitched_backprojection_is_the_adjoint(size, columns, run):
-    geometry = np.array([0, 0.03, -0.08]), np.array([0.3, 2.0, 5.5]), size, columns
-    volume, rays = (
-        noise(*shape, *run, 2).view(np.complex64)[..., 0] for shape in ((size, size), (3, columns))
-    )
-    there, back = transfer(volume, *geometry, back=False), transfer(rays, *geometry, back=True, threads=2)
-    assert np.vdot(there, rays) == pytest.approx(
-        np.vdot(volume, back), abs=1e-5 * float(abs(there * rays).sum())
-    )

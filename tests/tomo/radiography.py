@@ -68,3 +68,30 @@ def reconstructed(path, shape=None, aligner=align):
         slabs = reconstruct_slabs(projections, alignment, shape, space, engine="builtin")
         volume = np.concatenate([slices for _, _, slices in slabs])
     return volume, alignment, list(projections.notes), doubts(projections, alignment, shape[0])
+
+
+def rotated(path, sample, n, degrees, seed=0, tilt=(0, 0), jitter=1.0):
+    """Write radiographs of a sample of `tests.reference`. Returns its centre in each, and its attenuation."""
+    centres = np.random.default_rng(seed).uniform(-jitter, jitter, (len(degrees), 2)) + [0, 2.6]
+    grid, per_pixel = (np.arange(2 * n) + 0.5) / 2 - n / 2, 2.4 / n
+    fine = [
+        sample.thickness(grid - y, grid - x, *np.radians([angle, *tilt]))
+        for angle, (y, x) in zip(degrees, centres, strict=True)
+    ]
+    write_exchange(path, degrees, *exposed(per_pixel * np.reshape(fine, (-1, n, 2, n, 2)).mean((2, 4)), seed))
+    return centres + (n - 1) / 2, per_pixel * sample.density(n)
+
+
+def misplacement(alignment, centres):
+    """The rms error of (rows, columns) in a volume's /alignment, a translation of the volume aside."""
+    angles = np.radians(alignment["angles_deg"])
+    rows, columns = (alignment["centre"] + alignment["shifts"] - centres).T
+    path = np.column_stack([np.cos(angles), np.sin(angles), np.ones_like(angles)])
+    rests = (
+        each - basis @ np.linalg.lstsq(basis, each, rcond=None)[0]
+        for each, basis in (
+            (rows, path if alignment["tilt_deg"].any() else path[:, 2:]),
+            (columns, path[:, :2]),
+        )
+    )
+    return np.sqrt([np.mean(rest**2) for rest in rests])
