@@ -182,7 +182,7 @@ def _proven(projections: Projections, found: Alignment, first_axis: float, space
         score = misfit(replace(trial, shifts=trial.shifts * kept), half=1) ** 2
         if score < gain * least:
             best, least = replace(found, shifts=found.shifts * kept), score
-    if best.shifts[:, 0].any() or (gain == _GAIN and not level.truncated and _rows_agree(level, found)):
+    if best.shifts[:, 0].any() or (gain == _GAIN and not level.truncated and _rows_agree(projections, found)):
         return found
     return replace(best, mismatch=misfit(best, None))
 
@@ -204,16 +204,22 @@ def _is_plainly_proven(level: Level, found: Alignment) -> bool:
     return all(both < _GAIN * misfit(kept) for kept in ([0, 1], [1, 0]))
 
 
-def _rows_agree(level: Level, found: Alignment) -> bool:
-    """Whether both halves of the pixels ask for the same shifts along the axis.
+def _rows_agree(projections: Projections, found: Alignment) -> bool:
+    """Whether the shifts along the axis make the rows' masses alike in all views, as they are in air.
 
     Noise, or the streaks of few views, may leave such shifts too small a share of the misfit to prove them.
     """
-    if found.shifts[found.trusted, 0].std() < _NOTABLE:
+    stack, shifts = projections.channels[0], found.shifts[found.trusted, 0]
+    if shifts.std() < _NOTABLE:
         return False
-    level, without = replace(level, fitted=True), replace(found, shifts=found.shifts * [0, 1])
-    one, other = (level.compare(without, half)[0][found.trusted, 0] for half in (0, 1))
-    return bool(is_significant(np.std(one + other), np.std(one - other)))
+    masses = stack.each(lambda view: stack[view].sum(axis=1, dtype=float), np.flatnonzero(found.trusted))
+    slopes = ndimage.gaussian_filter1d(masses, 1.0, order=1, mode="nearest")
+    moved = [
+        ndimage.shift(slope, -shift, mode="nearest") for slope, shift in zip(slopes, shifts, strict=True)
+    ]
+    edge = min(int(abs(shifts).max()) + 3, stack.shape[1] // 3)
+    after, before = (np.var(each, axis=0)[edge:-edge].sum() for each in (moved, slopes))
+    return bool(after < _CLEAR_GAIN * before)
 
 
 def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:

@@ -40,7 +40,6 @@ class Level:
     bands: list[range]  # rows from the volume's centre
     truncated: bool
     start_rows: np.ndarray  # of the centres, when this level began
-    fitted: bool = False  # whether the volume is a least-squares one, however many the views
 
     @staticmethod
     def of(
@@ -166,7 +165,7 @@ class Level:
             return reproject(volume, angles, width, threads, slope)
 
         def solved(images: np.ndarray) -> np.ndarray:
-            if not (has_wedge or is_sparse or self.fitted):
+            if not (has_wedge or is_sparse):
                 return back(images)
             # A back-projection's own projections are too weak beside a wedge, and too sharp with few views.
             shape = (width, width, images.shape[2])

@@ -79,7 +79,7 @@ def power_by_height(level: Binned, now: Alignment) -> np.ndarray:
     rays = level.rays(now, block, window=f**2 * np.exp(-(f**2)))
     images, powers = rays.weighted(rays.images_of(level.images)), []
     # With random signs the views add up to nothing but their own streaks and noise.
-    for signs in 1, np.random.default_rng(0).choice(np.float32([-1, 1]), (len(images), 1, 1, 1)):
+    for signs in 1, np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (len(images), 1, 1, 1)):
         powers.append(np.mean(rays.adjoint(images * signs)[disc(size), 0] ** 2, axis=0, dtype=float))
     return np.concatenate(comm.gather(powers[0] - powers[1]))
 
