@@ -1,5 +1,6 @@
 """From the scans and their placement to this rank's part of the joint problem."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
@@ -92,6 +93,11 @@ class JointSetup(ABC):
         return np.array([self.scan.fresnel])
 
     @property
+    def fringes(self) -> int:
+        """How many voxels to the side an edge throws its strongest fringes: a little over √(λ z)."""
+        return math.ceil(1.2 * math.sqrt(abs(self.fresnel or 0)))
+
+    @property
     def pitches(self) -> np.ndarray:
         """Of each plane's pixels, in voxels."""
         return np.ones(1)
@@ -123,7 +129,13 @@ class JointSetup(ABC):
         placement, angles = self.placement, np.radians(self.placement.degrees)
         if placement.thickness:
             return flat_grid(
-                angles, placement.size, placement.thickness, self._windows, self.beam, placement.tilt
+                angles,
+                placement.size,
+                placement.thickness,
+                self._windows,
+                self.beam,
+                placement.tilt,
+                self.fringes,
             )
         return grid_for(angles, placement.size, placement.shape[0], self._windows, self.beam, placement.tilt)
 

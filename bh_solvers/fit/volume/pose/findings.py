@@ -41,7 +41,8 @@ def pose_lines(run: JointRun, deformation: bool) -> list[str]:
     grid = run.setup.grid
     flat = (
         "A flat sample's δ and β are differences from their mean in each slice. No view sees the frequencies "
-        f"within {abs(grid.tilt.pitch):.0f}° of the axis, and the stated error leaves them out."
+        f"within {abs(grid.tilt.pitch):.0f}° of the axis, and the stated error is that of the "
+        "others, in the middle of the field."
     )
     return [flat] * grid.is_flat + ([_deformation_line(run.pose, grid.warp)] if deformation else [])
 

@@ -22,7 +22,6 @@ from bh_solvers.tomo.geometry import UPRIGHT, Tilt
 
 _ROOM = 6  # pixels by which the outermost positions may still move outwards
 _MARGIN = 2  # rows beside the lit ones, whose fringes still reach the detector
-_FRINGES = 6  # the same beside a flat sample's field, where nothing else would stand in for them
 _LIT = 0.02  # of the best-lit row
 
 
@@ -87,11 +86,16 @@ def grid_for(
 
 
 def flat_grid(
-    angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam: np.ndarray, tilt: Tilt
+    angles: np.ndarray, size: int, rows: int, windows: np.ndarray, beam: np.ndarray, tilt: Tilt, fringes: int
 ) -> Grid:
-    """For a flat sample, whose projections fill all that the frames see. The arguments are `grid_for`'s."""
+    """For a flat sample, whose projections fill all that the frames see.
+
+    fringes: further pixels on each side, whose light still reaches the frames. See `grid_for` for the rest.
+    """
     rows += 2 * _MARGIN  # for what stands out of the thickness that was found
-    height, columns = (2 * math.ceil(_lit_reach(windows, beam, axis) + _FRINGES) for axis in (0, 1))
+    height, columns = (
+        2 * math.ceil(_lit_reach(windows, beam, axis) + max(fringes, _MARGIN)) for axis in (0, 1)
+    )
     return Grid(angles, size, rows, *_tile((height, columns), windows, beam), tilt, (height, columns), True)
 
 
