@@ -69,8 +69,11 @@ class Layer:
         grid = {"matrix": np.full(2, step), "offset": first, "output_shape": shape}
         # Detail that larger pixels cannot hold would alias.
         blur = math.sqrt(max(step**2 - 1, 0)) / 2
+        order = 5 if step < 2 else 1  # Straight lines are close enough in an image that is so blurred.
         images = [
-            ndimage.affine_transform(ndimage.gaussian_filter(image, blur), **grid, order=5, mode="nearest")
+            ndimage.affine_transform(
+                ndimage.gaussian_filter(image, blur), **grid, order=order, mode="nearest"
+            )
             for image in self.images
         ]
         return np.array(images), ndimage.affine_transform(self.lit, **grid, order=0, mode="grid-constant")
@@ -122,7 +125,8 @@ def stack_layers(layers: Iterable[tuple[int, Layer]], out: Images, mask: np.ndar
     common = mask if mask is not None else (votes[0] >= _AGREEING * votes[1]) & (votes[1] > 0)
     field = times_lit == times_lit.max()
     sample = field & ~common if (field & ~common).any() else field
-    doubts, contrasts = {}, {}
+    doubts: dict[int, str] = {}
+    contrasts = {}
     for index in done:
         phase, density = out.phase[index], out.optical_density[index]
         lit, given = np.isfinite(phase), mask

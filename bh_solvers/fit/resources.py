@@ -35,7 +35,7 @@ def angles_that_fit(scan: Scan, settings: Settings, probe: np.ndarray | None) ->
     return max(1, int((one.budget - PROGRAM) / (_SLACK * (one.least - PROGRAM))))
 
 
-def angles_at_once(scan: Scan, settings: Settings, probe: np.ndarray) -> int:
+def angles_at_once(scan: Scan, settings: Settings, probe: np.ndarray | None) -> int:
     """One angle to a thread, as far as memory lets each run at full speed. A GPU takes one at a time."""
     if settings.device == "cuda":
         return 1

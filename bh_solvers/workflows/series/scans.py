@@ -5,7 +5,7 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, zip_longest
@@ -229,6 +229,14 @@ class Scans:
             "distance": scan.distance_m,
         }
         return {name: length or 0.0 for name, length in lengths.items()}
+
+    def surveyed(self, count: int) -> list[Scan]:
+        """Up to so many from the first to the last, whose flats show one beam."""
+        some = []
+        for index in np.unique(np.linspace(0, len(self.series) - 1, count).astype(int)).tolist():
+            with suppress(Exception):  # It is reported when its own turn comes.
+                some.append(self[index])
+        return some
 
     def at_fitted_distance(self, scan: Scan) -> Scan:
         if self.distance_scale == 1 or not scan.distance_m:

@@ -32,6 +32,11 @@ class StackScans(Scans):
     def found(paths: Sequence[Path], angles: Any, /, **geometry: Any) -> SeriesInput:
         return find_unturned_scans(paths, **geometry)
 
+    def surveyed(self, count: int) -> list[Scan]:
+        """Flats at other energies differ as if the beam drifted or the detector blurred."""
+        usual = self.typical.wavelength_m
+        return [scan for scan in super().surveyed(count) if scan.wavelength_m == usual] or [self.typical]
+
     def shared_lengths(self, scan: Scan) -> dict[str, float]:
         pixel = scan.pixel_size_m or 0.0
         if not scan.far_field:
