@@ -12,7 +12,6 @@ import numpy as np
 
 from bh_solvers.acquisition.flat import UsableFlat, mean_flat, only_refracted, usable_flat
 from bh_solvers.acquisition.flat_frames import FlatSurvey, survey_of
-from bh_solvers.acquisition.preprocess import flat_counts
 from bh_solvers.fit.loop import Loop, Progress
 from bh_solvers.fit.near_field import in_detector_plane, lets_beam_move, steps_in_detector_plane
 from bh_solvers.fit.plane_steps import Landing, may_zoom, take_step
@@ -164,7 +163,7 @@ def _fit(index: int, setup: Setup, iterations: int | None, angles: Communicator)
 def _mean_flat(setup: Setup, angles: Communicator) -> UsableFlat:
     """Of those angles that have a usable one. If none has, their mean may be less noisy."""
     own, mean = setup.flat, setup.store.mean
-    raw = flat_counts(setup.scan, remove_zingers=setup.settings.remove_zingers)
+    raw = setup.mean_flats[0]
     stays = [] if own.counts is None or raw is None else [only_refracted(raw, mean)]
     votes = sum(angles.gather(stays), [])
     if not votes:
@@ -181,7 +180,7 @@ def _survey(setup: Setup, angles: Communicator) -> FlatSurvey | None:
     """Of the angles' mean flats, if a stage lets the beam move. Only the first angle's counts."""
     if not lets_beam_move(setup.stages):
         return None
-    own = flat_counts(setup.scan, remove_zingers=setup.settings.remove_zingers)
+    own = setup.mean_flats[0]
     flats = [flat for flat in angles.gather(own) if flat is not None]
     if angles.rank or (mean := mean_flat(flats, setup.store.mean.shape, Alone())) is None:
         return None
