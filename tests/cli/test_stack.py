@@ -104,13 +104,22 @@ def test_near_field_scans_across_an_edge_start_from_their_neighbours(near, start
         )
 
 
+def change_detector(path):
+    with h5py.File(path, "r+") as file:
+        for name in ("x_pixel_size", "y_pixel_size", "basis_vectors"):
+            file[f"entry_1/instrument_1/detector_1/{name}"][()] *= 1.2
+
+
+def test_the_odd_scan_fails_and_not_the_others_even_if_it_is_the_first(capsys):
+    change_detector("scan_0.cxi")
+    assert stack(scans=range(3)) == 1 and "--exclude 0." in capsys.readouterr().err
+
+
 def test_bad_scans_are_named_and_a_resume_solves_only_them(far, starts, capsys):
     Path("scan_1.cxi").rename("kept_1"), Path("scan_1.cxi").write_bytes(b"not a scan")
     shutil.copy(far / "scan_0.cxi", "scan_4.cxi")
     shutil.copy("scan_0.cxi", "scan_5.cxi")
-    with h5py.File("scan_5.cxi", "r+") as file:
-        for name in ("x_pixel_size", "y_pixel_size", "basis_vectors"):
-            file[f"entry_1/instrument_1/detector_1/{name}"][()] *= 1.2
+    change_detector("scan_5.cxi")
     assert stack(scans=range(6)) == 1
     lines = capsys.readouterr().err.splitlines()
     assert "--exclude 1,4-5" in lines[0] and "detector's pixel" in lines[3]

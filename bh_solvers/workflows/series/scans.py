@@ -111,7 +111,7 @@ def claimed_scans(
         degrees, notes = in_natural_order(paths, angles)
         series = ready or kind.found(paths, degrees, **request.geometry)
         spare(series.files)
-        index, checked = _typical_scan(series, request, job, kind.noun)
+        index, checked = _typical_scan(series, request, job, kind)
         found = {name: x for name, x in checked.geometry.items() if x is not request.geometry.get(name)}
         notes += checked.scan.notes
         return series.with_options(**checked.geometry), index, notes, checked.warnings, found
@@ -139,23 +139,27 @@ def claimed_scans(
         yield scans.without(request.exclude)
 
 
-def _typical_scan(series: SeriesInput, request: RotationRequest, job: Job, noun: str) -> tuple[int, Checked]:
+def _typical_scan(
+    series: SeriesInput, request: RotationRequest, job: Job, kind: type["Scans"]
+) -> tuple[int, Checked]:
     """A fault of a few scans does not stop the job; one of all that are tried is the user's to cure."""
     wanted = set(range(len(series))).difference(request.exclude)
     order = [i for i in chain(*zip_longest(*spread_angles(series.angles, _VOTERS))) if i in wanted]
     if not order:
-        raise InputError(f"all {len(series)} {noun}s are excluded")
-    shapes, errors = {}, []
+        raise InputError(f"all {len(series)} {kind.noun}s are excluded")
+    voters, errors = {}, []
     for index in order[:_TRIES]:
         try:
-            shapes[index] = tuple(series.examine(index).scan.frames.shape[1:])
+            voters[index] = series.examine(index).scan
         except InputError as error:
             errors.append(error)
-        if len(shapes) == _VOTERS:
+        if len(voters) == _VOTERS:
             break
     faults = []
-    for index, shape in shapes.items():
-        if shape == Counter(shapes.values()).most_common(1)[0][0]:
+    shapes = Counter(tuple(scan.frames.shape[1:]) for scan in voters.values())
+    against = {i: sum(bool(kind.difference(each, voters[i])) for each in voters.values()) for i in voters}
+    for index in sorted(voters, key=against.__getitem__):
+        if tuple(voters[index].frames.shape[1:]) == shapes.most_common(1)[0][0]:
             try:
                 return index, checked_scan(partial(series.examine, index), request, job)
             except InputError as error:
@@ -208,20 +212,25 @@ class Scans:
             raise InputError("it was excluded")
         with self._opening:
             scan = self.at_fitted_distance(self.series.scan(index))
-        found, usual = scan.frames.shape[1:], self.typical.frames.shape[1:]
-        if tuple(found) != tuple(usual):
-            raise InputError(
-                f"its frames have {found[0]} × {found[1]} pixels, the others' {usual[0]} × {usual[1]}"
-            )
-        if scan.far_field != self.typical.far_field:
-            raise InputError("it is not of the same field, near or far, as the others")
-        usual_lengths = self.shared_lengths(self.typical)
-        for name, own in self.shared_lengths(scan).items():
-            if not math.isclose(own, others := usual_lengths[name], rel_tol=2e-3):
-                raise InputError(f"its {name} is {own:.4g} m, the others' {others:.4g} m")
+        if difference := self.difference(scan, self.typical):
+            raise InputError(difference)
         return scan
 
-    def shared_lengths(self, scan: Scan) -> dict[str, float]:
+    @classmethod
+    def difference(cls, scan: Scan, usual: Scan) -> str:
+        """Why a scan cannot go with the usual one; empty if it can."""
+        if (own := tuple(scan.frames.shape[1:])) != (others := tuple(usual.frames.shape[1:])):
+            return f"its frames have {own[0]} × {own[1]} pixels, the others' {others[0]} × {others[1]}"
+        if scan.far_field != usual.far_field:
+            return "it is not of the same field, near or far, as the others"
+        lengths = cls.shared_lengths(usual)
+        for name, length in cls.shared_lengths(scan).items():
+            if not math.isclose(length, lengths[name], rel_tol=2e-3):
+                return f"its {name} is {length:.4g} m, the others' {lengths[name]:.4g} m"
+        return ""
+
+    @staticmethod
+    def shared_lengths(scan: Scan) -> dict[str, float]:
         """Those in which all scans must agree, by name, in metres."""
         lengths = {
             "pixel size": scan.pixel_size_m,

@@ -37,7 +37,8 @@ class StackScans(Scans):
         usual = self.typical.wavelength_m
         return [scan for scan in super().surveyed(count) if scan.wavelength_m == usual] or [self.typical]
 
-    def shared_lengths(self, scan: Scan) -> dict[str, float]:
+    @staticmethod
+    def shared_lengths(scan: Scan) -> dict[str, float]:
         pixel = scan.pixel_size_m or 0.0
         if not scan.far_field:
             return {"detector's pixel": pixel * abs(scan.magnification)}
