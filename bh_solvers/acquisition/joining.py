@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bh_solvers.acquisition.chains import Chained
+from bh_solvers.acquisition.repairs import listed
 from bh_solvers.acquisition.scan import Scan, counts_of
 from bh_solvers.acquisition.table import FrameTable, Source, notes_by_scan
 from bh_solvers.errors import InputError
@@ -86,15 +87,20 @@ def _difference(scan: Scan, first: Scan, name: str) -> str:
     return ""
 
 
+def boxes_of(positions: Sequence[np.ndarray], frame: tuple[int, ...]) -> np.ndarray:
+    """(scans, first or last, row or column), of all that each scan's frames cover."""
+    return np.array([[each.min(0), each.max(0) + frame] for each in positions])
+
+
 def shared_areas(boxes: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """The pixels that each of the boxes shares with one. A box is (first or last, row or column)."""
+    """The pixels that each of the boxes shares with one."""
     sides = np.minimum(boxes[:, 1], box[1]) - np.maximum(boxes[:, 0], box[0])
     return sides.clip(0).prod(1)
 
 
 def refusal_of(apart: Sequence[str], others: Sequence[str]) -> InputError:
     return InputError(
-        f"{', '.join(apart)} {'does' if len(apart) == 1 else 'do'} not overlap {' or '.join(others[:4])}"
+        f"{listed(apart)} {'does' if len(apart) == 1 else 'do'} not overlap {' or '.join(others[:4])}"
         f"{' or any of the others' * (len(others) > 4)}, so nothing ties them into one object. Check that "
         "their positions count from one origin, or reconstruct them apart"
     )
@@ -102,8 +108,7 @@ def refusal_of(apart: Sequence[str], others: Sequence[str]) -> InputError:
 
 def _check_overlap(positions: Sequence[np.ndarray], frame: tuple[int, ...], names: Sequence[str]) -> None:
     """Of the frames' whole windows. The start checks again, once it knows how much of them is lit."""
-    boxes = np.array([[each.min(0), each.max(0) + frame] for each in positions])
-    groups, left = [], set(range(len(boxes)))
+    boxes, groups, left = boxes_of(positions, frame), [], set(range(len(names)))
     while left:
         group = [min(left)]
         for i in group:  # It grows on the way.

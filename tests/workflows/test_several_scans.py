@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy import ndimage
 
 import bh_solvers
 from bh_solvers import InputError
@@ -205,3 +206,16 @@ def test_air_gets_a_phase_of_zero_and_a_transmission_of_one(tmp_path):
     assert again.misfit[0] == pytest.approx(plain.misfit[-1], rel=0.02) and again.air is None
     with pytest.raises(InputError, match="the mask of --air has 4 × 4"):
         bh_solvers.reconstruct(scene.scans, **options, air=np.ones((4, 4)))
+
+
+def test_a_tile_that_meets_its_first_neighbour_in_the_air_waits_for_another():
+    def with_a_gap(rng, size, n, strength):
+        """Empty in the left half of a band through the middle."""
+        rows, columns = np.indices((size, size)) - size / 2
+        empty = ndimage.gaussian_filter(1.0 * ((abs(rows) < 0.4 * n) & (columns < 0.3 * n)), 3)
+        return gallery.texture(rng, size, n, strength) ** (1 - empty)
+
+    scene = near_mosaic(6, 64, (2, 2), sample=with_a_gap)
+    result = bh_solvers.reconstruct(scene.scans, **BRIEF)
+    assert (result.positions - scene.positions).std(0).max() < 0.5
+    assert not any("shows nothing" in text for text in result.warnings)

@@ -8,8 +8,9 @@ import numpy as np
 
 from bh_solvers.acquisition.binning import BinnedFrames, enlarged
 from bh_solvers.acquisition.flat import REFRACTED, move_onto
-from bh_solvers.acquisition.joining import refusal_of, shared_areas
+from bh_solvers.acquisition.joining import boxes_of, refusal_of, shared_areas
 from bh_solvers.acquisition.preprocess import filled
+from bh_solvers.acquisition.repairs import listed
 from bh_solvers.acquisition.scan import parts_of
 from bh_solvers.acquisition.store import Part
 from bh_solvers.acquisition.table import FrameTable
@@ -43,44 +44,104 @@ def from_scans(setup: Setup, start_of: Callable[[Setup], Start]) -> Start:
     """
     table, stated, settings = setup.scan.table, setup.grid.positions, setup.settings
     assert table
-    moves = settings.refine_positions and settings.coarse_positions
-    positions, probes, doubts, mosaic = stated.copy(), dict[int, np.ndarray](), [], None
-    order = [*_in_order(setup, table)]
-    for i in order:
-        rows, name, first = table.rows[i], table.names[i], order[0]
-        tile = _solved_alone(setup, start_of, i, first, probes.get(first, setup.probe))
-        corner = (stated[rows] - tile.point["positions"]).mean(0)
-        if mosaic is None:
-            mosaic = _empty_mosaic(setup, table)
-        elif moves and (found := setup.comm.gather(mosaic.find(tile, corner))[0]):
-            corner = found.corner
-            if not found.is_unique:
-                doubts.append(f"{name} matches the others at several places, and was laid at the nearest")
-        elif not mosaic.overlaps(tile, corner):
-            raise refusal_of([name], [table.names[j] for j in sorted(probes)])
-        elif moves:
-            doubts.append(
-                f"{name} shows nothing that the others show too, so it starts at its stated place. If the "
-                "stage was off, or this is another sample, its part of the image is misplaced"
-            )
-        probes[i] = mosaic.add(tile, corner, setup.scan.far_field)
-        positions[rows] = tile.point["positions"] + corner if settings.refine_positions else stated[rows]
-    assert mosaic
+    layout = _Layout(setup, table)
+    first, *others = _in_order(setup, table)
+    layout.begin(first, _solved_alone(setup, start_of, first, first, setup.probe))
+    for i in others:
+        layout.offer(i, _solved_alone(setup, start_of, i, first, layout.probes[first]))
+    layout.lay_the_rest()
+    positions = layout.positions if settings.refine_positions else stated
     shape, offset = object_grid(positions, setup.plan.probe_shape)
     offset = np.ceil(offset)  # The mosaic is not interpolated again.
-    point = {"object": mosaic.object(-offset, shape), "positions": positions + offset}
-    point |= _beams(setup, table, np.stack([probes[i] for i in sorted(probes)]))
+    point = {"object": layout.mosaic.object(-offset, shape), "positions": positions + offset}
+    point |= _beams(table, np.stack([layout.probes[i] for i in range(len(table.names))]))
     if not settings.refine_probe:  # It stays as it was given, so the object takes the scale.
-        point["object"] *= np.linalg.norm(point["probe"]) / np.linalg.norm(probes[order[0]])
-        point["probe"] = probes[order[0]]
-    note = f"Started from each scan by itself, beginning with {table.names[order[0]]}."
-    return Start(point, [note], tuple(doubts))
+        point["object"] *= np.linalg.norm(point["probe"]) / np.linalg.norm(layout.probes[first])
+        point["probe"] = layout.probes[first]
+    return Start(
+        point, [f"Started from each scan by itself, beginning with {table.names[first]}."], layout.doubts
+    )
+
+
+class _Layout:
+    """Lays the scans' tiles on a mosaic. One that matches nothing yet waits for further neighbours.
+
+    positions, probes: of the scans that are laid, in the mosaic's terms.
+    """
+
+    def __init__(self, setup: Setup, table: FrameTable) -> None:
+        self._setup, self._table, self._boxes = setup, table, _boxes(setup, table)
+        self._searches = setup.settings.refine_positions and setup.settings.coarse_positions
+        self.positions, window = setup.grid.positions.copy(), setup.plan.probe_shape
+        # With room for each tile's whole object, however far off it may be found.
+        margin = max(max(object_grid(self.positions[rows], window)[0]) for rows in table.rows)
+        shape, offset = object_grid(self.positions, window)
+        self.mosaic = Mosaic(np.floor(-offset) - margin, tuple(np.add(shape, 2 * margin).tolist()))
+        self.probes: dict[int, np.ndarray] = {}
+        self._waiting: dict[int, Tile] = {}
+        self._ambiguous: list[str] = []
+        self._unmatched: list[str] = []
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        ambiguous = (
+            f"the image of {listed(self._ambiguous)} matches the others at several places, as that of a "
+            "periodic sample does. It was laid at the one nearest to its stated place"
+        )
+        unmatched = (
+            f"the image of {listed(self._unmatched)} shows nothing that the others show too, so it started "
+            "at its stated place. If the stage was off, or this is another sample, that part is misplaced"
+        )
+        return (ambiguous,) * bool(self._ambiguous) + (unmatched,) * bool(self._unmatched)
+
+    def begin(self, index: int, tile: Tile) -> None:
+        self._lay(index, tile, self._stated(index, tile))
+
+    def offer(self, index: int, tile: Tile) -> None:
+        self._waiting[index] = tile
+        self._match([index])
+
+    def lay_the_rest(self) -> None:
+        """At their stated places, one at a time, since each may give others their match."""
+        names = self._table.names
+        while self._waiting:
+            touching = (i for i, x in self._waiting.items() if self.mosaic.overlaps(x, self._stated(i, x)))
+            if (index := next(touching, None)) is None:
+                raise refusal_of(*([names[i] for i in sorted(some)] for some in (self._waiting, self.probes)))
+            self._unmatched += [names[index]] * self._searches
+            self.begin(index, self._waiting.pop(index))
+            self._match(self._neighbours(index))
+
+    def _match(self, candidates: list[int]) -> None:
+        for index in candidates if self._searches else ():  # The list grows on the way.
+            if (tile := self._waiting.get(index)) is None:
+                continue
+            if found := self._setup.comm.gather(self.mosaic.find(tile, self._stated(index, tile)))[0]:
+                self._ambiguous += [self._table.names[index]] * (not found.is_unique)
+                self._lay(index, self._waiting.pop(index), found.corner)
+                candidates += self._neighbours(index)
+
+    def _neighbours(self, index: int) -> list[int]:
+        """Among those that wait."""
+        areas = shared_areas(self._boxes, self._boxes[index])
+        return [i for i in self._waiting if areas[i]]
+
+    def _stated(self, index: int, tile: Tile) -> np.ndarray:
+        """Where the stage puts the first pixel of the tile's object."""
+        return (self._setup.grid.positions[self._table.rows[index]] - tile.point["positions"]).mean(0)
+
+    def _lay(self, index: int, tile: Tile, corner: np.ndarray) -> None:
+        self.probes[index] = self.mosaic.add(tile, corner, self._setup.scan.far_field)
+        self.positions[self._table.rows[index]] = tile.point["positions"] + corner
+
+
+def _boxes(setup: Setup, table: FrameTable) -> np.ndarray:
+    return boxes_of([setup.grid.positions[rows] for rows in table.rows], setup.experiment.detector)
 
 
 def _in_order(setup: Setup, table: FrameTable) -> Iterator[int]:
     """First the scan that shows its probe best. Then always that which overlaps an earlier one most."""
-    stated, parts = setup.grid.positions, setup.store.parts
-    boxes = np.array([[stated[r].min(0), stated[r].max(0) + setup.experiment.detector] for r in table.rows])
+    boxes, parts = _boxes(setup, table), setup.store.parts
     merits = [
         (-max(_clipped_share(p), _MOSTLY_CLIPPED), _variation(setup, r))
         for p, r in zip(parts, table.rows, strict=True)
@@ -161,15 +222,7 @@ def _unclipped_mean(part: Part, other: Part) -> np.ndarray:
     return np.where(lost, np.fmax(np.float32(ratio) * other.mean, part.mean), part.mean)
 
 
-def _empty_mosaic(setup: Setup, table: FrameTable) -> Mosaic:
-    """With room for each tile's whole object, however far off it may be found."""
-    stated, window = setup.grid.positions, setup.plan.probe_shape
-    margin = max(max(object_grid(stated[rows], window)[0]) for rows in table.rows)
-    shape, offset = object_grid(stated, window)
-    return Mosaic(np.floor(-offset) - margin, tuple(np.add(shape, 2 * margin).tolist()))
-
-
-def _beams(setup: Setup, table: FrameTable, probes: np.ndarray) -> Blocks:
+def _beams(table: FrameTable, probes: np.ndarray) -> Blocks:
     """From each scan's probe to their mean, the roots of their exposures, and what is left of each."""
     frames, rows = np.bincount(table.scans), probes.reshape(len(probes), -1)
     sizes = np.linalg.norm(rows, axis=1).astype(float)
