@@ -80,11 +80,7 @@ def _shown_by_data(scans: Scans, settings: Settings, allowed: list[str], probe: 
     if scans.beamline:
         options, notes = shown_by_flats(scans.beamline.survey, addable(settings, ["holotomography"], allowed))
         return Choice(options, notes=tuple(notes))
-    some = []
-    for index in np.unique(np.linspace(0, len(scans.series) - 1, _SURVEYED).astype(int)).tolist():
-        with suppress(Exception):  # It is reported when the angle's own turn comes.
-            some.append(scans[index])
-    survey = survey_of_scans(some, remove_zingers=settings.remove_zingers)
+    survey = survey_of_scans(scans.surveyed(_SURVEYED), remove_zingers=settings.remove_zingers)
     options, notes = shown_by_flats(
         survey, addable(settings, ["far field"] * scans.typical.far_field, allowed)
     )
