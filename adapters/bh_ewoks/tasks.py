@@ -85,8 +85,10 @@ class Reconstruct(
     def run(self) -> None:
         options = self.given()
         paths = _paths(options.pop("scans"))
-        reading = {name: options.pop(name) for name in _keywords(bh_solvers.load) & options.keys()}
-        # As in the command, `auto` corrects the geometry too.
+        # As in the command, `exclude` counts through the frames of all scans.
+        for_load = _keywords(bh_solvers.load) - ({"exclude"} if len(paths) > 1 else set())
+        reading = {name: options.pop(name) for name in for_load & options.keys()}
+        # There, `auto` corrects the geometry too.
         reading.setdefault("auto_geometry", bool(options.get("auto") and options.get("check_geometry", True)))
         scans: Any = [bh_solvers.load(path, **reading) for path in paths]
         result = bh_solvers.reconstruct(scans[0] if len(scans) == 1 else scans, **options)

@@ -76,7 +76,7 @@ def _of_result(result: Result, exposure: Exposure, frc: SavedResolution | None) 
     yield from sentences.model(settings, "the probe" * settings.refine_probe)
     yield from sentences.fitted_distance(result.fitted.get("distance_m"))
     yield from sentences.quality(record)
-    yield from sentences.air(result.provenance)
+    yield from sentences.air(result)
     yield from sentences.pixel(result.pixel_size_m)
     if frc is None:
         yield Lacking("the resolution: measure it with `bh-ptycho frc`, and give that file as --frc")

@@ -166,8 +166,8 @@ def joined_scans(result: Result) -> Iterator[str]:
         yield f"The frames come from {count} scans of the one object, each with its own {own}."
 
 
-def air(made: Provenance | None) -> Iterator[str]:
-    if made and made.options.get("air"):
+def air(result: Result) -> Iterator[str]:
+    if result.air is not None:
         yield "Phase and transmission were referred to the air."
 
 
