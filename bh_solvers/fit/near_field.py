@@ -133,7 +133,7 @@ def _flats(setup: Setup, frame_noise: float, light: float | None) -> _Weighed | 
     for i, part in enumerate(setup.store.parts):
         level = np.float32(np.nanmean(beam, dtype=float) / np.nanmean(part.mean, dtype=float))
         # A flat that followed the sample's refraction would give this scan a phase ramp of its own.
-        own = setup.flat_of([i], part.mean, REFRACTED), setup.survey_of([i])
+        own = setup.flat_of([i], part.mean, REFRACTED), setup.surveys_by_probe[i]
         if weighed := _weighed(setup, *own, level * part.mean, frame_noise, lasting):
             found[i] = weighed
     if not found:

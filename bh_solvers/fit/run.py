@@ -108,13 +108,13 @@ class Run(Loop):
             self._resume(state)
 
     def _begin(self, start: Result | None, began: float) -> None:
-        if self._open:
-            self._add(*shown_by_flats(self.setup.flat_survey, self._open))
         guess = None if start else first_guess(self.setup)
         if guess:
             point, options, notes = shown_by_start(self.setup, guess.point, self._open)
             self._add(options, notes)
             guess, self.warnings = guess._replace(point=point), self.warnings + guess.warnings
+        for survey in self.setup.surveys_by_probe if self._open else ():
+            self._add(*shown_by_flats(survey, self._open))
         if steps_in_detector_plane(self.setup):
             self._plane = PlaneSteps(first_in_plane(self.setup, start is None))
         point, self._nominal, found = first_point(self.setup, start, guess)

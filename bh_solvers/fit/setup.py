@@ -27,7 +27,7 @@ from bh_solvers.model.problem import Model
 from bh_solvers.model.stage import Stage, Unknown, unknowns_of
 from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.model.stages.sample import Sample
-from bh_solvers.model.stages.scans import SCANS
+from bh_solvers.model.stages.scans import CHANGES, SCANS
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Alone, Communicator
 from bh_solvers.parallel.threads import Team
@@ -98,7 +98,7 @@ class Setup:
 
     def _with_its_flats(self, other: "Setup") -> "Setup":
         """So that they are not cleaned again."""
-        known = ("mean_flats", "flat", "flat_survey")
+        known = ("mean_flats", "flat", "flat_survey", "_surveys_by_scan")
         vars(other).update({name: x for name, x in vars(self).items() if name in known})
         return other
 
@@ -191,7 +191,16 @@ class Setup:
     @lazy
     def flat_survey(self) -> FlatSurvey | None:
         """Of the scan's own near-field flats, where they were taken."""
-        return self.shared_survey or self.survey_of(range(len(self.store.parts)))
+        return self.shared_survey or self._survey_of(range(len(self.store.parts)))
+
+    @property
+    def surveys_by_probe(self) -> list[FlatSurvey | None]:
+        """One for each scan if those have their own probes, or else the one of all."""
+        return self._surveys_by_scan if CHANGES in self.unknowns else [self.flat_survey]
+
+    @lazy
+    def _surveys_by_scan(self) -> list[FlatSurvey | None]:
+        return [self._survey_of([i]) for i in range(len(self.store.parts))]
 
     def flat_of(self, scans: Sequence[int], mean_frame: np.ndarray, still: float = STILL) -> UsableFlat:
         """It counts as one scan's flats do: what the model lacks in them is the same in the others."""
@@ -201,7 +210,7 @@ class Setup:
             shots=shots
         )
 
-    def survey_of(self, scans: Sequence[int]) -> FlatSurvey | None:
+    def _survey_of(self, scans: Sequence[int]) -> FlatSurvey | None:
         if self.scan.far_field or (mean := self._pooled(scans)) is None:
             return None
         some = [parts_of(self.scan)[i] for i in scans]

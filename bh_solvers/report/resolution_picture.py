@@ -10,10 +10,10 @@ from bh_solvers.report.summary import resolution_line
 
 
 def resolution_figure(found: RingCorrelation, name: str) -> Figure:
-    """The phase of both halves on one grey scale, and the curve."""
+    """The phase of both images where they are compared, on one grey scale, and the curve."""
     assert found.view
     view, pixel_size_m, (first, second) = found.view, found.pixel_size_m, found.images
-    phase, lit = view.phase, view.lit
+    phase, lit = view.phase, view.lit & (binned(found.window, view.binning) > 0)
     low, high = np.percentile(phase[lit], [0.5, 99.5])
     with drawing.picture(width=14, height=4.7) as figure:
         figure.suptitle(f"{name}    {resolution_line(found)}", x=0.005, ha="left", size=12)

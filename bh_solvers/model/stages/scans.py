@@ -67,6 +67,7 @@ EFFECTS = [
             ["one scan", "series", "joint"], "--probe-per-scan is for one object from several scans"
         ),
         changes_probe=True,
+        is_slow=True,
         in_start=_in_start,
         panels=_panels,
     )
