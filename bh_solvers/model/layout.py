@@ -32,12 +32,13 @@ def probe_shape(scan: Scan, given: np.ndarray | None = None) -> tuple[int, int]:
                 f"the probe has {given.shape[-2:]} pixels and a frame {detector}: it must have {wanted}"
             )
         return given.shape[-2], given.shape[-1]
-    if scan.far_field:
-        return rows, columns
-    # Light spreads by fresnel / 2 at most, and little of it by more than three Fresnel zones.
-    spread = min(abs(scan.fresnel) / 2 + 4, 3 * abs(scan.fresnel) ** 0.5 + 2)
-    rim = 4 * math.ceil(spread / 4)
-    return rows + 2 * rim, columns + 2 * rim
+    return (rows, columns) if scan.far_field else near_field_window(detector, scan.fresnel)
+
+
+def near_field_window(detector: tuple[int, ...], fresnel: float) -> tuple[int, int]:
+    """Light spreads by fresnel / 2 at most, and little of it by more than three Fresnel zones."""
+    rim = 4 * math.ceil(min(abs(fresnel) / 2 + 4, 3 * abs(fresnel) ** 0.5 + 2) / 4)
+    return detector[0] + 2 * rim, detector[1] + 2 * rim
 
 
 def object_grid(positions: np.ndarray, probe: tuple[int, int]) -> tuple[tuple[int, int], np.ndarray]:
