@@ -219,7 +219,7 @@ def _rows_agree(projections: Projections, found: Alignment) -> bool:
     ]
     edge = min(int(abs(shifts).max()) + 3, stack.shape[1] // 3)
     after, before = (np.var(each, axis=0)[edge:-edge].sum() for each in (moved, slopes))
-    return bool(after < _CLEAR_GAIN * before)
+    return bool(after < _GAIN * before)
 
 
 def _may_be_hardening(projections: Projections, alignment: Alignment) -> bool:

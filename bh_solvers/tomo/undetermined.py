@@ -7,7 +7,7 @@ from bh_solvers.tomo.pipeline import Tomogram
 
 def undetermined(found: Tomogram) -> list[str]:
     """For a volume's notes. A missing wedge and missing air have warnings of their own."""
-    if not found.alignment.tilt.is_steep:
+    if not (found.thickness or found.alignment.tilt.is_steep):
         return []
     pitch, notes = abs(found.alignment.tilt.pitch), []
     if found.thickness:
