@@ -87,6 +87,11 @@ class Tomogram:
         if self.fault:  # All other doubts follow from it, and would name wrong causes.
             return [*self.projections.warnings, self.fault]
         found = doubts(self.projections, self.alignment, self.shape[0])
+        if self.thickness * self.alignment.tilt.axes()[0, 0] > self.projections.channels[0].shape[1]:
+            found.append(
+                f"a slab of {self.thickness} voxels is thicker than the field is high, so the slices are "
+                "poorly determined: if the sample is thinner, give its thickness as --rows"
+            )
         if odd := [names[index] for index in self.projections.indices[~self.alignment.trusted]]:
             found.append(f"left out, for contradicting the other projections: {listed(odd)}")
         return found

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import ndimage
 
 from bh_solvers.acquisition.binning import binned
+from bh_solvers.errors import InputError
 from bh_solvers.optimize import minimize
 from bh_solvers.tomo.fbp import disc
-from bh_solvers.tomo.first_guess import first_guess
+from bh_solvers.tomo.first_guess import FEWEST_ROWS, first_guess
 from bh_solvers.tomo.geometry import Alignment, Tilt, about_axis, least_jitter
 from bh_solvers.tomo.least_squares import Misfit, WeightedRays
 from bh_solvers.tomo.neighbours import centres_from_neighbours
@@ -43,9 +44,16 @@ def align_pitched(
     """
     stack, is_pillar = projections.channels[0], projections.in_air.mean() >= 0.9
     side = max(stack.shape[1:])
+    if stack.shape[1] < FEWEST_ROWS:
+        raise InputError(
+            f"at --pitch {tilt.pitch:g} every slice is seen in many rows, so the projections need "
+            f"{FEWEST_ROWS} rows or more, not {stack.shape[1]}"
+        )
 
     def factor_for(columns: int) -> int:
-        return min(2 ** max(0, math.ceil(math.log2(side / columns))), max(1, min(stack.shape[1:]) // 16))
+        return min(
+            2 ** max(0, math.ceil(math.log2(side / columns))), max(1, min(stack.shape[1:]) // FEWEST_ROWS)
+        )
 
     def level_of(factor: int) -> Binned:
         shape = stack.shape[1] // factor, stack.shape[2] // factor

@@ -128,6 +128,8 @@ def doubts(projections: Projections, alignment: Alignment, rows: int, *, rough: 
     count, steep = len(projections.angles_deg), alignment.tilt.is_steep
     found = [*projections.warnings, *check_angles(projections.angles_deg[alignment.trusted], steep=steep)]
     images = "the flats, and whether the sample changed" if projections.radiographs else "the 2D results"
+    if steep and not projections.in_air.any():
+        images = f"whether {rows} --rows hold the sample, and {images}"
     without = int(np.count_nonzero(~projections.in_air & alignment.trusted))
     if projections.radiographs and sample_radius(projections, alignment):
         without = 0  # the flats, and the air in their neighbours, serve the few that have none

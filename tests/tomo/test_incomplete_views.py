@@ -82,6 +82,8 @@ def test_a_foil_is_aligned_without_air_and_its_tilts_and_thickness_are_found(n, 
     else:
         given = tomo(pitch=58, axis=30.1, rows=21, size=40, engine="builtin")[1]
         assert given.shape == (21, 40, 40)
+        with pytest.raises(InputError, match="need 16 rows"):
+            tomo(pitch=58, crop="8x56")
 
 
 def test_a_mask_gives_the_air_where_a_holder_hides_it_on_one_side():
