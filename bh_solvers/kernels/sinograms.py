@@ -3,11 +3,11 @@
 Images are (columns, rows), as the projector has them, unless stated.
 """
 
-from typing import Any
+import math
 
-import numba
 import numpy as np
 
+from bh_solvers.kernels.callees import callee
 from bh_solvers.kernels.compiling import compiler
 
 LOBES = 4  # of the Lanczos kernel
@@ -25,10 +25,10 @@ def _lanczos() -> np.ndarray:
 _TABLE = _lanczos()
 
 
-@numba.njit(inline="always")
+@callee(forceinline=True, fastmath=True, _nrt=False)
 def _taps(position: float, table: np.ndarray, taps: np.ndarray) -> int:
     """Set the taps for a point, and return the first one's pixel."""
-    whole = np.floor(position)
+    whole = math.floor(position)
     steps = (position - whole) * _STEPS
     row = np.uint64(steps)
     share = np.float32(steps - row)
@@ -45,14 +45,16 @@ def _resample(
     taps, values = np.empty(2 * LOBES, np.float32), np.empty(columns, np.float32)
     upright = axes[0, 1] == 0 and axes[1, 1] == 1
     # One line of the source's columns, from `left` on, serves every row.
-    left = int(np.floor(first[1] + min(0.0, rows * axes[1, 0]))) - LOBES
+    left = int(math.floor(first[1] + min(0.0, rows * axes[1, 0]))) - LOBES
     line = np.empty(int(columns * axes[1, 1] + rows * abs(axes[1, 0])) + 2 * LOBES + 3, np.float32)
-    beyond = np.maximum(-left - np.arange(len(line)), left + np.arange(len(line)) - (width - 1)) / fade
-    fading = (np.cos(np.pi / 2 * np.minimum(np.maximum(beyond, 0), 1)) ** 2).astype(np.float32)
-    inside = np.empty(width, np.float32)
+    fading, inside = np.empty(len(line), np.float32), np.empty(width, np.float32)
+    for x in range(len(line)):
+        beyond = max(max(-left - x, left + x - (width - 1)), 0) / fade
+        fading[x] = 0.5 + 0.5 * math.cos(math.pi * min(beyond, 1.0))
     for i in range(rows):
         row, column = first[0] + i * axes[0, 0], first[1] + i * axes[1, 0]
-        inside[:] = 0
+        for x in range(width):
+            inside[x] = 0
         if upright:
             top = _taps(row, table, taps)
             for t in range(2 * LOBES):
@@ -66,7 +68,8 @@ def _resample(
                     inside[x] += taps[t] * image[min(max(top + t, 0), height - 1), x]
         for x in range(len(line)):
             line[x] = fading[x] * inside[np.uint64(min(max(left + x, 0), width - 1))]
-        values[:] = 0
+        for j in range(columns):
+            values[j] = 0
         if upright:
             start = _taps(column, table, taps) - left
             for t in range(2 * LOBES):
@@ -129,9 +132,13 @@ def row_products(images: np.ndarray, seen: np.ndarray, counted: np.ndarray, out:
             down[i] = half * (source[i + 2] - source[i])
         for i in range(rows):
             across[i] = step * (right[i] - left[i])
-    places: Any = np.flatnonzero(seen)
-    share = np.float32(1 / max(len(places), 1))
-    for j in places:
+    taken = 0
+    for j in range(columns):
+        taken += seen[j]
+    share = np.float32(1 / max(taken, 1))
+    for j in range(columns):
+        if not seen[j]:
+            continue
         residual, measured = fields[2, j], fields[3, j]
         for i in range(rows):
             residual[i] -= measured[i]
@@ -140,7 +147,9 @@ def row_products(images: np.ndarray, seen: np.ndarray, counted: np.ndarray, out:
             for i in range(rows):
                 target[i] += share * source[i]
     out[:] = 0
-    for j in places:
+    for j in range(columns):
+        if not seen[j]:
+            continue
         weights = counted[j]
         for k in range(count + 2):
             one, mean = fields[k, j], means[k]
