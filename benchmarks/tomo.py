@@ -58,7 +58,7 @@ def cores(folder: Path, rows: int) -> tuple[Table, Rows]:
 
 
 def wedge(folder: Path, seeds: int) -> tuple[Table, Rows]:
-    rows, path = [], folder / "wedge.h5"
+    rows, path = [], folder / "radiographs-wedge.h5"
     for seed in range(seeds):
         pillar = volumes.Pillar(np.random.default_rng(seed), N, 0.3)
         centres, truth = rotated(path, pillar, N, np.linspace(-60, 60, 81), seed)
@@ -73,7 +73,7 @@ def wedge(folder: Path, seeds: int) -> tuple[Table, Rows]:
 
 def foils(folder: Path, seeds: int) -> tuple[Table, Rows]:
     """Each with a roll of 1°, a jitter of up to 3 pixels, and a pitch that is stated a degree off."""
-    rows, path = [], folder / "foil.h5"
+    rows, path = [], folder / "radiographs-foil.h5"
     for pitch in (15, 30, 45, 60):
         found = []
         for seed in range(seeds):
