@@ -1,4 +1,4 @@
-"""The figures of docs/stack.md: `python -m benchmarks.stack FOLDER SCANS:SEED...`, such as 9:0 9:1 90:0."""
+"""The figures of docs/stack.md: `python -m benchmarks.stack FOLDER SCANS:SEED...`, such as 9:0 9:1 30:0."""
 
 import os
 import subprocess
