@@ -1,8 +1,7 @@
 """Errors, times and memory on the planes of tests/reference/volumes.py: the tables in docs/holotomography.md.
 
 The status is 1 if a target is missed. A seed takes about 10 CPU minutes. HoToPy is under the GPL, and runs in
-an environment of its own: python -m benchmarks.peers.environments hotopy. --large runs `joint` on
-`four-planes` at size 256 with 300 angles instead, and calculates from it what 2048³ takes on ranks.
+an environment of its own: python -m benchmarks.peers.environments hotopy.
 """
 
 import argparse
@@ -12,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +23,6 @@ from skimage.transform import iradon
 from benchmarks.bench import ROOT
 from benchmarks.report import Table, against, targets
 from bh_solvers.fit.beamline import Beamline
-from bh_solvers.fit.planes_memory import joint_bytes
 from bh_solvers.io.holograms import read_holograms
 from bh_solvers.tomo.volume import per_voxel_to_index
 from tests.reference import volumes
@@ -34,8 +33,6 @@ RUNS = {
     "dim": ("four-planes-dim", 0.12, ()),
     "one-plane": ("one-plane", 0.2, ("--fix-delta-beta", 30)),
 }
-LARGE, BEAMLINE = (256, 300), (2048, 2400)
-"""Sizes and angles, in the same proportion."""
 
 
 class Cost(NamedTuple):
@@ -44,9 +41,14 @@ class Cost(NamedTuple):
     peak_bytes: int
 
 
-def command(*words: object) -> Cost:
+def command(*words: object, tree: Path = ROOT, launcher: Sequence[str] = ()) -> Cost:
+    """tree: the source to run. The peak is that of the largest process."""
     began = time.perf_counter()
-    child = subprocess.Popen([sys.executable, "-m", "bh_solvers", *map(str, words)], stdout=sys.stderr)
+    child = subprocess.Popen(
+        [*launcher, sys.executable, "-P", "-m", "bh_solvers", *map(str, words)],
+        stdout=sys.stderr,
+        env=os.environ | {"PYTHONPATH": str(tree)},
+    )
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
@@ -124,50 +126,12 @@ def figures(args: argparse.Namespace, root: Path) -> list[Table]:
     return [Table("Holotomography", columns, rows, note), *targets(verdicts)]
 
 
-def large(args: argparse.Namespace, root: Path) -> list[Table]:
-    """The work grows as the frames' pixels and the voxels do, times the logarithm that their FFTs bring."""
-    (size, angles), (full_size, full_angles) = args.large or LARGE, BEAMLINE
-    folder = simulated(root, "four-planes", size, angles, args.seeds[0])
-    error, cost = ours(folder, "joint", args.threads)
-    with h5py.File(folder / "joint-volume.h5") as file:
-        iterations = len(file["history/misfit"]) - 1
-
-    def planned(side: int, count: int, ranks: int) -> list[float]:
-        return [n / 1e9 for n in joint_bytes((side, side), 4, count, 0.8 * side, 0.16 * side, ranks)]
-
-    measured = [
-        error,
-        iterations,
-        cost.seconds,
-        cost.cpu_seconds,
-        cost.peak_bytes / 1e9,
-        planned(size, angles, 1)[1],
-    ]
-    growth = (full_size / size) ** 2 * full_angles / angles * math.log(full_size) / math.log(size)
-    hours = cost.cpu_seconds * growth / 3600
-    rows = [[ranks, *planned(full_size, full_angles, ranks), hours / (32 * ranks)] for ranks in (8, 32, 128)]
-    columns = ["error of δ", "iterations", "seconds", "CPU seconds", "peak GB", "planned GB"]
-    return [
-        Table(f"joint at {size}³ with {angles} angles, --threads {args.threads}", columns, [measured]),
-        Table(
-            f"Calculated for {full_size}³ with {full_angles} angles: {hours:.0f} CPU hours",
-            ["ranks of 32 threads", "least GB of each", "GB at full speed", "hours"],
-            rows,
-            "With as many iterations and perfect scaling. Each further thread takes more memory.",
-        ),
-        *targets([["large", *against(error, most=RUNS["joint"][1])]]),
-    ]
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.holotomography", description=__doc__)
     parser.add_argument("--runs", nargs="+", choices=[*RUNS, "hotopy"], default=[*RUNS, "hotopy"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--size", type=int, default=96)
     parser.add_argument("--angles", type=int, default=120)
-    parser.add_argument(
-        "--large", nargs="*", type=int, metavar="N", help="optionally another size and angles"
-    )
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument(
         "--hotopy", type=Path, default=ROOT / ".venv-hotopy" / "bin" / "python", metavar="PYTHON"
@@ -175,7 +139,7 @@ def main() -> int:
     parser.add_argument("--folder", type=Path, help="keeps the simulated planes and the volumes")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        tables = (figures if args.large is None else large)(args, args.folder or Path(scratch))
+        tables = figures(args, args.folder or Path(scratch))
     print(*(table.markdown() for table in tables), sep="\n\n")
     return int(any("MISSED" in row for row in tables[-1].rows))
 

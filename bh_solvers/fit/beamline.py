@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bh_solvers.acquisition.binning import block_sums, enlarged
 from bh_solvers.acquisition.flat_frames import FlatFrames, FlatSurvey, by_plane, survey_of_scans
 from bh_solvers.acquisition.holograms import Holograms
 from bh_solvers.acquisition.preprocess import filled, flat_counts
@@ -13,10 +14,10 @@ from bh_solvers.fit.near_field import lets_beam_move
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.start.probe import back_propagated, on_grid
 from bh_solvers.model.experiment import OwnParts
-from bh_solvers.model.layout import probe_shape
+from bh_solvers.model.layout import near_field_window, probe_shape
 from bh_solvers.model.problem import Model
 from bh_solvers.model.stages.modes import with_modes
-from bh_solvers.model.stages.planes import MagnifiedSample, PlaneProbes, PlanePropagation
+from bh_solvers.model.stages.planes import MagnifiedSample, PlaneProbes, PlanePropagation, through
 from bh_solvers.model.terms.flats import Flats
 from bh_solvers.operators import FresnelPropagator
 from bh_solvers.optimize.problem import Problem
@@ -25,6 +26,19 @@ from bh_solvers.settings import Settings
 
 ANYWHERE = -np.inf, np.inf
 """The positions' bounds: the object's edge repeats."""
+_LEAST_SIDE, _LEAST_FRESNEL = 80, 24.0
+"""Of binned frames, in pixels. The first Fresnel zone is then five pixels wide, so the first fringes stay."""
+
+
+def can_be_halved(detector: tuple[int, ...], fresnel: float) -> bool:
+    return min(detector) >= 2 * _LEAST_SIDE and abs(fresnel) >= 4 * _LEAST_FRESNEL
+
+
+def binned_planes(scan: Scan, factor: int) -> Scan:
+    """One angle's frames, which are counts."""
+    assert scan.pixel_size_m
+    frames, pixel = block_sums(scan.frames[:], factor), scan.pixel_size_m * factor
+    return replace(scan, frames=frames, positions=scan.positions / factor, pixel_size_m=pixel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +66,8 @@ class Beamline:
                 raise InputError(f"{name} has no flat, which holotomography needs: give one with --flat")
             flats.append(flat)
         window, exposures = probe_shape(holograms.planes[0]), np.array(holograms.flats, float)
-        surveys = (survey_of_scans([plane], remove_zingers=remove_zingers) for plane in holograms.planes)
+        pairs = zip(holograms.planes, flats, strict=True)
+        surveys = (survey_of_scans([each], remove_zingers=remove_zingers, mean=mean) for each, mean in pairs)
         survey = by_plane([*filter(None, surveys)])
         return cls(holograms.pitches, holograms.fresnels, window, np.stack(flats), exposures, survey=survey)
 
@@ -64,6 +79,30 @@ class Beamline:
     def voxel_fresnels(self) -> np.ndarray:
         """For frames that are rescaled to the first plane's pixel."""
         return self.fresnels * self.pitches**2
+
+    @property
+    def can_be_halved(self) -> bool:
+        return can_be_halved(self.detector, self.fresnels[0])
+
+    def binned(self, factor: int) -> "Beamline":
+        """For `binned_planes`. It knows nothing of the instrument."""
+        flats, fresnels = block_sums(self.flats, factor), self.fresnels / factor**2
+        window = near_field_window(flats.shape[1:], fresnels[0])
+        return replace(self, flats=flats, fresnels=fresnels, window=window, survey=None)
+
+    @property
+    def _onwards(self) -> list[FresnelPropagator]:
+        """From each plane to the detector's, on the whole window."""
+        return [FresnelPropagator(self.window, self.window, fresnel) for fresnel in self.fresnels.tolist()]
+
+    def probes_from(self, halved: "Beamline", fitted: np.ndarray) -> np.ndarray:
+        """From the flats, with the phase on the detector that a fit to frames binned by two has found."""
+        origin = (np.array(halved.window) - 1) / 2 - (np.array(self.window) - 1) / 4
+        origin += (np.array(self.detector) % 2) / 4  # Binning has dropped an odd last pixel.
+        changes = through(halved._onwards, fitted) * through(halved._onwards, halved.first_probes()).conj()
+        turns = np.exp(1j * np.angle([enlarged(change, 2, origin, self.window) for change in changes]))
+        probes = self.first_probes()
+        return probes + through(self._onwards, through(self._onwards, probes) * (turns - 1), back=True)
 
     def first_probes(self, given: np.ndarray | None = None, modes: int = 1) -> np.ndarray:
         """(planes × modes, h, w), from the flats; or from a probe for each plane, or one for the first."""
@@ -104,7 +143,7 @@ class Beamline:
         between = [FresnelPropagator(window, window, fresnels[0] - fresnel) for fresnel in fresnels]
         onwards = [FresnelPropagator(window, detector, fresnel) for fresnel in fresnels]
         stages = [
-            PlaneProbes(self.exposures, between, step),
+            PlaneProbes(self.exposures, between, self._onwards, step),
             MagnifiedSample(self.pitches),
             PlanePropagation(onwards, window, detector),
         ]
@@ -115,8 +154,7 @@ class Beamline:
         nowhere = replace(scan, positions=np.zeros_like(scan.positions))  # The plan needs no object.
         # The repairs compare frames that show the same part of one object, and these do not.
         settings, shaped = replace(settings, repair=False), np.ones(self.window, np.complex64)
-        setup = set_up(nowhere, settings, shaped, Alone(), self.own_parts(step), on_gpu=on_gpu)
-        return replace(setup, stages=[s for s in setup.stages if type(s).__name__ != "Flux"])
+        return set_up(nowhere, settings, shaped, Alone(), self.own_parts(step), on_gpu=on_gpu)
 
     def flats_as_data(self, model: Model) -> list[Problem]:
         """The further term of a model whose probes are refined."""

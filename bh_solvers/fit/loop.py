@@ -12,7 +12,7 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.baselines import BASELINES
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.problem import ModelExpansion, model_part
-from bh_solvers.optimize import Problem, State, steps
+from bh_solvers.optimize import Expansion, Problem, State, steps
 from bh_solvers.settings import Settings
 
 VECTORS = ("point", "direction", "origin")
@@ -38,9 +38,9 @@ class Loop:
         self.history: list[tuple[float, ...]] = []
         self._origin: Blocks = {}
 
-    def begin(self, problem: Problem, point: Blocks, began: float) -> None:
-        """began: the `time.perf_counter()` at which the search for this point began."""
-        self.problem, self._state = problem, State(problem.expand(point))
+    def begin(self, problem: Problem, point: Blocks, began: float, here: Expansion | None = None) -> None:
+        """began: the `time.perf_counter()` at which the search for this point began. here: if it is known."""
+        self.problem, self._state = problem, State(here or problem.expand(point))
         if not math.isfinite(self._state.here.value):
             raise InputError("the frames or the start hold values too large to compute with")
         self.history = [self._row(time.perf_counter() - began)]

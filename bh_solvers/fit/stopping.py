@@ -31,13 +31,22 @@ class Rule:
         is_flat = self.change == math.inf or max(last) - min(last) <= self.change * last[-1]
         return is_flat and sum(movements[-self.window :]) < self.movement
 
+    def for_detail(self) -> "Rule":
+        """After a settled fit to binned frames. No slow phase is left to wait for, so half the window tells
+        the same pace."""
+        return Rule(change=self.change / 2, movement=self.movement / 2, window=self.window // 2)
+
     def for_size(self, scan: Scan) -> "Rule":
         return replace(self, least=for_size(self.least, scan))
 
 
 def for_size(iterations: int, scan: Scan) -> int:
-    """As many iterations as do for this scan's slow phase what these do in frames of 128 pixels."""
-    return round(iterations * max(1, max(scan.frames.shape[1:]) / 128) ** 0.5)
+    return for_side(iterations, max(scan.frames.shape[1:]))
+
+
+def for_side(iterations: int, side: int) -> int:
+    """As many iterations as do for the slow phase in such frames what these do in frames of 128 pixels."""
+    return round(iterations * max(1, side / 128) ** 0.5)
 
 
 def on_misfit(settings: Settings) -> Rule:

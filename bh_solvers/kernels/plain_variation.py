@@ -39,16 +39,20 @@ def _spread(d: Any, band: slice, out: Any, out_next: Any) -> None:
     out_next[band] = d[2, ..., -1]
 
 
+def total(x: Any, x_next: Any, epsilon: float, first: int, last: int) -> float:
+    differences = (_differences(x, x_next, band) for band in _bands(first, last, len(x)))
+    return float(
+        sum(((_inner(d, d) + np.float32(epsilon**2)) ** 0.5).sum(dtype=np.float64) for d in differences)
+    )
+
+
 def add_gradient(
     x: Any, x_next: Any, epsilon: float, weight: float, out: Any, out_next: Any, first: int, last: int
-) -> float:
-    value = 0.0
+) -> None:
     for band in _bands(first, last, len(x)):
         d = _differences(x, x_next, band)
         root = (_inner(d, d) + np.float32(epsilon**2)) ** 0.5
-        value = value + root.sum(dtype=np.float64)
         _spread(d * (np.float32(weight) / root), band, out, out_next)
-    return float(value)
 
 
 def add_operator(

@@ -59,24 +59,34 @@ def _spread(d: np.ndarray, scale: np.ndarray, y: int, x: int, out: np.ndarray, o
 
 
 @_compiled
+def total(x: np.ndarray, x_next: np.ndarray, epsilon: float, first: int, last: int) -> float:
+    _, nx, channels, nz = x.shape
+    d, squared, value = np.empty((3 * channels, nz), np.float32), np.empty(nz, np.float32), 0.0
+    for y in range(max(first, 0), last):
+        for i in range(nx):
+            _differences(x, x_next, y, i, d)
+            _inner(d, d, np.float32(epsilon**2), squared)
+            for z in range(nz):
+                value += np.sqrt(squared[z])
+    return value
+
+
+@_compiled
 def add_gradient(
     x: np.ndarray, x_next: np.ndarray, epsilon: float, weight: float,
     out: np.ndarray, out_next: np.ndarray, first: int, last: int,
-) -> float:  # fmt: skip
-    """Add weight × the gradient to `out`, and set its part in `out_next`. Returns the variation."""
+) -> None:  # fmt: skip
+    """Add weight × the gradient to `out`, and set its part in `out_next`."""
     _, nx, channels, nz = x.shape
     d, scale = np.empty((3 * channels, nz), np.float32), np.empty(nz, np.float32)
-    value, factor = 0.0, np.float32(weight)
+    factor = np.float32(weight)
     for y in range(max(first, 0), last):
         for i in range(nx):
             _differences(x, x_next, y, i, d)
             _inner(d, d, np.float32(epsilon**2), scale)
             for z in range(nz):
-                root = np.sqrt(scale[z])
-                value += root
-                scale[z] = factor / root
+                scale[z] = factor / np.sqrt(scale[z])
             _spread(d, scale, y, i, out, out_next)
-    return value
 
 
 @_compiled

@@ -56,7 +56,6 @@ class SumExpansion(Expansion):
 
     @lazy
     def value(self) -> float:  # type: ignore[override]
-        self.gradient()  # A term may find its value on the way.
         return sum(term.value for term in (self.inner, *self._others))
 
     def gradient(self) -> Vector:

@@ -32,9 +32,8 @@ def dot(parts, volume):
 def test_value_and_gradient_match_the_plain_sum(shape):
     x, u, _ = volumes(shape)
     out = split(0 * x)
-    assert variation.add_gradient(*split(x), EPSILON, 3.0, *out, 0, len(x)) == pytest.approx(
-        plain(x), rel=1e-5
-    )
+    assert variation.total(*split(x), EPSILON, 0, len(x)) == pytest.approx(plain(x), rel=1e-5)
+    variation.add_gradient(*split(x), EPSILON, 3.0, *out, 0, len(x))
     step = 1e-5 * u.astype(float)
     assert dot(out, u) == pytest.approx(3 * (plain(x + step) - plain(x - step)) / 2e-5, abs=1e-3)
 

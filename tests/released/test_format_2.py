@@ -35,7 +35,8 @@ def test_a_checkpoint_resumes(runs, output):
     assert run([*runs[output]["command"], "--resume", "--iterations", str(len(before) + 1)]) == 0
     after = read(output, "history/misfit")
     np.testing.assert_array_equal(after[:-2], before)
-    assert after[-1] == pytest.approx(runs[output]["misfit"], rel=0.1)
+    # The planes' probes now have a better preconditioner, and may get further than the release did.
+    assert (0.8 if output == "planes.h5" else 0.9) < after[-1] / runs[output]["misfit"] < 1.1
 
 
 def test_a_joint_checkpoint_without_the_flats_goes_on_with_them(runs):

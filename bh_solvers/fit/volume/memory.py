@@ -1,8 +1,10 @@
 """How a joint run fits into each rank's budget."""
 
+import ctypes
+import gc
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,30 +18,52 @@ from bh_solvers.kernels.polar import gpu_bytes
 from bh_solvers.kernels.projector import work_bytes
 from bh_solvers.model.layout import probe_shape
 from bh_solvers.model.objects.volume.grid import Grid, grid_for
+from bh_solvers.model.objects.volume.projection import views_of
 from bh_solvers.model.stages.pixels import wave_grid
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.geometry import Tilt
+from bh_solvers.tomo.tilted_projector import TiltedProjector
 
 _WANDERING = 1.25  # times the scan's extent, for an axis off the middle and a sample that moves
 _SHARE_OF_GPU = 0.8  # as for the 2D model
-_ALIVE, _ALIVE_WITH_NEWTON = (10, 8, 5), (15, 11, 6)
-"""How many volumes, stacks of projections and mosaics a rank holds its share of at once."""
+_STEPPING, _NEWTON = (5, 4), (8, 4)
+"""How many volumes and stacks of projections a rank holds its share of at once.
+
+A step of BH-CG has the point, the direction, the gradient, its preconditioned copy and the preconditioner.
+The inner CG of BH-QN has three more, and so has the error estimate, which needs only one point's waves.
+"""
+_WITH_LAST_STEP = 1, 2  # what BH-QN has beside its inner CG
+_EXCHANGED = 1, 3  # copies of those that several ranks hold by rows and by angles
+_WARPED = 3  # volumes, while a warped one is projected
+_CUPY_DCT = 5  # volumes: it is never in place, and goes through a complex FFT with its work area
+_TILES = 4  # of a thread: this point's, the last one's, a tangent and a gradient
 
 
-def volume_bytes(grid: Grid, channels: int, settings: Settings, ranks: int) -> tuple[int, int]:
-    """What a rank needs besides the 2D model with one thread, and for each further thread."""
-    rows, angles = math.ceil(grid.rows / ranks), math.ceil(len(grid.angles) / ranks)
-    row = 4 * channels * rows
-    sizes = row * grid.size**2, row * grid.columns * len(grid.angles), 8 * angles * math.prod(grid.tile)
-    held, work = (
-        int(np.dot(_ALIVE_WITH_NEWTON if settings.method == "bh-qn" else _ALIVE, sizes)),
-        work_bytes(grid.size),
-    )
-    work += (
-        3 * (sizes[0] + sizes[1]) * any(grid.tilt)
-    )  # their spectra along the axis, on the way to other ranks
-    return held + work, max(sizes[2], work_bytes(grid.size))
+def volume_bytes(
+    grid: Grid, channels: int, settings: Settings, ranks: int, *, stepping: bool = False
+) -> tuple[int, int]:
+    """What a rank needs besides the 2D model with one thread, and for each further thread.
+
+    stepping: during the iterations, and not at the most.
+    """
+    volume = 4 * channels * math.ceil(grid.rows / ranks) * grid.size**2
+    stack = 4 * channels * math.ceil(grid.height / ranks) * grid.columns * len(grid.angles)
+    is_newton = settings.method == "bh-qn"
+    counts = np.array(_NEWTON if is_newton or (settings.error_estimate and not stepping) else _STEPPING)
+    counts += np.multiply(_WITH_LAST_STEP, is_newton) + np.multiply(_EXCHANGED, ranks > 1)
+    held = int(counts @ (volume, stack)) + _WARPED * volume * bool(grid.warp)
+    if any(grid.tilt):  # The ranks share its work space, and exchange it.
+        held += TiltedProjector(views_of(grid, grid.angles)).work_bytes(channels) * min(ranks, 3) // ranks
+    each = _TILES * 8 * math.prod(grid.tile) + work_bytes(grid.size)
+    return held + each, each
+
+
+def give_back_memory() -> None:
+    """Glibc keeps the small arrays that a start has freed, and a volume's large ones cannot use them."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextmanager
@@ -53,6 +77,7 @@ def room_on_gpu(grid: Grid, channels: int, settings: Settings, comm: Communicato
             "joint --device cuda needs the fused CUDA kernels, which do not run here: use --device cpu"
         )
     needed = volume_bytes(grid, channels, settings, comm.size)[0] + gpu_bytes(grid.size, len(grid.angles))
+    needed += _CUPY_DCT * 4 * channels * math.ceil(grid.rows / comm.size) * grid.size**2
     free = min(comm.gather(_SHARE_OF_GPU * free_on_gpu() / ranks_on_gpu(comm)))
     if needed > free:
         raise InputError(

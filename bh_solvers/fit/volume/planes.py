@@ -97,7 +97,8 @@ class PlanesSetup(JointSetup):
         beamline, placement, grid = self._beamline, self.placement, self.grid
         # Slices are made wider than they are written when the sample goes on beyond them. Else there is air.
         reach = grid.height / 2, grid.size / 2 if placement.size > placement.shape[1] else math.inf
-        reach = (grid.height / 2, grid.columns / 2) if grid.is_flat else reach
+        if grid.is_flat:  # What lies beyond its projections throws fringes into them.
+            reach = grid.height / 2 - self.fringes, grid.columns / 2 - self.fringes
         middles = placement.from_centre[self.own_frames] + (np.array(beamline.detector) - 1) / 2
         whole = replace(
             self.scan, frames=_WithinVolume(self._open, beamline, middles, reach), positions=middles

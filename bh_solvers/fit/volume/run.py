@@ -13,13 +13,15 @@ from bh_solvers.errors import InputError
 from bh_solvers.fit.loop import VECTORS, Loop, flattened, packed_texts, unpacked_texts, vector_in
 from bh_solvers.fit.volume import scale
 from bh_solvers.fit.volume.level import level_doubt
+from bh_solvers.fit.volume.memory import give_back_memory
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.pose.refinement import PoseFit
 from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.fit.volume.start import Start, first_point
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.objects.volume.map import IN_SLABS
+from bh_solvers.model.objects.volume.map import IN_SLABS, FramesExpansion
+from bh_solvers.model.terms.total_variation import Penalty
 from bh_solvers.optimize import Sum
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.parallel.devices import on_host
@@ -84,6 +86,7 @@ class JointRun(Loop):
             placement, self._first_probe = Placement.from_arrays(begin.state), begin.state["first_probe"]
         else:
             placement, self._first_probe = begin.placement, begin.probe
+        give_back_memory()  # that of the start
         self.setup = set_up(open_scan, placement, self._first_probe, prior.channels, settings, comm)
         super().__init__(settings, float(self.setup.counts.sum()), MOST_ITERATIONS)
         self.pose = PoseFit(self.setup, prior.deformation, begin.state if isinstance(begin, Saved) else None)
@@ -91,10 +94,14 @@ class JointRun(Loop):
             self._restore(begin)
             return
         self._joint, point = first_point(self.setup, begin, prior.delta_beta)
-        residual = self._joint.model.expand(self._joint.at(point).image).squared_residual
-        if not math.isfinite(residual):
+        frames = cast(FramesExpansion, self._joint.problem(Penalty(0, 1)).main.expand(point))
+        if not math.isfinite(residual := frames.inner.squared_residual):
             raise InputError("the frames or the start hold values too large to compute with")
-        self.begin(self._weighted_for(self._noise_of(residual / self._counts)), point, began)
+        problem, self._is_refinement = (
+            self._weighted_for(self._noise_of(residual / self._counts)),
+            begin.is_fitted,
+        )
+        self.begin(problem, point, began, frames.under(problem, None))
         self.notes, self.warnings = (*begin.notes, *self.setup.notes), begin.warnings
 
     @property
@@ -114,8 +121,8 @@ class JointRun(Loop):
         """Inner products of vectors' δ, with each row weighted by its light. Every rank must call it."""
         light = self.setup.light[self.setup.grid.slab(self._comm)] ** 2
         einsum = self.setup.flat.algebra.kernels.xp.einsum
-        grid = self.setup.grid  # Beyond what is written of a flat sample, few views see it.
-        rim = (grid.size - self.setup.placement.shape[1]) // 2 * grid.is_flat
+        grid = self.setup.grid  # Of a flat sample, only the middle is in all views.
+        rim = max(grid.size - math.ceil(grid.columns / 2**0.5), 0) // 2 * grid.is_flat
         seen = np.s_[rim : grid.size - rim, rim : grid.size - rim, 0]
         products = (einsum("yxz,yxz->yz", *(vector["volume"][seen] for vector in pair)) for pair in pairs)
         return self._comm.sum(np.array([on_host(each.sum(0, dtype=float)) @ light for each in products]))
@@ -129,6 +136,7 @@ class JointRun(Loop):
         arrays = flattened(shared) | self.setup.placement.arrays() | self.pose.arrays() | {
             "first_probe": self._first_probe,
             "mix": self.mix,
+            "is_refinement": np.array(self._is_refinement),
             "projector": np.array(_PROJECTOR),
             "history": np.array(self.history),
             "numbers": np.array(numbers),
@@ -139,6 +147,13 @@ class JointRun(Loop):
         return JointSnapshot(
             len(self.history) - 1, arrays, slabs, self.setup.grid.slab(self._comm), self.setup.grid.rows
         )
+
+    def release_last_step(self) -> None:
+        """Free what only a further iteration would need."""
+        self._state, self._origin = replace(self._state, direction=None), {}
+        self._state = replace(self._state, here=self.here.inner.under(self.problem, None))
+        self.frames.last_step = None
+        self.frames.model.sweeper.spare.clear()
 
     def for_rescue(self, snapshot: JointSnapshot) -> JointSnapshot:
         """The point alone: the next iteration overwrites the direction, and frees the origin."""
@@ -158,6 +173,7 @@ class JointRun(Loop):
             # Its projections, and so its last step, are not those of this model.
             del vectors["point"]["projections"]
             vectors |= {"direction": {}, "origin": {}}
+        self._is_refinement = bool(state.get("is_refinement", False))
         noise, length, stalled = state["numbers"].tolist()
         # Format 1 kept the warnings as its notes.
         self.notes = unpacked_texts(state["notes"]) if "warnings" in state else ()
@@ -178,13 +194,16 @@ class JointRun(Loop):
     def _step(self) -> None:
         is_free = self.settings.refine_probe and self.settings.refine_positions and self.settings.tuned
         is_due = self._state.iteration == scale.DUE and is_free and self.setup.fresnel
-        if is_due and (point := scale.rescaled(self.setup, self.point)):
+        if is_due and not self._is_refinement and (point := scale.rescaled(self.setup, self.point)):
             point["volume"] *= self._joint.inside
             self._stand_on_grid(point)
         if point := self.pose.refined(self._state.iteration, self.here.inner, self.point):
             self._stand_on_grid(point)
         if self._prior.smoothing and self.noise < _REWEIGH * self._weighed_for:
-            self.change_problem(self._weighted_for(self.noise))
+            self.problem = self._weighted_for(self.noise)
+            self._state = replace(
+                self._state, here=self.here.inner.under(self.problem, self._state.direction)
+            )
         super()._step()
 
     def _stand_on_grid(self, point: Blocks) -> None:
@@ -198,7 +217,9 @@ class JointRun(Loop):
 
     def _has_settled(self) -> bool:
         steps = [step for _, _, step in self.history]
-        return self.pose.is_settled and self.setup.rule(self.noise).is_met(self.misfits, steps)
+        rule = self.setup.rule(self.noise)
+        rule = rule.for_detail() if self._is_refinement else rule
+        return self.pose.is_settled and rule.is_met(self.misfits, steps)
 
     def _row(self, seconds: float) -> tuple[float, ...]:
         return *super()._row(seconds), self._step_share() if self.history else np.inf

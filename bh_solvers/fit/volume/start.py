@@ -23,6 +23,8 @@ class Start:
     slices(rows): for each (2, size, size), the phase lag and −ln |transmission| per voxel. All ranks call it.
     rows: how many slices there are about the volume's centre, an even number more or fewer than are written.
     results(index): an angle's own, to take its effects from.
+    weights: (frames, 1), the root of each frame's flux, if the frames have one each and it is known.
+    is_fitted: whether it is a settled fit to binned frames, which lacks only the detail.
     """
 
     placement: Placement
@@ -32,6 +34,8 @@ class Start:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     results: Callable[[int], Result] | None = None
+    weights: np.ndarray | None = None
+    is_fitted: bool = False
 
 
 def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tuple[Joint, Blocks]:
@@ -43,6 +47,7 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
         "probe": setup.first_probe(start.probe),
         "positions": start.placement.from_centre + setup.origin,
     }
+    point |= {} if start.weights is None else {"weights": start.weights}
     point = flat.add_missing_unknowns(point | _effects(setup, start))
     del point["object"]
     point |= flat.to_model({name: x for name, x in point.items() if flat.layout(name) == "detector"})
@@ -51,7 +56,7 @@ def first_point(setup: JointSetup, start: Start, delta_beta: float | None) -> tu
     point = joint.projected(
         setup.on_device(point | {"volume": volume, "exposures": np.zeros(len(setup.frames))})
     )
-    return joint, point | {"exposures": _exposures(setup, joint, point)}
+    return joint, point | {"exposures": _exposures(setup, joint, point)} if start.weights is None else point
 
 
 def _effects(setup: JointSetup, start: Start) -> Blocks:

@@ -1,10 +1,11 @@
 """The stages of several distances. Frames are listed angle after angle, with every plane at each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from bh_solvers.kernels.device import namespace
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.exit_waves import ExitWaves
 from bh_solvers.model.preconditioner import Lighting
@@ -15,25 +16,40 @@ from bh_solvers.model.stages.sample import Sample
 from bh_solvers.model.sweep import Chunk
 from bh_solvers.operators import Propagator
 
-_OWN = 0.05  # the share of the step that each plane's probe takes by itself
+_OWN = 0.3  # the share of the step that each plane's probe takes by itself
+_PHASE_STEP = 4.0
+"""More, for the beam's phase on the detector. Every frame shows its modulus there, but the phase shows only
+where a sample mixes the rays: about a fifth as much."""
 
 
 def _planes_of(chunk: Chunk, planes: int) -> list[int]:
     return [frame % planes for frame in range(chunk.frames.start, chunk.frames.stop)]
 
 
+def through(ways: Sequence[Propagator], probes: Any, *, back: bool = False) -> Any:
+    """Each plane's modes by its own propagator, which keeps their shape."""
+    given = probes.reshape(len(ways), -1, *probes.shape[1:])
+    out = namespace(probes).empty_like(given)
+    for plane, way in enumerate(ways):
+        (way.adjoint if back else way.forward)(given[plane], out[plane])
+    return out.reshape(probes.shape)
+
+
 class PlaneProbes(Stage):
     """probe: (planes × modes, h, w) complex in √counts: each plane's modes in turn, as they fall on it.
 
     flats: (planes,), how many frames' worth of flats each plane's probe is fitted to besides.
-    ways: from the first plane to each. step: the probes' against the object's.
+    ways: from the first plane to each. onwards: from each to the detector's plane, with the rim.
+    step: the probes' against the object's.
     """
 
     place = "probe"
     unknowns = (Unknown("probe"),)
 
-    def __init__(self, flats: np.ndarray, ways: Sequence[Propagator], step: float) -> None:
-        self._flats, self._ways, self._step = flats, ways, step
+    def __init__(
+        self, flats: np.ndarray, ways: Sequence[Propagator], onwards: Sequence[Propagator], step: float
+    ) -> None:
+        self._flats, self._ways, self._onwards, self._step = flats, ways, onwards, step
 
     def forward(self, chunk: Chunk, at: Blocks, wave: None) -> Any:
         probes = self._by_plane(at["probe"])
@@ -69,15 +85,25 @@ class PlaneProbes(Stage):
 
         def scaled(gradient: Any) -> Any:
             """It is one beam that passes all planes, so most of the step is one change of it."""
-            moved = self._by_plane(lighting.algebra.kernels.empty(gradient.shape, gradient.dtype))
-            for plane, way in enumerate(self._ways):
-                way.adjoint(self._by_plane(gradient)[plane], moved[plane])
-            common = first(moved.mean(0))
-            for plane, way in enumerate(self._ways):
-                way.forward(common, moved[plane])
-            return (1 - _OWN) * moved.reshape(gradient.shape) + _OWN * each(gradient)
+            common = first(self._by_plane(through(self._ways, gradient, back=True)).mean(0))
+            moved = through(self._ways, namespace(common).concatenate([common] * planes))
+            return (1 - _OWN) * moved + _OWN * each(gradient)
 
-        return {"probe": scaled if planes > 1 else each}
+        step = _PHASE_STEP * min(self._step, 1) / (lighting.frames / planes + self._flats.mean())
+        usual, turning = scaled if planes > 1 else each, self._turning(probes, float(step))
+        return {"probe": lambda gradient: usual(gradient) + turning(gradient)}
+
+    def _turning(self, probes: Any, step: float) -> Callable[[Any], Any]:
+        """Keeps the part of a gradient that turns the beam's phase in the detector's plane."""
+        carriers = through(self._onwards, probes)
+        power = abs(carriers) ** 2
+        weights = step / (power + 0.01 * power.mean())
+
+        def turning(gradient: Any) -> Any:
+            turns = (carriers.conj() * through(self._onwards, gradient)).imag * weights
+            return through(self._onwards, 1j * turns * carriers, back=True)
+
+        return turning
 
     def results(self, point: Blocks, used: np.ndarray) -> dict[str, np.ndarray]:
         """The modes are not mixed, so that each stays one beam through the planes."""

@@ -11,6 +11,7 @@ from bh_solvers.kernels import plain_variation, variation
 from bh_solvers.kernels.device import is_on_gpu, namespace
 from bh_solvers.model.blocks import Algebra, Blocks
 from bh_solvers.model.noise import PHOTON_NOISE
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.optimize.problem import Expansion, Forms, Problem
 from bh_solvers.parallel.slabs import pass_on
 
@@ -54,25 +55,23 @@ class TotalVariation(Problem):
 
 
 class Variation(Expansion):
-    """The gradient is computed on each call, and with it the value."""
+    """The gradient is computed on each call."""
 
     def __init__(self, penalty: Penalty, algebra: Algebra, point: Blocks) -> None:
         self.point, self._weight, self._algebra = point, penalty.weight, algebra
         self._xp = namespace(point["volume"])
         self._kernels: Any = plain_variation if is_on_gpu(point["volume"]) else variation
         self._at = (*self._with_next(point["volume"]), penalty.epsilon)
-        self._value: float | None = None
 
-    @property
+    @lazy
     def value(self) -> float:  # type: ignore[override]
-        if self._value is None:
-            self.gradient()
-        return self._value or 0.0
+        volume, total = self.point["volume"], partial(self._kernels.total, *self._at)
+        sums = self._algebra.in_bands(volume.size, len(volume), lambda band: total(band.start, band.stop))
+        return self._weight * float(self._algebra.comm.sum(np.array([sum(sums)]))[0])
 
     def gradient(self) -> Blocks:
         out = self._xp.zeros_like(self.point["volume"])
-        values = self._add(partial(self._kernels.add_gradient, *self._at, self._weight), out)
-        self._value = self._weight * float(self._algebra.comm.sum(np.array([sum(values)]))[0])
+        self._add(partial(self._kernels.add_gradient, *self._at, self._weight), out)
         return {"volume": out}
 
     def hessian_operator(self, u: Blocks) -> Blocks:
@@ -96,17 +95,17 @@ class Variation(Expansion):
         following = pass_on(self._algebra.comm, slab[..., 0], -1)
         return slab, slab[..., -1].copy() if following is None else following
 
-    def _add(self, kernel: Callable[..., Any], out: np.ndarray) -> list[Any]:
+    def _add(self, kernel: Callable[..., Any], out: np.ndarray) -> None:
         """A band's last row reaches into the next band, so it waits until the threads have ended."""
         spill = self._xp.empty(out.shape[:-1], np.float32)
         seams: list[int] = []
 
-        def most(band: slice) -> Any:
+        def most(band: slice) -> None:
             seams.extend(range(len(out))[band][-1:])
-            return kernel(out, spill, band.start, band.stop - 1)
+            kernel(out, spill, band.start, band.stop - 1)
 
-        found = self._algebra.in_bands(out.size, len(out), most)
-        found += [kernel(out, spill, row, row + 1) for row in sorted(seams)]
+        self._algebra.in_bands(out.size, len(out), most)
+        for row in sorted(seams):
+            kernel(out, spill, row, row + 1)
         if (from_before := pass_on(self._algebra.comm, spill, 1)) is not None:
             out[..., 0] += from_before
-        return found

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bh_solvers.fit.memory import PROGRAM
-from bh_solvers.fit.planes_memory import joint_bytes, run_bytes
+from bh_solvers.fit.planes_memory import run_bytes
 from bh_solvers.fit.start.planes_paganin import contrasts
+from bh_solvers.fit.volume.forecast import JointJob
 from bh_solvers.quantities import HC_KEV_M, format_bytes, format_length
+from bh_solvers.report.forecast import forecast_rows
 from bh_solvers.settings import Settings
 from bh_solvers.workflows.holo.planes import Opened
 
@@ -34,9 +36,8 @@ def plane_rows(opened: Opened, settings: Settings) -> Iterator[tuple[str, str]]:
         )  # fmt: skip
     for label, texts in (("note", opened.notes), ("warning", opened.warnings)):
         yield from ((label, text) for text in texts)
-    span = float(np.ptp(opened.series.windows[..., 0]))
-    least, most = joint_bytes(beamline.detector, len(holograms.planes), len(angles), scan.fresnel, span)
-    yield "memory of joint", f"about {format_bytes(most)} in one process; it can run in {format_bytes(least)}"
+    span = np.ptp(opened.series.windows[:, 0], axis=0)
+    yield from forecast_rows(JointJob.of(scan, len(angles), span, settings, is_holotomography=True))
     if len(holograms.planes) > 1:
         yield (
             "memory of series",

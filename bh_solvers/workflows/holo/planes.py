@@ -11,7 +11,7 @@ import numpy as np
 from bh_solvers.acquisition.holograms import Holograms
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.errors import InputError
-from bh_solvers.fit.beamline import Beamline
+from bh_solvers.fit.beamline import Beamline, binned_planes
 from bh_solvers.fit.planes_memory import angles_that_fit
 from bh_solvers.fit.result import Result
 from bh_solvers.fit.shared_probe import spread_angles
@@ -71,6 +71,16 @@ class PlaneSeries:
         if not found:
             raise errors[0] if errors else InputError("no angle has a frame with counts at every plane")
         return found
+
+
+class HalvedPlanes(PlaneSeries):
+    """The same with its frames binned by two as they are read."""
+
+    def __init__(self, whole: PlaneSeries) -> None:
+        vars(self).update(vars(whole), windows=whole.windows / 2, _whole=whole)
+
+    def scan(self, index: int) -> Scan:
+        return binned_planes(vars(self)["_whole"].scan(index), 2)
 
 
 class Opened(NamedTuple):

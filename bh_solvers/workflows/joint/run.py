@@ -12,10 +12,9 @@ from bh_solvers.fit.volume.judging import errors_of, verdict_line, verdict_on
 from bh_solvers.fit.volume.memory import require_room, smallest_volume
 from bh_solvers.fit.volume.planes import PlanesSetup, poor_fit
 from bh_solvers.fit.volume.pose.findings import pose_lines, with_change_named
-from bh_solvers.fit.volume.run import JointRun, Prior, Saved
+from bh_solvers.fit.volume.run import JointRun, Prior
 from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.solution import Solution
-from bh_solvers.fit.volume.start import Start
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path, digest, fingerprint, settings_identity
 from bh_solvers.io.outputs.names import beside
 from bh_solvers.io.outputs.series_file import Series
@@ -29,11 +28,10 @@ from bh_solvers.tomo.angles import check_angles
 from bh_solvers.workflows.auto.for_series import settled_for_all
 from bh_solvers.workflows.checkpoints import drive
 from bh_solvers.workflows.job import Job
-from bh_solvers.workflows.joint.binned_checkpoint import binned_checkpoint, binned_request, start_from_binned
 from bh_solvers.workflows.joint.checkpoints import JointCheckpoints
 from bh_solvers.workflows.joint.outputs import running_figure, write_outputs
 from bh_solvers.workflows.joint.request import JointRequest
-from bh_solvers.workflows.joint.start import fitted_probe, load_start, opened_start, remove_scratch
+from bh_solvers.workflows.joint.start import earlier_checkpoints, load_start, opened_start, remove_scratch
 from bh_solvers.workflows.live import LivePicture
 from bh_solvers.workflows.series.scans import DISTANCE_SCALE, Scans, claimed_scans
 from bh_solvers.workflows.signals import Stopped, stop_signals, stopped_by
@@ -70,9 +68,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
             )
         live = LivePicture(beside(request.output, ".png") if request.picture else None)
         provenance = scans.provenance("joint", request, job, request.start_file)
-        stages = request, request.short_series(None), binned_request(request)
-        earlier = [checkpoint_path(each.output) for each in stages]
-        scans, request = settled_for_all(scans, request, job, earlier, "joint")
+        scans, request = settled_for_all(scans, request, job, earlier_checkpoints(request), "joint")
         run, checkpoints, notes, unread = _begin(scans, request, job)
         grid, placement = run.setup.grid, run.setup.placement
         job.display.say(
@@ -84,6 +80,7 @@ def reconstruct_joint(inputs: Any, angles: Any, request: JointRequest, job: Job)
                 drive(run, checkpoints, stop, live, lambda snapshot: running_figure(run, request)),
                 len(run.history) - 1,
             )
+            run.release_last_step()
             if checkpoints.saved == iteration:
                 job.on_first_rank(remove_scratch, request)
             # The planes of a holotomography have their flats as data, which pin the probe.
@@ -130,13 +127,10 @@ def _begin(
     for note in notes:
         job.display.say(note)
     set_up = partial(PlanesSetup, scans.beamline) if scans.beamline else ScansSetup
-    begin: Saved | Start | None = checkpoints.saved_run(request.resume, settings.iterations)
-    if begin is None and request.resume and job.on_first_rank(binned_checkpoint(request).exists):
-        begin = start_from_binned(request, identity, fitted_probe(scans, request, settings, job))
-    if begin is not None:
+    if begin := checkpoints.saved_run(request.resume, settings.iterations):
         run = JointRun(scans.__getitem__, settings, prior, begin, comm, set_up)
     else:
-        with opened_start(given, scans, request, settings, job) as start:
+        with opened_start(given, identity, job, scans, request, settings) as start:
             run = JointRun(scans.__getitem__, settings, prior, start, comm, set_up)
     return run, checkpoints, notes, hashes.count("") - len(scans.excluded)
 

@@ -6,6 +6,7 @@ linear, so sums keep them true, and an iteration projects once and back-projects
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -20,7 +21,7 @@ from bh_solvers.model.preconditioner import Scaling
 from bh_solvers.model.problem import Model, ModelExpansion
 from bh_solvers.model.terms.total_variation import Penalty, TotalVariation
 from bh_solvers.optimize import Composition, Expansion, Problem, Sum
-from bh_solvers.optimize.combinations import CompositionExpansion
+from bh_solvers.optimize.combinations import CompositionExpansion, SumExpansion
 from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.slabs import regroup
 from bh_solvers.tomo.fbp import disc
@@ -90,21 +91,21 @@ class Projected:
     """The map around one point. It is linear. `image` is the 2D model's point."""
 
     def __init__(self, joint: Joint, point: Blocks) -> None:
-        self._joint, self._point, self._algebra = joint, point, joint.model.algebra
+        self.joint, self._point, self._algebra = joint, point, joint.model.algebra
         self.image = self.tangent(point)
         self.image["object"] = self._typical_tile()
 
     def tangent(self, u: Blocks) -> Blocks:
-        band = self._joint.projected(u)["projections"]
+        band = self.joint.projected(u)["projections"]
         return _without(u, *_OWN) | {
             "logarithms": regroup(self._algebra.comm, band, split=0, join=-1),
-            "exposures": np.repeat(u["exposures"], self._joint.model.views)[:, None],
+            "exposures": np.repeat(u["exposures"], self.joint.model.views)[:, None],
         }
 
     def adjoint(self, g: Blocks) -> Blocks:
         """It takes the logarithms out of g, to free them."""
         band = regroup(self._algebra.comm, g.pop("logarithms"), split=-1, join=0)
-        volume, views = adjoint_of(band, self._joint.grid, self._algebra), self._joint.model.views
+        volume, views = adjoint_of(band, self.joint.grid, self._algebra), self.joint.model.views
         exposures = np.add.reduceat(g["exposures"][:, 0], np.cumsum(views) - views)
         return _without(g, *_IMAGE) | {"volume": volume, "exposures": exposures}
 
@@ -113,16 +114,16 @@ class Projected:
 
     def _typical_tile(self) -> Any:
         """The first angle's, at the mean exposure, and so the same on any number of ranks."""
-        algebra, grid = self._algebra, self._joint.grid
+        algebra, grid = self._algebra, self.joint.grid
         exposure = algebra.comm.sum(np.array([self._point["exposures"].sum()]))[0] / len(grid.angles)
         first = algebra.comm.sum(self.image["logarithms"][0] * np.float32(algebra.comm.rank == 0))
         tile = algebra.kernels.empty(grid.tile, np.complex64)
-        Tiling(grid.tile, grid.corner, self._joint.mix).exponential(first, exposure, tile)
+        Tiling(grid.tile, grid.corner, self.joint.mix).exponential(first, exposure, tile)
         return tile
 
     def precondition(self, gradient: Blocks, inner: Expansion) -> Blocks:
         """The result is zero outside the disc that stays in the projections, and so the volume remains."""
-        joint, inside = self._joint, self._joint.inside
+        joint, inside = self.joint, self.joint.inside
         volume = joint.scale_volume(gradient["volume"] * inside)
         volume *= inside
         others = inner.precondition(_without(gradient, *_OWN))
@@ -150,6 +151,12 @@ class FramesExpansion(CompositionExpansion):
 
     def gradient(self) -> Blocks:
         return self.around.adjoint(self.gradient_by_angle())
+
+    def under(self, problem: Sum, last_step: Blocks | None) -> SumExpansion:
+        """As the main term of a problem that has other weights, without a pass over the frames."""
+        main, around = cast(_Frames, problem.main), copy(cast(Projected, self.around))
+        around.joint = cast(Joint, main.map)
+        return SumExpansion(problem, FramesExpansion(main, around, self.inner), last_step)
 
     def gradient_by_angle(self) -> Blocks:
         """The 2D model's, whose `logarithms` are the projections of this rank's angles.
