@@ -32,9 +32,9 @@ class Rule:
         return is_flat and sum(movements[-self.window :]) < self.movement
 
     def for_detail(self) -> "Rule":
-        """After a settled fit to binned frames. No slow phase is left to wait for, so half the window tells
-        the same pace."""
-        return Rule(change=self.change / 2, movement=self.movement / 2, window=self.window // 2)
+        """After a settled fit to binned frames. No slow phase is left that only the misfit would show, and
+        half the window tells the steps' pace."""
+        return Rule(movement=self.movement / 2, window=self.window // 2)
 
     def for_size(self, scan: Scan) -> "Rule":
         return replace(self, least=for_size(self.least, scan))

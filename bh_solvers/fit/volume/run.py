@@ -20,6 +20,7 @@ from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.fit.volume.start import Start, first_point
 from bh_solvers.model.blocks import Blocks
+from bh_solvers.model.effects import any_effect
 from bh_solvers.model.objects.volume.map import IN_SLABS, FramesExpansion
 from bh_solvers.model.terms.total_variation import Penalty
 from bh_solvers.optimize import Sum
@@ -218,7 +219,8 @@ class JointRun(Loop):
     def _has_settled(self) -> bool:
         steps = [step for _, _, step in self.history]
         rule = self.setup.rule(self.noise)
-        rule = rule.for_detail() if self._is_refinement else rule
+        if self._is_refinement:  # Effects begin only at this level, and take their time.
+            rule = replace(rule, least=0) if any_effect(self.settings) else rule.for_detail()
         return self.pose.is_settled and rule.is_met(self.misfits, steps)
 
     def _row(self, seconds: float) -> tuple[float, ...]:
