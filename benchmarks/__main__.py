@@ -17,7 +17,7 @@ from benchmarks.report import Table, write_report  # noqa: E402
 
 SECTIONS = {
     "iteration": "the cost of an iteration, against the textbook and the FFTs alone",
-    "image": "time to a correct image of the simulated star, against baselines and peers",
+    "image": "time to a correct image of the simulated star, against the baselines",
     "peers": "time to each error, against the near-field peers, also with an instrument's faults",
     "methods": "the paper's five methods, with and without position errors",
     "p25": "the measured near-field scan, against Pty-Chi and CDTools",

@@ -7,7 +7,6 @@ import numpy as np
 from benchmarks import runs, scans
 from benchmarks.bench import Bench
 from benchmarks.curves import Curve, Limits, reached
-from benchmarks.peers.launch import peer
 from benchmarks.report import Panel, Plot, Table, against, ran, remarks, targets
 
 TARGET = 0.02
@@ -19,12 +18,6 @@ SLOWER = {
     "BH-CG --paper": {"paper": True},
     "LSQML baseline": {"method": "lsqml"},
     "Adam baseline": {"method": "adam"},
-}
-PEERS = {
-    "Pty-Chi rPIE": ("ptychi", {"method": "rpie", "batch": 1}),
-    "Pty-Chi LSQML": ("ptychi", {"method": "lsqml", "batch": 4}),
-    "Pty-Chi BH-CG": ("ptychi", {"method": "bh-cg"}),
-    "CDTools Adam": ("cdtools", {"method": "adam"}),
 }
 
 
@@ -40,9 +33,6 @@ def measure(bench: Bench) -> dict[str, Any]:
             for name, settings in SLOWER.items():
                 curves[name] = runs.ours(bench, scan, limits, judge, refine_positions=False, **settings)
             curves["textbook"] = runs.textbook(bench, made, limits)
-            arrays = scans.scene_for_peers(made)
-            for name, (program, settings) in PEERS.items():
-                curves[name] = peer(bench, program, f"scene-{size}", arrays, limits, **settings)
         sizes.append({"size": size, "cap": cap, "curves": curves})
     return {"sizes": sizes}
 
@@ -58,7 +48,7 @@ def present(raw: dict[str, Any]) -> list[Table | Plot]:
                 ["program", "iterations", "seconds", "over BH-CG", "least error", "last misfit"],
                 [[name, *_row(curve, best and best.seconds)] for name, curve in ran(curves).items()],
                 f"reference/scene.py, seed 0, at most {entry['cap']:g} s each. Our seconds include making "
-                "the start; the textbook and the peers are given the paper's. '>' is where a run ended short "
+                "the start; the textbook is given the paper's. '>' is where a run ended short "
                 "of the target." + remarks(curves),
             )
         )
