@@ -20,8 +20,8 @@ from bh_solvers.operators import FraunhoferPropagator, FresnelPropagator
 from bh_solvers.settings import Settings
 
 # Costs are in propagations of one frame, and were fitted to runs from 96² to 2048².
-_PER_FRAME = 7.5  # in an iteration: three propagations, and the exit waves with their derivatives
-_PER_VOXEL = 16.0  # times a pixel's share of a propagation: projector, penalty and preconditioner
+_PER_FRAME = 7.0  # in an iteration: three propagations, and the exit waves with their derivatives
+_PER_VOXEL = 20.0  # times a pixel's share of a propagation: projector, penalty and preconditioner
 _WITH_EFFECTS = 1.6
 _ITERATIONS, _REFINING = 30, 20  # from a series, and from a fit to binned frames
 _BESIDE = 9  # iterations' worth of reading, judging, the error estimate and writing
@@ -94,7 +94,8 @@ class JointJob:
 
     def cpu_seconds(self) -> float:
         """On cores like this machine's: a propagation is timed."""
-        if self.is_holotomography and self.fresnel and can_be_halved(self.detector, self.fresnel):
+        has_planes = self.is_holotomography and self.frames > 1
+        if has_planes and self.fresnel and can_be_halved(self.detector, self.fresnel):
             rows, columns = (n // 2 for n in self.detector)
             span, plain = (
                 (self.span[0] / 2, self.span[1] / 2),

@@ -46,7 +46,12 @@ def starts_binned(scans: Scans, request: JointRequest, ranks: int) -> bool:
     is_pillar = not (Tilt(0, request.pitch or 0).is_steep or request.deformation)
     if given or not is_pillar or not scans.beamline or not Settings(**request.options).refine_probe:
         return False
-    return scans.beamline.can_be_halved and 2 * ranks <= min(scans.beamline.detector)
+    # A single plane leaves too much open: its binned fit ended with a third more error.
+    return (
+        len(scans.beamline.pitches) > 1
+        and scans.beamline.can_be_halved
+        and 2 * ranks <= min(scans.beamline.detector)
+    )
 
 
 def start_from_binned(
