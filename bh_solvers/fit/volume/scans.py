@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.acquisition.binning import BinnedFrames
-from bh_solvers.acquisition.flat import mean_flat, usable_flat
-from bh_solvers.acquisition.flat_frames import FlatFrames, survey_of
+from bh_solvers.acquisition.flat import REFRACTED, mean_flat, usable_flat
+from bh_solvers.acquisition.flat_frames import survey_of
 from bh_solvers.acquisition.preprocess import Amplitudes, flat_counts
 from bh_solvers.acquisition.repairs import Repairs, summed_up
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.acquisition.store import Store, repairs_of
-from bh_solvers.fit.near_field import flats_for, lets_beam_move
+from bh_solvers.fit.near_field import as_frames, lets_beam_move
 from bh_solvers.fit.setup import Setup, set_up
 from bh_solvers.fit.stopping import Rule
 from bh_solvers.fit.volume.placement import per_angle
 from bh_solvers.fit.volume.setup import JointSetup
-from bh_solvers.model.detector_plane.flat import without_edge
 from bh_solvers.model.layout import position_bounds
 from bh_solvers.model.objects.volume.grid import exposure
 from bh_solvers.model.objects.volume.map import LOCAL, Joint
@@ -35,7 +34,6 @@ from bh_solvers.settings import Settings
 _SETTLED = 0.006
 _SETTLED_IF_BRIGHT = 0.015  # Smaller steps then fit what sampling made of the edges, and spoil the volume.
 _PERIODS = 6  # of a series, each with a mean flat of its own while the beam may move
-_REFRACTED = 1.0  # pixels by which a pillar may itself move the beam's pattern in the mean frame
 
 
 class _Chained:
@@ -155,18 +153,12 @@ class ScansSetup(JointSetup):
         """
         mean, probe = self.flat.store.mean, self.first_probe(self._probe)
         pooled = mean_flat(self._flats_by_time, mean.shape, Alone())
-        flat = usable_flat(pooled, mean, register=True, still=_REFRACTED)
-        if pooled is None or (counts := flat.counts) is None:
+        flat = usable_flat(pooled, mean, register=True, still=REFRACTED)
+        if pooled is None or flat.counts is None:
             return None
         survey = survey_of(self._flats_by_time, pooled) if len(self._flats_by_time) > 1 else None
-        flats = flats_for(self.flat.stages, flat, survey)
-        good = ~np.isnan(counts + mean)
-        light = np.square(abs(self.flat.on_detector(probe)[:, good])).sum(dtype=float)
-        factor = np.where(
-            good, np.float32(light / (counts[good].sum(dtype=float) + 1e-30)), np.float32("nan")
-        )
-        window = tuple(n // self._parts for n in probe.shape[1:])
-        return FlatFrames(without_edge(flats.counts * factor, window), self._parts * flats.shifts)
+        beam = np.where(np.isnan(mean), np.nan, np.square(abs(self.flat.on_detector(probe))).sum(0))
+        return as_frames(self.flat, flat, survey, beam)[0]
 
 
 def _mean_over_ranks(store: Store, comm: Communicator) -> np.ndarray:
