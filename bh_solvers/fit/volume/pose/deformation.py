@@ -21,7 +21,6 @@ class WarpDerivative:
 
     def __init__(self, coarse: Coarse, warp: Warp) -> None:
         self._coarse, self._warp, self._knots = coarse, warp, []
-        self._splines = [[warp.splines(axis, None, order) for order in (0, 1)] for axis in range(3)]
         for time, views, shares in warp.shares():
             volume, passes = coarse.volume, []
             for axis in PASSES:
@@ -58,7 +57,7 @@ class WarpDerivative:
 
     def _basis(self, axis: int, order: int) -> list[np.ndarray]:
         """Of the shift along an axis, or of its derivative."""
-        return [self._splines[each][order * (each == axis)] for each in range(3)]
+        return [self._warp.on_voxels[each][order * (each == axis)] for each in range(3)]
 
 
 class WarpSteps:
@@ -154,7 +153,9 @@ class WarpSteps:
     @lazy
     def _curvature(self) -> np.ndarray:
         """About that of the coefficients of one time."""
-        return np.block([[self._products(a * b) for a in self._detail] for b in self._detail])
+        detail = self._detail
+        blocks = {(a, b): self._products(detail[a] * detail[b]) for a in range(3) for b in range(a + 1)}
+        return np.block([[blocks[max(a, b), min(a, b)] for a in range(3)] for b in range(3)])
 
     @lazy
     def _stiffness(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from numpy.polynomial import legendre
 from scipy.interpolate import BSpline
 
 from bh_solvers.kernels.warping import Field, moved
+from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Communicator, share
 from bh_solvers.parallel.slabs import regroup
 
@@ -21,6 +22,7 @@ PASSES = 2, 1, 0  # as axes of (y, x, z)
 LEAST_KNOTS = 4  # between which the interpolation is cubic
 _DEGREE = 3  # in time. It follows a change that slows down e²-fold to within a hundredth.
 _INTERVALS = 6  # of the splines, along the volume's longest side
+_CLOSEST = 12  # voxels between the splines, at least. A finer field would take the place of the detail.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Warp:
     @staticmethod
     def still(size: int, rows: int, times: np.ndarray) -> "Warp":
         shape = np.array([size, size, rows])
-        splines = np.ceil(_INTERVALS * shape / shape.max()).astype(int) + 3
+        splines = np.ceil(np.minimum(_INTERVALS * shape / shape.max(), shape / _CLOSEST)).astype(int) + 3
         return Warp(np.zeros((_DEGREE, 3, *splines)), shape, shape / 2, times, np.linspace(0, 1, LEAST_KNOTS))
 
     def binned(self, factor: float, size: int, rows: int) -> "Warp":
@@ -63,6 +65,11 @@ class Warp:
         inside = places.clip(-self.reach[axis], self.reach[axis])
         return BSpline(joints, np.eye(len(controls)), 3)(inside, derivative).astype(np.float32)
 
+    @lazy
+    def on_voxels(self) -> list[list[np.ndarray]]:
+        """The splines along each axis, and their derivatives."""
+        return [[self.splines(axis, None, order) for order in (0, 1)] for axis in range(3)]
+
     def course(self, times: np.ndarray | float) -> np.ndarray:
         """(*times, degree), Legendre's polynomials without the constant, each with a mean square of 1."""
         scaled = legendre.legvander(2 * np.asarray(times) - 1, _DEGREE) * np.sqrt(
@@ -79,7 +86,7 @@ class Warp:
         """The shift and the gain of one pass, on a part of the volume."""
 
         def field(derivatives: np.ndarray, values: np.ndarray, plus: float) -> Field:
-            y, x, z = (self.splines(a, None, int(derivatives[a])) for a in range(3))
+            y, x, z = (self.on_voxels[a][int(derivatives[a])] for a in range(3))
             # One more term adds the constant.
             rest = np.pad(
                 np.tensordot(y[ys], values @ z[zs].T, 1), [(0, 0), (0, 1), (0, 0)], constant_values=1
