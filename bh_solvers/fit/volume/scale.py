@@ -19,6 +19,7 @@ from bh_solvers.significance import is_significant
 DUE = 10
 """The iteration by which the positions have settled."""
 _WORTH = 0.05  # voxels at the field's edge
+_CLEAR = 2  # standard errors. Most beams are far flatter than the usual one, and less would add only jitter.
 _LOBES = 4  # of the windowed sinc that resamples the volume
 
 
@@ -40,7 +41,7 @@ def zoom_by_motors(setup: JointSetup, point: Blocks) -> Zoom:
     variance = np.square(moves - slope * stated).sum(0) / max(len(stated) - 2, 1) / spread + STAGE_ERROR**2
     # More than both errors explain is a wrong pixel size or unit, which rescaling would hide.
     share = usual**2 / (usual**2 + variance) * ~is_significant(slope, np.sqrt(usual**2 + variance))
-    return Zoom(share * slope, usual * np.sqrt(1 - share))
+    return Zoom(share * slope * (np.square(slope) > _CLEAR**2 * variance), usual * np.sqrt(1 - share))
 
 
 def rescaled(setup: JointSetup, point: Blocks) -> Blocks | None:
