@@ -13,7 +13,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from bh_solvers.model.objects.volume.grid import Grid
 from bh_solvers.model.objects.volume.preconditioner import contrast, ray_density
@@ -36,6 +36,11 @@ def binning(count: int, factor: float) -> np.ndarray:
     return (weights / weights.sum(1, keepdims=True)).astype(np.float32)
 
 
+def slopes_along(array: np.ndarray, *axes: int) -> np.ndarray:
+    """Central differences, also along an axis of one element."""
+    return np.stack([ndimage.correlate1d(array, [-0.5, 0, 0.5], axis, mode="nearest") for axis in axes])
+
+
 def binned_grid(grid: Grid, factor: float) -> Grid:
     size, rows, height, columns = (
         len(binning(n, factor)) for n in (grid.size, grid.rows, grid.height, grid.columns)
@@ -50,6 +55,7 @@ class Coarse:
 
     factor: the voxels of the fit in one of `grid`. fresnel: λ z / voxel², or None in the far field.
     gradient, light: in the projections' shape, for each of the fit's pixels.
+    shifting: whether the views may shift.
     """
 
     grid: Grid
@@ -58,6 +64,7 @@ class Coarse:
     gradient: np.ndarray
     light: np.ndarray
     fresnel: float | None
+    shifting: bool = True
 
     @lazy
     def projection(self) -> Projection:
@@ -152,7 +159,8 @@ class Coarse:
     def _shifts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What a shift down, a shift across and a constant phase add, their curvatures, and its inverse."""
         projections = self.projection.forward(self.volume)
-        slopes = np.stack([*np.gradient(projections, axis=(3, 1)), np.ones_like(projections)])
+        shifts = np.float32(self.shifting) * slopes_along(projections, 3, 1)
+        slopes = np.stack([*shifts, np.ones_like(projections)])
         weighted = np.stack([*map(self._curvature, slopes)])
         matrices = np.einsum("iaxcz,jaxcz->aij", slopes, weighted).astype(float)
         return slopes, weighted, np.linalg.pinv(matrices, 1e-6, hermitian=True).astype(np.float32)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from bh_solvers.fit.volume.pose.coarse import Coarse, Move, Pair
+from bh_solvers.fit.volume.pose.coarse import Coarse, Move, Pair, slopes_along
 from bh_solvers.kernels.warping import moved
 from bh_solvers.model.objects.volume.warp import LEAST_KNOTS, PASSES, Warp
 from bh_solvers.optimize.lazy import lazy
@@ -88,8 +88,8 @@ class WarpSteps:
 
         scale = self._field_scale if field else self._scale_scale
         volume, numbers = coarse.solved(normal, (np.zeros_like(coarse.volume), -gradient), scale)
-        # The positions stand for what the whole sample moves.
-        numbers = numbers - np.tensordot(numbers, self._mean, 3)[..., None, None, None]
+        if coarse.shifting:  # The positions stand for what the whole sample moves.
+            numbers = numbers - np.tensordot(numbers, self._mean, 3)[..., None, None, None]
         return coarse.move(numbers, volume, derivative.forward(volume, numbers), self.distance(numbers))
 
     @lazy
@@ -125,7 +125,7 @@ class WarpSteps:
     def _detail(self) -> np.ndarray:
         """(3, y, x, z): the slopes of the volume as the frames see it."""
         coarse = self._coarse
-        return np.array(np.gradient(coarse.filtered(coarse.volume, 0.5)[:, :, 0])) * np.sqrt(
+        return slopes_along(coarse.filtered(coarse.volume, 0.5)[:, :, 0], 0, 1, 2) * np.sqrt(
             coarse.lit[:, :, 0]
         )
 

@@ -69,7 +69,7 @@ def with_change_named(
     if verdict is None or (others == warnings and not verdict.doubtful):
         return warnings
     if was_fitted:
-        return others if run.setup.grid.warp and not verdict.doubtful else warnings
+        return others if run.setup.grid.warp else warnings
     change = run.pose.unfitted_change(run.here.inner, run.point)
     if change is None or change.gain < _CAUSE * run.frames.value:
         return warnings

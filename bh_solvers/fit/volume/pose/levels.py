@@ -27,7 +27,7 @@ def coarse_model(setup: JointSetup, grid: Grid, point: Blocks, gradient: Any, fa
         setup, point, *(factor * (np.arange(n) - (n - 1) / 2) for n in (small.height, small.columns))
     )
     pulls, counts = (np.concatenate(comm.gather(np.array(each, "f")))[:, :, None] for each in (images, light))
-    return Coarse(small, factor, volume, pulls, counts, setup.fresnel)
+    return Coarse(small, factor, volume, pulls, counts, setup.fresnel, setup.flat.settings.refine_positions)
 
 
 def newton_length(setup: JointSetup, frames: Any, coarse: Coarse, move: Move) -> float:

@@ -29,6 +29,9 @@ _PAUSE = 4  # iterations for the volume to settle
 _FIRST, _CLEAN, _LAST = 1, 8, 40
 """Iterations: the first mends the start's gross faults. By the second it no longer hides a small move."""
 _NEVER = -1
+_FEWEST = (
+    12  # views: four for each number of the warp's course in time, so that their scatter gives its error
+)
 
 
 class PoseFit:
@@ -42,7 +45,8 @@ class PoseFit:
         self, setup: JointSetup, deformation: bool, saved: dict[str, np.ndarray] | None = None
     ) -> None:
         self._setup, grid = setup, setup.grid
-        self._due = [_FIRST if wanted else _NEVER for wanted in (grid.is_flat, deformation)]
+        self._may_warp = len(grid.angles) >= _FEWEST
+        self._due = [_FIRST if each else _NEVER for each in (grid.is_flat, deformation and self._may_warp)]
         self.model, self.travel, self._last = RIGID, 0.0, np.inf
         self.tilt_errors, self.stretches = setup.placement.tilt_errors, np.zeros((0, 2))
         if saved and "pose/due" in saved:
@@ -86,6 +90,8 @@ class PoseFit:
 
     def unfitted_change(self, frames: Any, point: Blocks) -> Move | None:
         """The first step of a warp, if it is significant. Nothing is changed."""
+        if not self._may_warp:
+            return None
         coarse = self._coarse(frames, point, _SIDES[0], warped=True)
         return self._on_first_rank(lambda: _warp_step(WarpSteps(coarse), RIGID))[0]
 

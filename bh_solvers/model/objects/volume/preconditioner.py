@@ -16,8 +16,8 @@ from bh_solvers.parallel.communicator import share
 from bh_solvers.parallel.slabs import regroup
 
 _FLAT = 0.1
-"""The penalty's curvature, as a share of that in a perfectly flat volume. It is lower than the mean, since the
-error is at the edges, where the penalty has none."""
+"""The penalty's curvature, as a share of that in a perfectly flat volume. It is lower than the mean, since
+the error is at the edges, where the penalty has none."""
 _CONE = 0.1  # of the rays, which the missing cone is given: the field's edges let the frames see some of it
 
 
