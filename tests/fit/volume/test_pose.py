@@ -7,14 +7,25 @@ import pytest
 from scipy import ndimage
 
 import bh_solvers
+from bh_solvers.fit.volume.judging import errors_of, verdict_on
+from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.pose.coarse import Coarse
 from bh_solvers.fit.volume.pose.deformation import WarpDerivative
+from bh_solvers.fit.volume.pose.findings import pose_lines
 from bh_solvers.fit.volume.pose.tilt import tilt_slopes
+from bh_solvers.fit.volume.run import JointRun, Prior, Saved
+from bh_solvers.fit.volume.solution import Solution
+from bh_solvers.fit.volume.start import Start
 from bh_solvers.model.objects.volume.projection import Projection
+from bh_solvers.parallel.communicator import Alone
 from bh_solvers.report.volume_picture import volume_figure
+from bh_solvers.settings import Settings
+from bh_solvers.simulation.scans import FRESNEL_PER_PIXEL, measure
 from bh_solvers.tomo.geometry import UPRIGHT, Tilt
 from tests import cupy_standin
+from tests.fit.volume.test_problem import SERIES, true_start
 from tests.model.test_warp import warped_grid
+from tests.parallel.test_mpi import on_ranks
 from tests.ranks import BH_PTYCHO, run_ranks
 from tests.reference import specimens
 
@@ -86,6 +97,33 @@ class Case:
         return specimens.error(volume.delta[()], self.truth)
 
 
+def run_on(body, true, stated, iterations, prior=None, saved=None, comm=None):
+    """A fit of exact projections that starts from the truth, but for the tilt."""
+    rng, like, per_pixel = np.random.default_rng(0), SERIES.truth(0), 0.15
+    sample, degrees, side = body(rng, N, 0.3), np.arange(ANGLES) * 7 % ANGLES * 360 / ANGLES, len(like.object)
+
+    def scan(angle):
+        rays = (np.arange(2 * side) + 0.5) / 2 - side / 2
+        length = (
+            sample.thickness(rays, rays, *np.radians([angle, *true])).reshape(side, 2, side, 2).mean((1, 3))
+        )
+        truth = replace(like, object=np.exp(-1j * per_pixel * length).astype(np.complex64))
+        return measure(truth, rng, FRESNEL_PER_PIXEL * N, 0 * like.positions, noisy=True, flat=True)
+
+    rows, size = (12, 3 * N) if body is specimens.Foil else (N, N)
+    lag = per_pixel * sample.density(size)[(size - rows) // 2 :][:rows]
+    placement = Placement(
+        np.arange(ANGLES), degrees, np.full(ANGLES, 3), np.full((ANGLES, 2), (side - 1) / 2),
+        np.tile(true_start().placement.positions[:3], (ANGLES, 1)), (rows, N), size, stated,
+        thickness=rows * (body is specimens.Foil),
+    )  # fmt: skip
+    start = Start(placement, SERIES.probe, lambda wanted: np.stack([lag, 0 * lag], 1)[wanted], rows)
+    settings = Settings(threads=1, memory=10**9, iterations=iterations)
+    return JointRun(
+        [*map(scan, degrees)].__getitem__, settings, prior or Prior(), saved or start, comm or Alone()
+    )
+
+
 def difference(volume, other):
     return np.linalg.norm(volume.delta[()] - other.delta[()]) / np.linalg.norm(other.delta[()])
 
@@ -112,8 +150,7 @@ def test_a_sample_that_shrinks_is_named_and_then_fitted(shrinking):
 
 
 def test_a_warped_fit_resumes_on_other_ranks_and_runs_on_a_gpu(shrinking):
-    options, start = {"deformation": True, "start": "begin.h5"}, shrinking.folder / "begin.h5"
-    shrinking.joint("begin.h5", iterations=0).close()
+    options, start = {"deformation": True}, shrinking.folder / "series.h5"
     with shrinking.joint("whole.h5", iterations=3, **options) as whole:
         shrinking.joint("parts.h5", iterations=2, **options).close()
         words = "--start", start, "--deformation", "--iterations", 3, "--resume"
@@ -126,17 +163,30 @@ def test_a_warped_fit_resumes_on_other_ranks_and_runs_on_a_gpu(shrinking):
             assert difference(gpu, whole) < 5e-3
 
 
-def test_a_rigid_sample_gets_no_warp(tmp_path):
-    with Case(tmp_path, sweeps=4).joint("out.h5", iterations=2, deformation=True) as found:
-        assert "fitted/deformation_scale" not in found.file and "taken as rigid" in str(found.notes)
+def test_a_rigid_sample_gets_no_warp():
+    run = run_on(specimens.Pillar, UPRIGHT, UPRIGHT, 2, Prior(deformation=True))
+    list(run)
+    assert run.setup.grid.warp is None and "taken as rigid" in pose_lines(run, True)[0]
 
 
-def test_a_flat_samples_pitch_and_roll_are_refined_also_across_a_resume_on_two_ranks(tmp_path):
-    foil = Case(tmp_path, body=specimens.Foil, pitch=30.0, span=360)
-    foil.joint("begin.h5", iterations=0, pitch=30, rows=12).close()
-    options = {"start": "begin.h5", "pitch": 32, "roll": 1}
-    foil.joint("out.h5", iterations=2, **options).close()
-    words = "--start", tmp_path / "begin.h5", "--pitch", 32, "--roll", 1, "--iterations", 5, "--resume"
-    with foil.on_two_ranks("out.h5", *words) as found:
-        np.testing.assert_allclose(found.alignment["tilt_deg"], [0, 30], atol=0.4)
-        assert foil.error(found) < 0.3
+def test_a_flat_samples_pitch_and_roll_are_refined_also_across_a_resume():
+    true, stated = Tilt(1, 35), Tilt(0, 37)
+    first = run_on(specimens.Foil, true, stated, 2)
+    list(first)
+    snapshot = first.snapshot()
+    run = run_on(specimens.Foil, true, stated, 4, saved=Saved(snapshot.arrays, lambda rows: snapshot.slabs))
+    assert run.setup.grid.tilt == first.setup.grid.tilt != stated
+    assert run.frames.value == pytest.approx(first.frames.value, rel=1e-4)
+    list(run)
+    np.testing.assert_allclose(Solution(run).placement.tilt, true, atol=0.2)
+    assert 0 < errors_of(run, verdict_on(run), 0)[1][0] < 0.3
+
+    body = f"""
+        from tests.fit.volume.test_pose import Tilt, run_on, specimens
+        run = run_on(specimens.Foil, {true}, {stated}, 2, comm=comm)
+        list(run)
+        np.testing.assert_allclose(run.setup.grid.tilt, {list(first.setup.grid.tilt)}, atol=0.01)
+        np.testing.assert_allclose(run.misfits, {[*map(float, first.misfits)]}, rtol=0.01)
+    """
+    done = on_ranks(2, body)
+    assert done.returncode == 0, done.stderr
