@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from scipy import ndimage
 
 from bh_solvers.io.outputs.volume_file import Volume
-from bh_solvers.report.drawing import show
+from bh_solvers.report.drawing import bare
 
 _MOST_PIXELS = 512  # along a slice's side
 _EMPTY = 0.15  # of a slice's largest δ. No frame sees the field where there is less, so no arrow is drawn.
@@ -30,7 +30,8 @@ def draw_deformation(panels: Sequence[Axes], volume: Volume) -> None:
     for axis, axes in enumerate(cuts):
         middle, within = volume.shape[axis] // 2, [each for each in range(3) if each != axis]
         image = volume.delta[tuple(middle if i == axis else slice(None, None, step) for i in range(3))]
-        show(axes, image, f"Moves by the last view, to scale, in slice {'zy'[axis]} = {middle}", unit="δ")
+        axes.imshow(image, "gray")
+        bare(axes, f"Moves by the last view, to scale, in slice {'zy'[axis]} = {middle}")
         down, across = field[within].take(field.shape[1 + axis] // 2, 1 + axis) / step
         places = np.meshgrid(*map(np.linspace, (0, 0), np.array(image.shape) - 1, down.shape), indexing="ij")
         near = ndimage.maximum_filter(abs(image), 3)[tuple(np.rint(places).astype(int))]

@@ -29,6 +29,8 @@ _PAUSE = 4  # iterations for the volume to settle
 _FIRST, _CLEAN, _LAST = 1, 8, 40
 """Iterations: the first mends the start's gross faults. By the second it no longer hides a small move."""
 _NEVER = -1
+_CLEAR = 2
+"""Times its error, for a field that was asked for. Hundreds of numbers do not all err that far by chance."""
 _FEWEST = (
     12  # views: four for each number of the warp's course in time, so that their scatter gives its error
 )
@@ -93,7 +95,7 @@ class PoseFit:
         if not self._may_warp:
             return None
         coarse = self._coarse(frames, point, _SIDES[0], warped=True)
-        return self._on_first_rank(lambda: _warp_step(WarpSteps(coarse), RIGID))[0]
+        return self._on_first_rank(lambda: _warp_step(WarpSteps(coarse), RIGID, asked=False))[0]
 
     def _coarse(self, frames: Any, point: Blocks, side: int, *, warped: bool) -> Coarse:
         grid, indices = self._setup.grid, self._setup.placement.indices
@@ -119,7 +121,7 @@ class PoseFit:
 
     def _warp_move(self, coarse: Coarse) -> tuple[Move | None, Callable[[Move], None]]:
         steps, warp = WarpSteps(coarse), self._warp
-        move, model = self._on_first_rank(partial(_warp_step, steps, self.model))
+        move, model = self._on_first_rank(partial(_warp_step, steps, self.model, asked=True))
 
         def finish(move: Move) -> None:
             assert warp
@@ -144,7 +146,7 @@ def _posed(grid: Grid, **pose: Any) -> Grid:
     return replace(grid, image=(grid.height, grid.columns), **pose)
 
 
-def _warp_step(steps: WarpSteps, model: int) -> tuple[Move | None, int]:
+def _warp_step(steps: WarpSteps, model: int, *, asked: bool) -> tuple[Move | None, int]:
     """A step of the present model, or, once that has little left to do, a significant one of a freer."""
     move = steps.step(field=model == FIELD) if model != RIGID else None
     if move and move.distance > _FAR:
@@ -153,6 +155,8 @@ def _warp_step(steps: WarpSteps, model: int) -> tuple[Move | None, int]:
         tried = steps.step(field=freer == FIELD)
         if tried.distance > _FAR:
             error = steps.chance_step(tried, field=freer == FIELD).distance
-            if is_significant(tried.distance, error):
+            if is_significant(tried.distance, error) or (
+                asked and freer == FIELD and tried.distance > _CLEAR * error
+            ):
                 return tried, freer
     return move, model
