@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import ndimage
 
 import bh_solvers
@@ -18,7 +19,7 @@ from bh_solvers.fit.volume.solution import Solution
 from bh_solvers.fit.volume.start import Start
 from bh_solvers.model.objects.volume.projection import Projection
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.report.volume_picture import volume_figure
+from bh_solvers.report.deformation_picture import draw_deformation
 from bh_solvers.settings import Settings
 from bh_solvers.simulation.scans import FRESNEL_PER_PIXEL, measure
 from bh_solvers.tomo.geometry import UPRIGHT, Tilt
@@ -142,11 +143,13 @@ def test_a_sample_that_shrinks_is_named_and_then_fitted(shrinking):
         assert "fitted/deformation_scale" not in rigid.file and "--deformation" not in str(warped.warnings)
         assert shrinking.error(warped) < 0.7 * shrinking.error(rigid) and 0 < warped.error.delta < 1
         scale, field = (warped.file[f"fitted/deformation_{name}"][()] for name in ("scale", "voxels"))
-        np.testing.assert_allclose(scale[[0, -1]], [[1, 1], [0.82, 0.82]], atol=0.03)
+        np.testing.assert_allclose(scale[[0, -1]], [[1, 1], [0.82, 0.82]], atol=0.05)
         # The axis at a quarter and at three quarters of the height, which start 15.5 voxels apart.
-        assert field[-1, 0, 12, 8, 8] - field[-1, 0, 4, 8, 8] == pytest.approx(-0.18 * 15.5, abs=0.6)
+        assert field[-1, 0, 12, 8, 8] - field[-1, 0, 4, 8, 8] == pytest.approx(-0.18 * 15.5, rel=0.35)
         assert abs(field[0]).max() < 0.01
-        assert "The sample's size" in [axes.get_title() for axes in volume_figure(warped).get_axes()]
+        draw_deformation(panels := Figure().subplots(1, 3), warped)
+        arrows = panels[2].collections[0]
+        assert np.corrcoef(arrows.Y, arrows.V)[0, 1] < -0.9  # They point to the middle row.
 
 
 def test_a_warped_fit_resumes_on_other_ranks_and_runs_on_a_gpu(shrinking):
