@@ -275,7 +275,7 @@ class Exposure:
             yield Lacking("the fluence and the dose: this file does not record what they follow from")
             return
         gain = self.counts_per_photon
-        assumed = [f"a photon gives {gain:g} count{'s' * (gain != 1)}"] if gain else []
+        assumed = [f"a photon gives {gain:g} count{'' if gain == 1 else 's'}"] if gain else []
         if not gain and record.gain and _PHOTON_GAINS[0] <= record.gain <= _PHOTON_GAINS[1]:
             gain, assumed = 1.0, ["each count is one photon, as the noise suggests"]
         fluence, unit = record.fluence / (gain or 1), "photons" if gain else "detector counts"

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from bh_solvers.analysis.materials import electrons_per_delta, histogram
 from bh_solvers.errors import InputError
 from bh_solvers.io.outputs.volume_file import Volume
+from bh_solvers.report.deformation_picture import draw_deformation, has_deformation
 from bh_solvers.report.drawing import picture, scale_bar, show, warn_below
 
 _SYMBOLS = {"delta": "δ", "beta": "β", "attenuation": "µ"}
@@ -25,7 +26,7 @@ Cut = tuple[str, int]
 
 
 def volume_figure(volume: Volume, title: str | None = None) -> Figure:
-    found, count = volume.alignment, len(volume.quantities)
+    found, count = volume.alignment, len(volume.quantities) + has_deformation(volume)
     step = -(-max(volume.shape) // _MOST_PIXELS)
     order = np.flatnonzero(found["trusted"])
     order = order[np.argsort(found["angles_deg"][order], kind="stable")]
@@ -34,6 +35,8 @@ def volume_figure(volume: Volume, title: str | None = None) -> Figure:
         *tops, bottom = np.ravel(
             figure.subfigures(count + 1, height_ratios=[1.15] * count + [1], squeeze=False)
         )
+        if has_deformation(volume):
+            draw_deformation(tops.pop().subplots(1, 3), volume)
         for top, name in zip(tops, volume.quantities, strict=True):
             middle = [(axis, side // 2) for axis, side in zip("zyx", volume.shape, strict=True)]
             _slices(top.subplots(1, 3), volume, name, middle)

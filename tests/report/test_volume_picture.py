@@ -1,5 +1,7 @@
 """A volume's electron density, its histogram, and chosen slices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -41,6 +43,21 @@ def test_each_material_is_a_peak_of_the_histogram_with_its_voxels(volume):
         with pytest.raises(InputError, match="limits"):
             volume.histogram(limits=limits)
     assert "Histogram of δ and β" in [axes.get_title("left") for axes in bh_solvers.plot(volume).get_axes()]
+
+
+@pytest.mark.parametrize(
+    ("found", "differences"),
+    [
+        ({"tilt_deg": np.array([0, 30.0])}, True),
+        ({"tilt_deg": np.array([0, 30.0]), "in_air": np.ones(3, bool)}, False),
+        ({"in_air": np.zeros(3, bool)}, True),
+    ],
+)
+def test_a_volume_without_air_says_that_it_holds_differences(volume, found, differences):
+    volume = replace(volume, alignment=volume.alignment | found)
+    labels = [child.get_xlabel() for axes in bh_solvers.plot(volume).get_axes() for child in axes.child_axes]
+    assert ("electrons per Å³, up to a constant" in labels) is differences is volume.holds_differences
+    assert ("only differences" in bh_solvers.methods_paragraph(volume).paragraph) is differences
 
 
 def test_the_slices_that_are_asked_for_are_drawn(volume):

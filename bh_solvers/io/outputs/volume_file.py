@@ -98,8 +98,9 @@ class Volume:
     @property
     def holds_differences(self) -> bool:
         """Whether δ and β are known only up to a constant, as for a sample that fills the field."""
-        found = self.alignment
-        return Tilt(*found.get("tilt_deg", (0, 0))).is_steep or not np.any(found.get("in_air", True))
+        if "in_air" in self.alignment:  # A pillar may stand in air at any pitch.
+            return not self.alignment["in_air"].any()
+        return bool(Tilt(*self.alignment.get("tilt_deg", (0, 0))).is_steep)
 
     def histogram(self, bins: int = 128, limits: Any = None) -> materials.Histogram:
         """How many voxels have each δ and β. A material shows as a peak, and its δ/β as the peak's slope.
