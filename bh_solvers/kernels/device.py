@@ -38,6 +38,11 @@ def cuda_kernels() -> Any:
     return _tried(cupy)
 
 
+def runs_cuda_sources(array: Any) -> bool:
+    """Whether the array is on a GPU for which our own kernels compile."""
+    return is_on_gpu(array) and cuda_kernels().__name__ == "bh_solvers.kernels.cuda"
+
+
 @cache
 def _tried(cupy: Any) -> Any:
     # Drivers, NVRTC and cuFFT are loaded at their first use, and each fails with errors of its own.

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from bh_solvers.kernels.filtering import filtered
+from bh_solvers.kernels.filtering import Filters
 
 _SPIKE = np.log(1.5)  # no detector is so sharp that one pixel alone sees this much more, or less
 _SUSPECT = 0.1  # a sample hardly does even that, to one pixel in view after view
-_THIRDS = np.full(3, 1 / 3)
+_MEAN_OF_NINE = Filters.centred(np.full((1, 2, 1, 3), 1 / 3), "mirror")
 _AROUND = np.array([(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)])
 _ALONG = np.array([(0, -2), (0, -1), (0, 1), (0, 2)])
 
@@ -31,7 +31,7 @@ def spikes(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     These are hot pixels, stray hits, and dead pixels that read the dark. A thin wire continues into two
     neighbours, and is left alone.
     """
-    mean = filtered(filtered(image, _THIRDS, 0, wrap=False), _THIRDS, 1, wrap=False)
+    mean = _MEAN_OF_NINE(image)
     wrong, suspect = np.zeros((2, *image.shape), bool)
     # At the edge a pixel is its own neighbour, which leaves a spike only 5/9 of its height above the mean.
     rows, columns = np.divmod(np.flatnonzero(abs(image - mean) > _SUSPECT / 2), image.shape[1])

@@ -1,13 +1,12 @@
 """The detector's point spread: a Gaussian blur of the intensity, with a fitted width along each axis."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bh_solvers.analysis.residual import Residual
-from bh_solvers.kernels.filtering import filtered
-from bh_solvers.kernels.plain import TINY
+from bh_solvers.kernels.filtering import Edge, Filters
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect, Mark
 from bh_solvers.model.preconditioner import Lighting
@@ -61,38 +60,18 @@ EFFECTS = [
 ]
 
 
-class Gaussians:
-    """A sampled Gaussian of sum one for each axis, and their derivatives by the widths."""
-
-    def __init__(self, widths: Any, *, wrap: bool) -> None:
-        self._wrap, self._taps = wrap, []
-        for signed in widths:
-            width = np.copysign(max(abs(signed), _NARROWEST), signed)
-            reach = min(int(_TAIL * abs(width)) + 1, 64)
-            squares = np.arange(-reach, reach + 1) ** 2
-            taps = np.exp(-squares / (2 * width**2))
-            taps /= taps.sum()
-            centred = squares - taps @ squares
-            slope = taps * centred / width**3
-            bend = taps * (centred**2 - taps @ centred**2) / width**6 - 3 * slope / width
-            self._taps.append(np.array([taps, slope, bend]))
-
-    def along(self, axis: int, images: Any, weights: Any = (1,)) -> Any:
-        """With the sum of the derivatives of order 0, 1, … times these weights."""
-        return filtered(images, np.dot(weights, self._taps[axis][: len(weights)]), axis, wrap=self._wrap)
-
-    def __call__(self, images: Any, down: Any = (1,), across: Any = (1,)) -> Any:
-        return self.along(1, self.along(0, images, down), across)
-
-    def changed(self, images: Any, d_images: Any, step: Any) -> Any:
-        """The derivative of the blurred images along d_images and a step of the widths."""
-        if step is None:
-            return self(d_images)
-        rows = self.along(0, d_images)
-        rows += self.along(0, images, (0, step[0]))
-        found = self.along(1, rows)
-        found += self(images, across=(0, step[1]))
-        return found
+def gaussians(widths: Any, edge: Edge = "mirror") -> Filters:
+    """For each pair of widths, down and across: sampled Gaussians of sum one, and two derivatives."""
+    signed = np.reshape(widths, (-1, 2, 1))
+    width = np.copysign(np.maximum(abs(signed), _NARROWEST), signed)
+    reach = np.fmin(np.floor(_TAIL * abs(width)) + 1, 64)
+    squares = np.arange(-reach.max(), reach.max() + 1) ** 2
+    taps = np.exp(-squares / (2 * width**2)) * (squares <= reach**2)
+    taps /= taps.sum(2, keepdims=True)
+    centred = squares - (taps * squares).sum(2, keepdims=True)
+    slope = taps * centred / width**3
+    bend = taps * (centred**2 - (taps * centred**2).sum(2, keepdims=True)) / width**6 - 3 * slope / width
+    return Filters.centred(np.stack([taps, slope, bend], 2), edge)
 
 
 class Blur(Stage):
@@ -105,58 +84,31 @@ class Blur(Stage):
     unknowns = (Unknown(_NAME, "numbers", stiffness=True),)
 
     def __init__(self, far_field: bool, planes: int) -> None:
-        self._wrap, self._planes = far_field, planes
+        self._edge: Edge = "wrap" if far_field else "mirror"
+        self._planes = planes
 
-    def around(self, point: Blocks, kernels: Any) -> list[Gaussians]:
-        return [Gaussians(widths, wrap=self._wrap) for widths in point[_NAME].reshape(-1, 2)]
+    def around(self, point: Blocks, kernels: Any) -> Filters:
+        return gaussians(point[_NAME], self._edge)
 
-    def _by_plane(self, chunk: Chunk, job: Callable[[slice, int], Any]) -> Any:
-        """The results of job(rows of the chunk, their plane), joined."""
-        frames = range(chunk.frames.start, chunk.frames.stop)
-        if self._planes == 1 or len(frames) == 1:
-            return job(slice(None), frames[0] % self._planes)
-        parts = [job(slice(k, k + 1), frame % self._planes) for k, frame in enumerate(frames)]
-        return chunk.kernels.xp.concatenate(parts)
+    def forward(self, chunk: Chunk, at: Filters, wave: Any) -> Any:
+        return at.apply(chunk.frames, wave, chunk.output(wave.shape[1:], wave.dtype))
 
-    def forward(self, chunk: Chunk, at: list[Gaussians], wave: Any) -> Any:
-        return self._by_plane(chunk, lambda rows, plane: at[plane](wave[rows]))
+    def tangent(self, chunk: Chunk, at: Filters, wave: Any, d_wave: Any, u: Blocks) -> Any:
+        return at.tangent(chunk.frames, wave, d_wave, _steps(u), chunk.output(wave.shape[1:], wave.dtype))
 
-    def tangent(self, chunk: Chunk, at: list[Gaussians], wave: Any, d_wave: Any, u: Blocks) -> Any:
-        steps = [None] * len(at) if u[_NAME] is None else u[_NAME].reshape(-1, 2)
-        return self._by_plane(chunk, lambda rows, n: at[n].changed(wave[rows], d_wave[rows], steps[n]))
+    def adjoint(self, chunk: Chunk, at: Filters, wave: Any, g: Any) -> Any:
+        if (sums := self._sums(chunk)) is not None:
+            at.add_slopes(chunk.frames, wave, g, sums, of_roots=True)
+        return self.forward(chunk, at, g)
 
-    def adjoint(self, chunk: Chunk, at: list[Gaussians], wave: Any, g: Any) -> Any:
-        sums, dot = chunk.gradient(_NAME), chunk.kernels.dot
+    def second_order_term(self, chunk: Chunk, at: Filters, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
+        out = chunk.zeros(wave)
+        at.add_second_order_term(chunk.frames, wave, d_wave, _steps(u), g, self._sums(chunk), out)
+        return out
 
-        def pulled(rows: slice, plane: int) -> Any:
-            blur = at[plane]
-            if sums is not None:
-                down = blur.along(0, wave[rows])
-                weight = 0.25 / (abs(blur.along(1, down)) + TINY)  # from counts to amplitudes
-                slopes = blur(wave[rows], down=(0, 1)), blur.along(1, down, (0, 1))
-                for column, slope in enumerate(slopes, 2 * plane):
-                    sums[0, column] += dot(slope, g[rows])
-                    sums[0, 2 * len(at) + column] += dot(slope, slope * weight)
-            return blur(g[rows])
-
-        return self._by_plane(chunk, pulled)
-
-    def second_order_term(
-        self, chunk: Chunk, at: list[Gaussians], wave: Any, d_wave: Any, u: Blocks, g: Any
-    ) -> Any:
-        steps = np.zeros((len(at), 2)) if u[_NAME] is None else u[_NAME].reshape(-1, 2)
+    def _sums(self, chunk: Chunk) -> Any:
         sums = chunk.gradient(_NAME)
-
-        def pulled(rows: slice, plane: int) -> Any:
-            blur, step = at[plane], steps[plane]
-            for axis, name in enumerate(("down", "across") if sums is not None else ()):
-                bend = blur(wave[rows], **{name: (0, 0, step[axis])})
-                bend += float(step[1 - axis]) * blur(wave[rows], (0, 1), (0, 1))
-                bend += blur(d_wave[rows], **{name: (0, 1)})
-                sums[0, 2 * plane + axis] += chunk.kernels.dot(bend, g[rows])
-            return blur.changed(g[rows], 0 * g[rows], step)
-
-        return self._by_plane(chunk, pulled)
+        return None if sums is None else sums.reshape(-1, 2, self._planes, 2)
 
     def start(self, point: Blocks, mean_counts: np.ndarray) -> Blocks:
         return {_NAME: np.resize(point.get(_NAME, _FIRST_WIDTH), 2 * self._planes)}
@@ -178,3 +130,7 @@ class Blur(Stage):
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(work_waves=3)
+
+
+def _steps(u: Blocks) -> np.ndarray | None:
+    return None if u[_NAME] is None else np.ascontiguousarray(u[_NAME]).reshape(-1, 2)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from bh_solvers.kernels.device import namespace
-from bh_solvers.kernels.plain import TINY
+import numpy as np
+
+from bh_solvers.kernels.counts import overlap, overlap_adjoint, root, root_adjoint, root_slope
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.stage import ON_COUNTS, Footprint, Stage
 from bh_solvers.model.sweep import Chunk
@@ -15,15 +16,13 @@ class Intensity(Stage):
     place, curved, keeps_pattern = ON_COUNTS[0], True, True
 
     def forward(self, chunk: Chunk, at: Any, wave: Any) -> Any:
-        return _inner(wave, wave)
+        return overlap(wave, wave, 1.0, _counts_for(chunk, wave))
 
     def tangent(self, chunk: Chunk, at: Any, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        change = _inner(wave, d_wave)
-        change *= 2
-        return change
+        return overlap(wave, d_wave, 2.0, _counts_for(chunk, wave))
 
     def adjoint(self, chunk: Chunk, at: Any, wave: Any, g: Any) -> Any:
-        return chunk.kernels.xp.multiply(wave, 2 * g, out=chunk.output(wave.shape[1:], wave.dtype))
+        return overlap_adjoint(wave, g, chunk.output(wave.shape[1:], wave.dtype))
 
     def second_order_term(self, chunk: Chunk, at: Any, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
         return self.adjoint(chunk, at, d_wave, g)
@@ -38,40 +37,25 @@ class Amplitude(Stage):
     place, curved, keeps_pattern = ON_COUNTS[-1], True, True
 
     def forward(self, chunk: Chunk, at: Any, wave: Any) -> Any:
-        return _as_wave(chunk, _root(wave))
+        return root(wave, None, _wave_for(chunk, wave))
 
     def tangent(self, chunk: Chunk, at: Any, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        return _as_wave(chunk, d_wave * _slope(wave))
+        return root(wave, d_wave, _wave_for(chunk, wave))
 
     def adjoint(self, chunk: Chunk, at: Any, wave: Any, g: Any) -> Any:
-        return g.real * _slope(wave)
+        return root_adjoint(wave, g, _counts_for(chunk, wave))
 
     def second_order_term(self, chunk: Chunk, at: Any, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
-        slope = _slope(wave)
+        slope = root_slope(wave)
         return -2 * (g.real * slope) * (d_wave * slope) * slope
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(work_waves=3)
 
 
-def _inner(u: Any, v: Any) -> Any:
-    products = u[:, :1].view(u.real.dtype) * v[:, :1].view(u.real.dtype)
-    total = products[..., ::2] + products[..., 1::2]
-    return total if u.shape[1] == 1 else total + _inner(u[:, 1:], v[:, 1:])
+def _counts_for(chunk: Chunk, wave: Any) -> Any:
+    return chunk.output((1, *wave.shape[2:]), wave.real.dtype)
 
 
-def _root(counts: Any) -> Any:
-    """A step that is too long may make a gain, and so the counts, negative."""
-    xp = namespace(counts)
-    floored = xp.maximum(counts, counts.dtype.type(TINY))
-    return xp.sqrt(floored, out=floored)
-
-
-def _slope(counts: Any) -> Any:
-    return (counts > 0) / (2 * _root(counts))
-
-
-def _as_wave(chunk: Chunk, images: Any) -> Any:
-    out = chunk.output(images.shape[1:], f"c{2 * images.dtype.itemsize}")
-    out[...] = images
-    return out
+def _wave_for(chunk: Chunk, counts: Any) -> Any:
+    return chunk.output(counts.shape[1:], np.promote_types(counts.dtype, np.complex64))

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from bh_solvers.kernels.counts import product_adjoint, product_tangent
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect, Panel
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
-from bh_solvers.model.stages.blur import Gaussians
+from bh_solvers.model.stages.blur import gaussians
 from bh_solvers.model.sweep import Chunk
 
 _NAME = "pixel_gains"
@@ -51,16 +52,13 @@ class Gains(Stage):
     unknowns = (Unknown(_NAME, "detector"),)
 
     def forward(self, chunk: Chunk, at: Blocks, wave: Any) -> Any:
-        return wave * at[_NAME]
+        return chunk.kernels.xp.multiply(wave, at[_NAME], out=chunk.output(wave.shape[1:], wave.dtype))
 
     def tangent(self, chunk: Chunk, at: Blocks, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        change = d_wave * at[_NAME]
-        change += wave * u[_NAME]
-        return change
+        return product_tangent(wave, at[_NAME], d_wave, u[_NAME], chunk.output(wave.shape[1:], wave.dtype))
 
     def adjoint(self, chunk: Chunk, at: Blocks, wave: Any, g: Any) -> Any:
-        chunk.gradient(_NAME)[...] += (wave * g).sum((0, 1))
-        return g * at[_NAME]
+        return product_adjoint(wave, at[_NAME], g, chunk.gradient(_NAME), chunk.output(g.shape[1:], g.dtype))
 
     def second_order_term(self, chunk: Chunk, at: Blocks, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
         return self.adjoint(chunk, u, d_wave, g)
@@ -69,7 +67,7 @@ class Gains(Stage):
         return {_NAME: point.get(_NAME, np.ones(mean_counts.shape, np.float32))}
 
     def scalings(self, lighting: Lighting) -> dict[str, Any]:
-        mean, blurred = lighting.mean_counts, Gaussians([_FINEST_BEAM] * 2, wrap=False)
+        mean, blurred = lighting.mean_counts, gaussians([_FINEST_BEAM] * 2)
         if mean is None:
             return {_NAME: 1.0}
         root = (lighting.frames / 4 * mean + lighting.residual / mean.size / _USUAL**2 + 1e-30) ** -0.5

@@ -1,23 +1,23 @@
 """The tail of the detector's point spread: light that a scintillator and its optics scatter far."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bh_solvers.acquisition.binning import block_sums
+from bh_solvers.kernels.counts import BLOCK, block_sums, with_blocks
 from bh_solvers.kernels.device import namespace
+from bh_solvers.kernels.filtering import Filters
 from bh_solvers.kernels.plain import TINY
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect
 from bh_solvers.model.preconditioner import Lighting
 from bh_solvers.model.stage import Footprint, Stage, Unknown
-from bh_solvers.model.stages.blur import Gaussians
+from bh_solvers.model.stages.blur import gaussians
 from bh_solvers.model.sweep import Chunk
 
 _NAME, _RESULT = "glare_roots", "glare_shares"
 _WIDTHS = 4, 12  # σ in pixels. Their mixes follow most tails; what is broader still is a background.
-_BLOCK = 4  # pixels a side, on which the tails are computed
 _FIRST_SHARE, _LEAST_SHARE = 0.01, 1e-3
 
 
@@ -40,70 +40,82 @@ EFFECTS = [
 ]
 
 
+class _Tails(NamedTuple):
+    """filters: of the blocks' sums, one for each tail with its share. Their numbers down are the roots."""
+
+    roots: np.ndarray
+    filters: Filters
+    kept: float
+
+
 class Glare(Stage):
     """glare_roots: for each of the widths, the root of the share of the light that goes into that tail.
 
-    The counts become c + Σ share (tail(c) − c), which is its own adjoint.
+    The counts become c + Σ share (tail(c) − c), which is its own adjoint. The tails are computed on
+    blocks of pixels.
     """
 
     place, curved, keeps_pattern = "spread", True, True
     unknowns = (Unknown(_NAME, "numbers", stiffness=True),)
 
     def __init__(self) -> None:
-        self._tails = [Gaussians([width / _BLOCK] * 2, wrap=False) for width in _WIDTHS]
+        self._each = slice(0, len(_WIDTHS))
+        self._unit = gaussians(np.repeat(_WIDTHS, 2) / BLOCK)
 
-    def around(self, point: Blocks, kernels: Any) -> np.ndarray:
-        return point[_NAME]
+    def around(self, point: Blocks, kernels: Any) -> _Tails:
+        roots, taps = point[_NAME], self._unit.taps[:, :, [0, 0]]
+        taps[:, 0] *= np.stack([roots**2, 2 * roots], 1)[..., None] / BLOCK**2
+        return _Tails(roots, Filters.centred(taps, "mirror"), float(1 - roots @ roots))
 
-    def forward(self, chunk: Chunk, at: np.ndarray, wave: Any) -> Any:
-        return self._scattered(wave, at**2, 1.0)
+    def forward(self, chunk: Chunk, at: _Tails, wave: Any) -> Any:
+        blocks = block_sums(wave)
+        spread = self._spread(at, blocks, blocks, None)
+        return with_blocks(spread, at.kept, wave, 0.0, wave, chunk.output(wave.shape[1:], wave.dtype))
 
-    def tangent(self, chunk: Chunk, at: np.ndarray, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        change = self.forward(chunk, at, d_wave)
-        if u[_NAME] is not None:
-            change += self._scattered(wave, 2 * at * u[_NAME], 0.0)
-        return change
+    def tangent(self, chunk: Chunk, at: _Tails, wave: Any, d_wave: Any, u: Blocks) -> Any:
+        if u[_NAME] is None:
+            return self.forward(chunk, at, d_wave)
+        spread = self._spread(at, block_sums(wave), block_sums(d_wave), np.outer(u[_NAME], (1, 0)))
+        out = chunk.output(wave.shape[1:], wave.dtype)
+        return with_blocks(spread, at.kept, d_wave, -2 * float(at.roots @ u[_NAME]), wave, out)
 
-    def adjoint(self, chunk: Chunk, at: np.ndarray, wave: Any, g: Any) -> Any:
+    def adjoint(self, chunk: Chunk, at: _Tails, wave: Any, g: Any) -> Any:
+        g_blocks = block_sums(g)
         if (sums := chunk.gradient(_NAME)) is not None:
-            self._add_slopes(chunk, wave, g, 2 * at, sums)
             # As amplitudes, for the widest tail and from a pixel of each block.
-            own = wave[..., ::_BLOCK, ::_BLOCK]
-            tail = self._tails[-1](_block_sums(wave) / _BLOCK**2)
-            stiffness = _BLOCK**2 * ((tail - own) ** 2 / (own + 0.1 * tail + TINY)).sum(dtype=np.float64)
-            for n, root in enumerate(at.tolist()):
-                sums[0, len(at) + n] += (root**2 + _FIRST_SHARE) * stiffness
-        return self.forward(chunk, at, g)
+            tail = self._add_slopes(chunk, wave, g, g_blocks, at.roots, sums)[-1] / BLOCK**2
+            own = wave[..., ::BLOCK, ::BLOCK].copy()
+            change = tail - own
+            stiffness = BLOCK**2 * chunk.kernels.dot(change, change / (own + 0.1 * tail + TINY))
+            for n, root in enumerate(at.roots.tolist()):
+                sums[0, len(_WIDTHS) + n] += (root**2 + _FIRST_SHARE) * stiffness
+        spread = self._spread(at, g_blocks, g_blocks, None)
+        return with_blocks(spread, at.kept, g, 0.0, g, chunk.output(g.shape[1:], g.dtype))
 
-    def second_order_term(
-        self, chunk: Chunk, at: np.ndarray, wave: Any, d_wave: Any, u: Blocks, g: Any
-    ) -> Any:
-        step = 0 * at if u[_NAME] is None else u[_NAME]
+    def second_order_term(self, chunk: Chunk, at: _Tails, wave: Any, d_wave: Any, u: Blocks, g: Any) -> Any:
         if (sums := chunk.gradient(_NAME)) is not None:
-            self._add_slopes(chunk, d_wave, g, 2 * at, sums)
-            self._add_slopes(chunk, wave, g, 2 * step, sums)
-        return self._scattered(g, 2 * at * step, 0.0)
+            self._add_slopes(chunk, d_wave, g, block_sums(g), at.roots, sums)
+            if u[_NAME] is not None:
+                self._add_slopes(chunk, wave, g, block_sums(g), u[_NAME], sums)
+        return self.tangent(chunk, at, g, 0 * g, u)
 
-    def _scattered(self, counts: Any, shares: np.ndarray, kept: float) -> Any:
-        """kept · counts + Σ share (tail(counts) − counts)."""
-        blocks, xp = _block_sums(counts), namespace(counts)
-        spread = sum(
-            share / _BLOCK**2 * tail(blocks) for share, tail in zip(shares.tolist(), self._tails, strict=True)
-        )
-        lines, out = (
-            xp.repeat(spread, _BLOCK, -1)[..., : counts.shape[-1]],
-            counts * float(kept - shares.sum()),
-        )
-        for row in range(_BLOCK):
-            part = out[..., row::_BLOCK, :]
-            part += lines[..., : part.shape[-2], :]
+    def _spread(self, at: _Tails, blocks: Any, d_blocks: Any, moves: Any) -> Any:
+        """The sum of the filters' tangents. They take the frames for the modes of one image."""
+        stack, out = (1, -1, *blocks.shape[2:]), namespace(blocks).zeros(blocks.shape, blocks.dtype)
+        images = blocks.reshape(stack), d_blocks.reshape(stack)
+        at.filters.tangent(self._each, *images, moves, out.reshape(stack), add=True)
         return out
 
-    def _add_slopes(self, chunk: Chunk, counts: Any, g: Any, factors: np.ndarray, sums: Any) -> None:
-        dot, blocks, g_blocks = chunk.kernels.dot, _block_sums(counts), _block_sums(g)
-        unspread = dot(counts, g)
-        for n, (tail, factor) in enumerate(zip(self._tails, factors.tolist(), strict=True)):
-            sums[0, n] += factor * (dot(tail(blocks), g_blocks) / _BLOCK**2 - unspread)
+    def _add_slopes(
+        self, chunk: Chunk, counts: Any, g: Any, g_blocks: Any, roots: np.ndarray, sums: Any
+    ) -> Any:
+        """Returns each tail of the blocks' sums."""
+        dot, blocks = chunk.kernels.dot, block_sums(counts).swapaxes(0, 1)
+        tails = chunk.kernels.xp.empty((len(_WIDTHS), *blocks.shape[1:]), blocks.dtype)
+        tails, unspread = self._unit.apply(self._each, blocks, tails)[:, :, None], dot(counts, g)
+        for n, root in enumerate(roots.tolist()):
+            sums[0, n] += 2 * root * (dot(tails[n], g_blocks) / BLOCK**2 - unspread)
+        return tails
 
     def start(self, point: Blocks, mean_counts: np.ndarray) -> Blocks:
         return {_NAME: point.get(_NAME, np.full(len(_WIDTHS), _FIRST_SHARE**0.5))}
@@ -123,11 +135,3 @@ class Glare(Stage):
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(work_waves=2)
-
-
-def _block_sums(images: Any) -> Any:
-    """The last blocks may be smaller."""
-    if images.shape[-1] % _BLOCK or images.shape[-2] % _BLOCK:
-        rims = [(0, 0)] * (images.ndim - 2) + [(0, -n % _BLOCK) for n in images.shape[-2:]]
-        images = namespace(images).pad(images, rims)
-    return block_sums(images, _BLOCK)
