@@ -8,6 +8,7 @@ on along the axis. Arrays may be on any one device.
 """
 
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from bh_solvers.kernels import SMALLEST_SIDE, plain
 from bh_solvers.kernels.cpu import exponential as fast
 from bh_solvers.kernels.cpu.vectors import dot
-from bh_solvers.kernels.device import is_on_gpu, namespace
+from bh_solvers.kernels.device import is_on_gpu, namespace, runs_cuda_sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Tiling:
     def adjoint(self, tile: Any, g_tile: Any, g_logarithm: Any) -> Any:
         """Add the tangent's adjoint to `g_logarithm`, and return the exposure's. It clears `g_tile`."""
         rows, columns = self._inside(g_logarithm)
+        if cuda := _cuda_for(g_logarithm):
+            return cuda.fold(self, tile, g_tile, g_logarithm)
         g_exposure = (plain.dot if is_on_gpu(tile) else dot)(tile, g_tile)
         for edge, beyond in ((rows.start, g_tile[: rows.start]), (rows.stop - 1, g_tile[rows.stop :])):
             if len(beyond):
@@ -61,6 +64,9 @@ class Tiling:
 
     def _lay_out(self, logarithm: Any, exposure: Any, tile: Any, air: Any, out: Any) -> None:
         rows, columns = self._inside(logarithm)
+        if cuda := _cuda_for(logarithm):
+            cuda.lay_out(self, logarithm, exposure, tile, air, out)
+            return
         if _is_fast_for(logarithm):
             fast.lay_out(logarithm, self.mix, exposure, self.corner, tile, out)
         else:
@@ -69,6 +75,11 @@ class Tiling:
             out[rows, columns] = namespace(out).exp(whole) if tile is None else whole * tile[rows, columns]
         out[rows, : columns.start] = out[rows, columns.stop :] = air
         out[: rows.start], out[rows.stop :] = out[rows.start], out[rows.stop - 1]
+
+
+def _cuda_for(logarithm: Any) -> Any:
+    is_fused = logarithm.dtype == np.float32 and runs_cuda_sources(logarithm)
+    return import_module("bh_solvers.kernels.cuda.exponential") if is_fused else None
 
 
 def _is_fast_for(logarithm: Any) -> bool:

@@ -36,6 +36,8 @@ inline double __shfl_down_sync(unsigned, double value, int offset) {
   return above;
 }
 
+inline void sincospif(float x, float* sine, float* cosine) { *sine = sin(M_PI * x), *cosine = cos(M_PI * x); }
+
 template <class T, class U>
 void atomicAdd(T* address, U value) { *address += value; }
 
