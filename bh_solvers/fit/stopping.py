@@ -8,6 +8,7 @@ from bh_solvers.acquisition.scan import Scan
 from bh_solvers.settings import Settings
 
 MOST_ITERATIONS = 1000
+_DRIFT = 0.0025  # in five steps. It halves in ten more, so under 1% is still to come.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,10 +32,17 @@ class Rule:
         is_flat = self.change == math.inf or max(last) - min(last) <= self.change * last[-1]
         return is_flat and sum(movements[-self.window :]) < self.movement
 
-    def for_detail(self) -> "Rule":
-        """After a settled fit to binned frames. No slow phase is left that only the misfit would show, and
-        half the window tells the steps' pace."""
-        return Rule(movement=self.movement / 2, window=self.window // 2)
+    def is_met_in_detail(self, movements: Sequence[float], sizes: Sequence[float]) -> bool:
+        """After a settled fit to binned frames, when half the window tells the steps' pace.
+
+        sizes: the image's norm at the start and after each step. What binning has left of the slow phase
+        goes in short steps that all point one way, and shows there.
+        """
+        steps = self.window // 2
+        if len(sizes) <= steps:
+            return False
+        is_level = abs(sizes[-1] - sizes[-1 - steps]) <= _DRIFT * sizes[-1]
+        return is_level and sum(movements[-steps:]) < self.movement / 2
 
     def for_size(self, scan: Scan) -> "Rule":
         return replace(self, least=for_size(self.least, scan))

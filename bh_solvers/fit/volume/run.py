@@ -20,7 +20,6 @@ from bh_solvers.fit.volume.scans import ScansSetup
 from bh_solvers.fit.volume.setup import JointSetup
 from bh_solvers.fit.volume.start import Start, first_point
 from bh_solvers.model.blocks import Blocks
-from bh_solvers.model.effects import any_effect
 from bh_solvers.model.objects.volume.map import IN_SLABS, FramesExpansion
 from bh_solvers.model.terms.total_variation import Penalty
 from bh_solvers.optimize import Sum
@@ -83,6 +82,7 @@ class JointRun(Loop):
     ) -> None:  # fmt: skip
         began = time.perf_counter()
         self._prior, self._comm = prior, comm
+        self._sizes: list[float] = []  # the norm of δ in each row of the history
         if isinstance(begin, Saved):
             placement, self._first_probe = Placement.from_arrays(begin.state), begin.state["first_probe"]
         else:
@@ -137,6 +137,7 @@ class JointRun(Loop):
         arrays = flattened(shared) | self.setup.placement.arrays() | self.pose.arrays() | {
             "first_probe": self._first_probe,
             "mix": self.mix,
+            "sizes": np.array(self._sizes),
             "is_refinement": np.array(self._is_refinement),
             "projector": np.array(_PROJECTOR),
             "history": np.array(self.history),
@@ -174,6 +175,7 @@ class JointRun(Loop):
             # Its projections, and so its last step, are not those of this model.
             del vectors["point"]["projections"]
             vectors |= {"direction": {}, "origin": {}}
+        self._sizes = list(state.get("sizes", ()))
         self._is_refinement = bool(state.get("is_refinement", False))
         noise, length, stalled = state["numbers"].tolist()
         # Format 1 kept the warnings as its notes.
@@ -219,15 +221,13 @@ class JointRun(Loop):
     def _has_settled(self) -> bool:
         steps = [step for _, _, step in self.history]
         rule = self.setup.rule(self.noise)
-        if self._is_refinement:  # Effects begin only at this level, and take their time.
-            rule = replace(rule, least=0) if any_effect(self.settings) else rule.for_detail()
+        if self._is_refinement:
+            return self.pose.is_settled and rule.is_met_in_detail(steps, self._sizes)
         return self.pose.is_settled and rule.is_met(self.misfits, steps)
 
     def _row(self, seconds: float) -> tuple[float, ...]:
-        return *super()._row(seconds), self._step_share() if self.history else np.inf
-
-    def _step_share(self) -> float:
-        if self._state.direction is None:
-            return 0.0
-        step, whole = self.lag_products((self._state.direction,) * 2, (self.point,) * 2)
-        return abs(self._state.length) * math.sqrt(step / whole) if whole else 0.0
+        direction = self._state.direction or self.point
+        step, whole = self.lag_products((direction,) * 2, (self.point,) * 2)
+        self._sizes.append(math.sqrt(whole))
+        share = abs(self._state.length) * math.sqrt(step / whole) if whole else 0.0
+        return *super()._row(seconds), share if self.history else np.inf
