@@ -78,7 +78,7 @@ def growth(seed: int, memory: str = "400MB") -> None:
             options = ["--far-field", "--threads", "1", "--memory", memory, "-o", folder / "out.h5"]
             before = resource.getrusage(resource.RUSAGE_CHILDREN)
             command = [sys.executable, "-m", "bh_solvers", "reconstruct", *paths, *options]
-            subprocess.run(list(map(str, command)), check=True, capture_output=True)
+            subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL)
             after, result = (
                 resource.getrusage(resource.RUSAGE_CHILDREN),
                 bh_solvers.load_result(folder / "out.h5"),

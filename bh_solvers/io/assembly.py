@@ -33,9 +33,11 @@ class Examined:
     detector_pixel_m: before binning; the object's pixel is bin × detector_pixel_m / |magnification|.
     magnification: None in the far field. Where it is negative, the frames have been turned by 180°.
     looks_far_field: the doubt is that frames read as near field are diffraction patterns.
+    unread: the scan's frames as a stack that is read when it is sliced, however small it is.
     """
 
     scan: Scan
+    unread: Stack
     doubt: str | None
     format: str
     energy_kev: float | None
@@ -110,6 +112,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
     patterns = None if is_stated else doubt_about_near_field(scan)
     return Examined(
         scan=scan,
+        unread=frames,
         doubt=f"{name}: {patterns}"
         if patterns
         else _doubt(scan, view.bin, max(stored), focus is not None, name),

@@ -12,8 +12,11 @@ from scipy import ndimage
 import bh_solvers
 from bh_solvers import InputError
 from bh_solvers.cli.main import run
+from bh_solvers.fit.memory import bytes_held
 from bh_solvers.io.outputs.cxi_writer import save_cxi
 from bh_solvers.simulation.scans import simulate
+from bh_solvers.workflows import scan_files
+from bh_solvers.workflows.request import Request
 from tests.ranks import BH_PTYCHO, run_ranks
 from tests.reference import gallery
 from tests.several_scans import cut_in_two, far_case, far_mosaic, near_mosaic
@@ -172,6 +175,15 @@ def test_a_file_that_cannot_be_used_is_named_and_the_last_result_stays(pair, tmp
         assert path.name in capsys.readouterr().err and output.read_bytes() == before
     assert run([*command, paths[0], "--probe-per-scan"]) == 2
     assert "several scans" in capsys.readouterr().err
+
+
+def test_many_small_files_stay_on_disk(pair, monkeypatch):
+    paths, request = [*map(Path, pair[1])], Request.of(far_field=True)
+    monkeypatch.setattr(scan_files, "SMALL_STACK_BYTES", 6 * pair[0].scans[0].frames.size)
+    opened = scan_files.ScanFiles(paths, request)
+    whole = opened.joined([each.scan for each in opened.examined])
+    assert bytes_held(whole) < pair[0].scans[0].frames.nbytes
+    assert np.array_equal(whole.frames[:], np.concatenate([each.frames for each in pair[0].scans]))
 
 
 def test_two_repeats_resolve_finer_with_more_photons_wherever_the_stage_put_them(tmp_path, capsys):
