@@ -37,6 +37,7 @@ OPTIONS = {
         "fly_scan": True,
         "fly_points": 2,
     },
+    "instrument": {"fit_dust": True, "fit_blur": True, "fit_glare": True, "fit_gains": True, "iterations": 3},
     "slices": {"slices": 2, "iterations": 3},
     "smoothing": {"smoothing": 1.0, "iterations": 3},
     "everything": EVERYTHING,
