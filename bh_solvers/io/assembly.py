@@ -33,11 +33,9 @@ class Examined:
     detector_pixel_m: before binning; the object's pixel is bin × detector_pixel_m / |magnification|.
     magnification: None in the far field. Where it is negative, the frames have been turned by 180°.
     looks_far_field: the doubt is that frames read as near field are diffraction patterns.
-    unread: the scan's frames as a stack that is read when it is sliced, however small it is.
     """
 
     scan: Scan
-    unread: Stack
     doubt: str | None
     format: str
     energy_kev: float | None
@@ -55,14 +53,15 @@ class Examined:
         return self.scan
 
 
-def assemble(recording: Recording, options: Options, name: str) -> Examined:
-    """`name` is what messages call the input."""
+def assemble(recording: Recording, options: Options, name: str, scans: int = 1) -> Examined:
+    """name: what messages call the input. scans: how many like it will be open at once."""
     stored = recording.frames.shape[1:]
     recording = _without_excluded(recording, options.exclude_frames)
     positions = _matching_positions(recording, name)
     beamline = beamline_of(recording, options, name)
     notes = [*recording.notes, *positions.notes]
-    frames, good = _frames_and_mask(recording, name)
+    is_small = 4 * math.prod(recording.frames.shape) * scans <= SMALL_STACK_BYTES
+    frames, good = _frames_and_mask(recording, name, is_small)
     dark, flat, left_out = _references(recording, frames, good, name)
     notes += left_out
     if flat is not None and not (flat > 0).any():
@@ -93,7 +92,7 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
         good = view.good(np.ones(stored, bool) if good is None else good)
         dark, flat = (None if images is None else view.counts(images) for images in (dark, flat))
     scan = Scan(
-        frames[:] if _is_small(recording.frames) else frames,
+        frames[:] if is_small else frames,
         windows,
         pixel_size_m=grid.pixel_m,
         wavelength_m=beamline.wavelength_m,
@@ -112,7 +111,6 @@ def assemble(recording: Recording, options: Options, name: str) -> Examined:
     patterns = None if is_stated else doubt_about_near_field(scan)
     return Examined(
         scan=scan,
-        unread=frames,
         doubt=f"{name}: {patterns}"
         if patterns
         else _doubt(scan, view.bin, max(stored), focus is not None, name),
@@ -136,10 +134,6 @@ def _without_excluded(recording: Recording, excluded: tuple[int, ...]) -> Record
     return replace(select(recording, np.array(kept)), notes=(*recording.notes, exclusion_note(excluded)))
 
 
-def _is_small(frames: Stack) -> bool:
-    return 4 * math.prod(frames.shape) <= SMALL_STACK_BYTES
-
-
 def _matching_positions(recording: Recording, name: str) -> Positions:
     positions = recording.positions
     if positions is None:
@@ -155,9 +149,9 @@ def _matching_positions(recording: Recording, name: str) -> Positions:
     return replace(positions, values=np.asarray(positions.values, np.float64))
 
 
-def _frames_and_mask(recording: Recording, name: str) -> tuple[Stack, np.ndarray | None]:
+def _frames_and_mask(recording: Recording, name: str, is_small: bool) -> tuple[Stack, np.ndarray | None]:
     frames, good = recording.frames, None
-    if _is_small(frames):
+    if is_small:
         frames = InMemory(frames[:])
     for bad in (recording.bad, recording.also_bad):
         if bad is None:

@@ -26,9 +26,12 @@ def load(path: PathLike, **geometry: Any) -> Scan:
     return examine(path, **geometry).checked()
 
 
-def examine(path: PathLike, **geometry: Any) -> Examined:
-    """As `load`, but with what the file said, and an implausible geometry is returned as `doubt`."""
-    return examine_one(_path(path), parse_options(geometry))
+def examine(path: PathLike, scans: int = 1, /, **geometry: Any) -> Examined:
+    """As `load`, but with what the file said, and an implausible geometry is returned as `doubt`.
+
+    scans: how many will be open at once. Frames are read now only if those of all would make a small stack.
+    """
+    return examine_one(_path(path), parse_options(geometry), scans)
 
 
 def files_read(path: PathLike, **geometry: Any) -> tuple[Path, ...]:

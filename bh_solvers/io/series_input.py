@@ -155,7 +155,7 @@ def unread(path: Path, geometry: dict[str, Any]) -> SeriesInput:
     return SeriesInput([Part(path, path.name)], np.array([math.nan]), geometry, [])
 
 
-def examine_one(path: Path, options: Options) -> Examined:
+def examine_one(path: Path, options: Options, scans: int = 1) -> Examined:
     """The file's scan; or, with a doubt, the first of several."""
     recording = read_recording(path, options)
     groups, doubt = _by_angle(recording, path), None
@@ -165,7 +165,7 @@ def examine_one(path: Path, options: Options) -> Examined:
     elif recording.entries:
         listed = ", ".join(recording.entries[:5]) + ", …" * (len(recording.entries) > 5)
         doubt = f"{path} holds several scans ({listed}): choose one with --entry, or use `bh-ptycho series`"
-    examined = assemble(recording, options, str(path))
+    examined = assemble(recording, options, str(path), scans)
     return replace(examined, doubt=doubt or examined.doubt)
 
 

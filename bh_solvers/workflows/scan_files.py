@@ -1,6 +1,5 @@
 """The files that a command takes as scans of one object."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,6 @@ from bh_solvers.acquisition.joining import joined
 from bh_solvers.acquisition.scan import Scan
 from bh_solvers.acquisition.table import notes_by_scan
 from bh_solvers.errors import InputError
-from bh_solvers.io.assembly import SMALL_STACK_BYTES
 from bh_solvers.io.exclusion import without_frames
 from bh_solvers.io.loading import Examined, examine
 from bh_solvers.quantities import parse_indices
@@ -46,7 +44,7 @@ class ScanFiles:
         self._request, self.examined = request, []
         for path in paths:
             with self._naming(path):
-                self.examined.append(self._opened(path, request.geometry))
+                self.examined.append(examine(path, len(paths), **request.geometry))
 
     @property
     def files(self) -> list[Path]:
@@ -71,14 +69,7 @@ class ScanFiles:
 
     def _examine(self, index: int, **geometry: Any) -> Examined:
         is_known = geometry == self._request.geometry
-        return self.examined[index] if is_known else self._opened(self._paths[index], geometry)
-
-    def _opened(self, path: Path, geometry: dict[str, Any]) -> Examined:
-        """Frames stay in memory only while those of all the files would make a small stack."""
-        found = examine(path, **geometry)
-        if 4 * math.prod(found.unread.shape) * len(self._paths) <= SMALL_STACK_BYTES or len(self._paths) == 1:
-            return found
-        return replace(found, scan=replace(found.scan, frames=found.unread))
+        return self.examined[index] if is_known else examine(self._paths[index], len(self._paths), **geometry)
 
     @contextmanager
     def _naming(self, path: Path) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """One object from several scans, two repeats compared, and a result referred to its air."""
 
+import tracemalloc
 from dataclasses import replace
 from pathlib import Path
 
@@ -179,10 +180,13 @@ def test_a_file_that_cannot_be_used_is_named_and_the_last_result_stays(pair, tmp
 
 def test_many_small_files_stay_on_disk(pair, monkeypatch):
     paths, request = [*map(Path, pair[1])], Request.of(far_field=True)
-    monkeypatch.setattr(scan_files, "SMALL_STACK_BYTES", 6 * pair[0].scans[0].frames.size)
+    monkeypatch.setattr("bh_solvers.io.assembly.SMALL_STACK_BYTES", 6 * pair[0].scans[0].frames.size)
+    tracemalloc.start()
     opened = scan_files.ScanFiles(paths, request)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
     whole = opened.joined([each.scan for each in opened.examined])
-    assert bytes_held(whole) < pair[0].scans[0].frames.nbytes
+    assert max(held, bytes_held(whole)) < pair[0].scans[0].frames.nbytes
     assert np.array_equal(whole.frames[:], np.concatenate([each.frames for each in pair[0].scans]))
 
 
