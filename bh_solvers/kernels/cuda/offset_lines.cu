@@ -52,7 +52,9 @@ KERNEL spread_lines(int blocks, Complex* grids, int side, const double* cells, i
         if (fmax(fabs(y), fabs(x)) > side / 2.0) continue;
         const Taps down = window_taps(y, table), across = window_taps(x, table);
         if (cell < down.first || cell >= down.first + WINDOW_TAPS) continue;
-        const Complex z = down.weights[cell - down.first] * points[(frame * angles + angle) * count + reach + int(j)];
+        float weight = 0;  // An index that is known only at run time would keep the taps out of the registers.
+        UNROLL for (int a = 0; a < WINDOW_TAPS; ++a) weight += cell == down.first + a ? down.weights[a] : 0.0f;
+        const Complex z = weight * points[(frame * angles + angle) * count + reach + int(j)];
         UNROLL for (int b = 0; b < WINDOW_TAPS; ++b) row[around(across.first + b, side)] += across.weights[b] * z;
       }
     }

@@ -2,7 +2,7 @@
 
 DEVICE float field_at(const float* across, const float* rest, int rank, int nz, int y, int x, int z) {
   float sum = 0;
-  for (int j = 0; j < rank; ++j) sum += across[x * rank + j] * rest[(Index(y) * rank + j) * nz + z];
+  _Pragma("unroll 1") for (int j = 0; j < rank; ++j) sum += across[x * rank + j] * rest[(Index(y) * rank + j) * nz + z];
   return sum;
 }
 
@@ -19,10 +19,10 @@ KERNEL move_lines(int blocks, const float* volume, int ny, int nx, int channels,
     const float gain = field_at(gain_across, gain_rest, rank, nz, y, x, z);
     const float whole = floorf(shift), steps = (shift - whole) * WINDOW_STEPS, part = steps - int(steps);
     const float* low = table + 8 * int(steps);
-    UNROLL for (int tap = 0; tap < 6; ++tap) {
+    _Pragma("unroll 1") for (int tap = 0; tap < 6; ++tap) {
       const float weight = gain * (low[tap] + part * (low[8 + tap] - low[tap]));
       const int place = own + int(whole) - 2 + tap, inside = place < 0 ? 0 : place < count ? place : count - 1;
-      for (int channel = 0; channel < channels; ++channel) {
+      _Pragma("unroll 1") for (int channel = 0; channel < channels; ++channel) {
         const Index voxel = ((Index(y) * nx + x) * channels + channel) * nz + z, cell = voxel + (inside - own) * stride;
         if (back) out[cell] += weight * volume[voxel];
         else out[voxel] += weight * volume[cell];
