@@ -1,6 +1,7 @@
 """Small simulated files with the names that the manual's examples use."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -8,6 +9,7 @@ import numpy as np
 import tifffile
 
 import bh_solvers
+from bh_solvers.io.outputs.cxi_writer import save_cxi
 from bh_solvers.simulation.scans import simulate
 from tests.io.scan_forms import write
 from tests.tomo.radiography import exposed, grainy_tube
@@ -93,6 +95,13 @@ def nxtomo(path):
         file["entry"].attrs["NX_class"] = "NXentry"
 
 
+def _repeat(path, offset):
+    """Of one sample, with its own noise."""
+    scan, rng = simulate(48, photons=1e6)[0], np.random.default_rng(offset)
+    counts = {name: rng.poisson(0.01 * getattr(scan, name)) for name in ("frames", "flat")}
+    save_cxi(replace(scan, **counts, positions=scan.positions + offset), path)
+
+
 def series(path):
     scans = sorted(made("scans", path.parent).glob("*.cxi"))
     angles = path.parent / "scans/angles.txt"
@@ -108,6 +117,8 @@ def result(path):
 MAKERS = {
     "scan.cxi": lambda path: bh_solvers.simulate(path, size=48),
     "far.cxi": lambda path: bh_solvers.simulate(path, size=SIZE, far_field=True, frames=30),
+    "first.cxi": lambda path: _repeat(path, 0),
+    "second.cxi": lambda path: _repeat(path, 3),
     "scans": lambda path: bh_solvers.simulate(path, size=SIZE, angles=ANGLES, frames=5),
     "planes": lambda path: bh_solvers.simulate(path, size=SIZE, angles=ANGLES, planes=2),
     "p25_near_field.cxi": p25,
