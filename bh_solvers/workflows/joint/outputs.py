@@ -61,6 +61,7 @@ def write_outputs(
             write_settings(file, run.settings)
             file["history/misfit"], file["history/seconds"], _ = np.transpose(run.history)
             file.attrs.update(smoothing=request.smoothing, converged=run.converged)
+            file.attrs["flat_sample"] = bool(run.setup.grid.is_flat)
             if errors:
                 write_error(file, *errors)
     job.on_first_rank(_write_side_files, request)
