@@ -16,6 +16,7 @@ import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -146,7 +147,7 @@ class TiltedProjector:
         images = regroup(comm, projections, split=0, join=-1)
         images = images.reshape(len(images), views.columns, channels, views.height)
         points = xp.zeros((len(self._matrix), channels, len(images), 2 * self._reach + 1), np.complex64)
-        self._by_angle(lambda *parts: self._spectra(*parts, gains), points, images)
+        self._by_angle(partial(self._spectra, gains=gains), points, images)
         del images
         points, own_y = regroup(comm, points, split=0, join=2), len(range(views.size)[self._own(views.size)])
         voxels = xp.zeros((own_y * views.size * channels, views.rows), np.float32)

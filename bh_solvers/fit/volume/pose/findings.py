@@ -9,6 +9,7 @@ from bh_solvers.model.objects.volume.warp import Warp
 
 _TIMES, _PLACES = 9, 17  # at which the field is written: twice as many as it has numbers, along each axis
 _OF_THE_ANGLES = "disagree with their angles", "disagree with the projections", "alignment did not settle"
+_WRONG_ANGLES = "the angles are wrong"  # It names a cure, and in a single sweep a warp can mimic that fault.
 _CAUSE = 0.1  # of the loss, which a change must explain before it is named. A drifting beam mimics less.
 _ROUNDS = 30  # of the search for where a point has gone. Each leaves the strain's share of its error.
 
@@ -66,6 +67,7 @@ def with_change_named(
 ) -> list[str]:
     """A sample that changes takes the blame that the start has put on the angles. Every rank must call it."""
     others = [each for each in warnings if not any(words in each for words in _OF_THE_ANGLES)]
+    others = ["if the sample is rigid, " * each.startswith(_WRONG_ANGLES) + each for each in others]
     if verdict is None or (others == warnings and not verdict.doubtful):
         return warnings
     if was_fitted:
@@ -75,7 +77,7 @@ def with_change_named(
         return warnings
     return [
         "the sample changes its shape during the series, which blurs the volume and explains much of the "
-        "residual. Try --deformation",
+        "residual. Try --deformation, or, if it cannot have changed, check the angles",
         *others,
     ]
 
