@@ -11,11 +11,10 @@ from scipy import ndimage
 
 from bh_solvers.tomo.air import find_air
 from bh_solvers.tomo.first_guess import FEWEST_ROWS, mirror_offset, opposite_pairs
-from bh_solvers.tomo.projections import Projections
+from bh_solvers.tomo.projections import PIXEL_BYTES, Projections
 from bh_solvers.tomo.stacks import Stack
 
 _SEARCHED = 30  # views, at least, in which the air is looked for
-_PIXEL_BYTES = 200  # at the peak of that search
 _NOTABLE = 0.03  # a change of the beam, as a logarithm
 
 
@@ -78,7 +77,7 @@ def _own_air(projections: Projections, clear: np.ndarray) -> tuple[np.ndarray, n
         return [*(air.extent or (np.nan, np.nan)), *air.lean(image), air.bend]
 
     found = np.zeros((count, 6))
-    found[views] = stack.each(search, views, _PIXEL_BYTES * rows * columns, "projections")
+    found[views] = stack.each(search, views, PIXEL_BYTES * rows * columns, "projections")
     for first in range(0, len(order), step):
         run = order[first : first + step + 1]
         found[run[1:-1], :2] = found[run[[0, -1]], 0].min(), found[run[[0, -1]], 1].max()

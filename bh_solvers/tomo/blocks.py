@@ -14,7 +14,7 @@ from bh_solvers.tomo.projections import Projections
 from bh_solvers.tomo.slab import Binned
 from bh_solvers.tomo.workspace import Workspace
 
-_WITHOUT_AIR = 1.5  # fields across a slice if the sample leaves the field: room for what only some views see
+WITHOUT_AIR = 1.5  # fields across a slice if the sample leaves the field: room for what only some views see
 _OVERLAP = 4  # rows on either side of a block, over which the penalty's edge is felt
 _OUTLINES = 60  # views, at most, whose outlines bound the sample
 _RIM = 0.02  # of the field's width, and two pixels more: the faint edge that an outline may miss
@@ -52,7 +52,7 @@ def pieces_of(
     radius, columns = sample_radius(projections, alignment), projections.channels[0].shape[2]
     width, fade = sinogram_width(projections, alignment)
     width -= 2 * int(fade) - 4
-    side = _like(max(size, 2 * radius + 6) if radius else max(size, _WITHOUT_AIR * max(columns, width)), size)
+    side = _like(max(size, 2 * radius + 6) if radius else max(size, WITHOUT_AIR * max(columns, width)), size)
     pitch = math.radians(alignment.tilt.pitch)
     lean = side * abs(math.sin(pitch))
 

@@ -20,7 +20,7 @@ from bh_solvers.tomo.stacks import Stack
 from bh_solvers.tomo.workspace import Workspace
 
 _LIT = 0.1  # of the usual dose; below it an object is mostly noise
-_PIXEL_BYTES = 200  # at the peak of one image's work, which is unwrapping
+PIXEL_BYTES = 200  # at the peak of one image's work, which is unwrapping
 _SMALLEST = 8  # columns
 _TRIED_VIEWS = 12
 
@@ -184,7 +184,7 @@ def checked_shape(shape: tuple[int, int, int], space: Workspace, reading: int = 
     if columns < _SMALLEST:
         raise InputError(f"the projections are {columns} pixels wide, and a volume needs {_SMALLEST}")
     space.require(
-        max(_PIXEL_BYTES * rows * columns + reading, 3 * slice_bytes(angles, 2 * columns, 2 * columns))
+        max(PIXEL_BYTES * rows * columns + reading, 3 * slice_bytes(angles, 2 * columns, 2 * columns))
     )
     return shape
 
@@ -192,7 +192,7 @@ def checked_shape(shape: tuple[int, int, int], space: Workspace, reading: int = 
 def has_air(air_of_view: Callable[[int], Air], stack: Stack) -> bool:
     """Whether a pillar stands in air, judged by a few views. Parts of a foil pass for air in some."""
     views = np.unique(np.linspace(0, stack.shape[0] - 1, _TRIED_VIEWS).astype(int))
-    size = _PIXEL_BYTES * stack.shape[1] * stack.shape[2]
+    size = PIXEL_BYTES * stack.shape[1] * stack.shape[2]
     return bool(np.mean(stack.each(lambda view: air_of_view(view).extent is not None, views, size)) >= 0.9)
 
 
@@ -205,7 +205,7 @@ def prepare_each(
         origin, air = prepare(view)
         return origin, air.extent or (np.nan, np.nan), air.bend
 
-    size = _PIXEL_BYTES * fields * stack.shape[1] * stack.shape[2]
+    size = PIXEL_BYTES * fields * stack.shape[1] * stack.shape[2]
     origins, extents, bends = zip(*stack.each(without_weights, size=size, stage="projections"), strict=True)
     return np.array(origins, float), np.array(extents, float), float(np.median(bends))
 

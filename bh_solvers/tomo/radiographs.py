@@ -14,12 +14,18 @@ from bh_solvers.tomo.angles import check_angles
 from bh_solvers.tomo.bad_pixels import filled, spikes, unreliable
 from bh_solvers.tomo.beam_level import levelled
 from bh_solvers.tomo.half_acquisition import Halves
-from bh_solvers.tomo.projections import Projections, checked_shape, has_air, prepare_each, with_joined_air
+from bh_solvers.tomo.projections import (
+    PIXEL_BYTES,
+    Projections,
+    checked_shape,
+    has_air,
+    prepare_each,
+    with_joined_air,
+)
 from bh_solvers.tomo.rings import without_stripes
 from bh_solvers.tomo.stacks import Stack
 from bh_solvers.tomo.workspace import Workspace
 
-_PIXEL_BYTES = 200  # at the peak of one image's work
 _NO_BEAM = 0.05  # of the usual brightness
 _NO_SAMPLE = 0.15  # of the usual contrast
 _TORN = 0.25  # of a view's pixels, missing beyond the usual share
@@ -62,7 +68,7 @@ def from_radiographs(
         return np.zeros(2), found
 
     views = np.flatnonzero(faulty.any() | has_holes[indices])
-    repaired, guessed = np.reshape(stack.each(fill, views, _PIXEL_BYTES * rows * columns), (-1, 2)).T
+    repaired, guessed = np.reshape(stack.each(fill, views, PIXEL_BYTES * rows * columns), (-1, 2)).T
     notes = [without_stripes(stack, space)] if remove_rings else []
     origins, extents, bend = np.zeros((count, 2)), np.full((count, 2), np.nan), 0.0
     halves = None if steep else Halves.found(stack, angles_deg[indices], origins, axis)
@@ -125,7 +131,7 @@ def _survey(
 
     failures, (lost, brightness, contrast) = np.zeros((rows, columns)), np.zeros((3, count))
     own = np.flatnonzero(stack.owners[wanted] == space.comm.rank)
-    looks = space.map(look, wanted[own].tolist(), _PIXEL_BYTES * rows * columns + reading)
+    looks = space.map(look, wanted[own].tolist(), PIXEL_BYTES * rows * columns + reading)
     for index, (failed, *found) in zip(own, looks, strict=True):
         lost[index], brightness[index], contrast[index] = found
         failures[failed] += 1

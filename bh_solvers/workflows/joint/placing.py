@@ -24,6 +24,7 @@ from bh_solvers.parallel.slabs import swap
 from bh_solvers.quantities import listed
 from bh_solvers.settings import Settings
 from bh_solvers.tomo.angles import check_angles
+from bh_solvers.tomo.blocks import WITHOUT_AIR
 from bh_solvers.tomo.fbp import disc
 from bh_solvers.tomo.geometry import Tilt, sample_radius
 from bh_solvers.tomo.pipeline import Tomogram
@@ -36,8 +37,6 @@ from bh_solvers.workflows.joint.request import JointRequest
 from bh_solvers.workflows.series.scans import Scans
 from bh_solvers.workflows.tomo.run import scratch_errors
 
-_WITHOUT_AIR = 1.5
-"""Fields across a slice if the sample leaves the field: room for what is seen at some angles only."""
 _ITERATIONS = 25  # of a first volume by least squares
 _NO_AIR = "the start finds no air on both sides of the sample, so the level of δ is not quantitative"
 
@@ -99,7 +98,7 @@ def placed_by_series(
     with scratch_errors(request.output):
         given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
         steep = Tilt(pitch=request.pitch or 0.0).is_steep
-        air = read_air_mask(getattr(request, "air", None))
+        air = read_air_mask(request.air)
         projections = from_series(
             series, scans.series.angles, space, None, scans.excluded, steep=steep, air=air
         )
@@ -111,7 +110,7 @@ def placed_by_series(
     projections, alignment, size = asked.projections, asked.alignment, asked.usual_shape[1]
     needed = (
         projections.channels[0].shape[1],
-        size if sample_radius(projections, alignment) else _WITHOUT_AIR * size,
+        size if sample_radius(projections, alignment) else WITHOUT_AIR * size,
     )
     if asked.thickness:
         field = Binned(projections, projections.channels[0], 1, space).field(alignment)
