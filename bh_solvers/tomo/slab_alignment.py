@@ -26,7 +26,7 @@ from bh_solvers.tomo.workspace import Workspace
 _COARSEST = 64  # columns, at most, of the level that starts
 _SEARCHED = 128  # columns, at most, of the level that the first guess and the thickness come from
 _BLUR = 0.8  # pixels, so that differences give the images' slopes
-_ROUNDS = 10, 3  # at most, on the first level and on each finer one
+_ROUNDS = 20, 3  # at most, on the first level and on each finer one
 _ITERATIONS = 8  # in a round
 _SETTLED = 0.03  # root-mean-square step, in a level's pixels
 _ENOUGH = 0.1  # pixels: if a level moves the images by less, the finer ones are left out
@@ -98,7 +98,7 @@ def align_pitched(
 def _refined(level: Binned, now: Alignment, thickness: int, rounds: int) -> Alignment:
     projections, comm, block = level.projections, level.space.comm, level.block(now, thickness)
     volume, moved = None, math.inf
-    for _ in range(rounds):
+    for left in reversed(range(rounds)):
         rays = level.rays(now, replace(block, pitch=now.tilt.pitch))
         free = FreePose(rays, rays.images_of(level.images, halo=1))
         problem = Misfit(free, free.without_pose(free.target.copy()), disc(block.size), comm)
@@ -108,9 +108,12 @@ def _refined(level: Binned, now: Alignment, thickness: int, rounds: int) -> Alig
         shifts, tilts = free.pose_of(residual)
         misfits = free.per_view(free.without_pose(residual), residual)
 
-        # Per unit of weight, a view's misfit compares with the others'. Only the worst go at a time.
+        # Per unit of weight, a view's misfit compares with the others'. Only the worst go at a time, and
+        # not while they are still on their way, unless the rounds run out.
         usual = misfits / np.maximum(now.shares(projections), 1e-30)
-        trusted = now.trusted & (usual <= max(16 * np.median(usual[now.trusted]), 0.5 * usual.max()))
+        fits = usual <= max(16 * np.median(usual[now.trusted]), 0.5 * usual.max())
+        trusted = now.trusted & (fits | ((abs(shifts).max(axis=1) > _SETTLED) & (left > 1)))
+        is_whole = fits[now.trusted].all()
         mismatch = math.sqrt(misfits.sum() / (free.per_view(free.target, free.target).sum() or 1))
         axes, tangent = Tilt(now.tilt.roll).axes(), math.tan(math.radians(now.tilt.pitch))
         roll, pitch = now.tilt + np.degrees(tilts * [1, tangent]).clip(-3, 3)
@@ -122,7 +125,7 @@ def _refined(level: Binned, now: Alignment, thickness: int, rounds: int) -> Alig
             mismatch=mismatch,
         )
         moved = math.sqrt(np.mean(shifts[trusted] ** 2) + tilts @ tilts * block.width**2 / 12)
-        if moved < _SETTLED:
+        if moved < _SETTLED and is_whole:
             break
     found = least_jitter(projections, now.centres_in(projections), now, keep_row=True)
     roll, pitch = np.degrees(2 * _MISPLACED * np.array([1 / block.width, abs(tangent) / block.height]))

@@ -185,7 +185,7 @@ def _save_volume(
         )
         if (file := volume.file) is None:
             return
-        file.attrs.update(made.attributes())
+        file.attrs.update(made.attributes(), flat_sample=bool(found.thickness))
         if source.series:
             write_origin(file, source.series)
         if shells:
