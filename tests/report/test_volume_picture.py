@@ -1,7 +1,6 @@
 """A volume's electron density, its histogram, and chosen slices."""
 
-from dataclasses import replace
-
+import h5py
 import numpy as np
 import pytest
 
@@ -46,15 +45,18 @@ def test_each_material_is_a_peak_of_the_histogram_with_its_voxels(volume):
 
 
 @pytest.mark.parametrize(
-    ("found", "differences"),
-    [
-        ({"tilt_deg": np.array([0, 30.0])}, True),
-        ({"tilt_deg": np.array([0, 30.0]), "in_air": np.ones(3, bool)}, False),
-        ({"in_air": np.zeros(3, bool)}, True),
-    ],
+    ("is_flat", "in_air", "differences"),
+    [(True, [True, False, False], True), (False, [True] * 3, False), (False, [False] * 3, True)],
 )
-def test_a_volume_without_air_says_that_it_holds_differences(volume, found, differences):
-    volume = replace(volume, alignment=volume.alignment | found)
+def test_a_volume_without_air_says_that_it_holds_differences(volume, is_flat, in_air, differences):
+    volume.close()
+    with h5py.File(volume.path, "r+") as file:
+        file.attrs["flat_sample"], file["alignment/in_air"], file["alignment/tilt_deg"] = (
+            is_flat,
+            in_air,
+            (0, 30.0),
+        )
+    volume = bh_solvers.load_volume(volume.path)
     labels = [child.get_xlabel() for axes in bh_solvers.plot(volume).get_axes() for child in axes.child_axes]
     assert ("electrons per Å³, up to a constant" in labels) is differences is volume.holds_differences
     assert ("only differences" in bh_solvers.methods_paragraph(volume).paragraph) is differences

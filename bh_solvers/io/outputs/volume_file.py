@@ -19,7 +19,7 @@
 /series                      provenance, notes, settings and `FitRecord` of the series that `tomo` was given
 /provenance, /entry          how it was made, as JSON; the first volume, for NeXus viewers
 attributes                   format, format_version, pixel_size_m, wavelength_m, delta_error, level_error,
-                             size_error, electrons_per_m3_per_delta, settings (each where known)
+                             size_error, electrons_per_m3_per_delta, settings, flat_sample (each where known)
 """
 
 import json
@@ -52,7 +52,6 @@ from bh_solvers.io.outputs.series_file import Series, settings_of
 from bh_solvers.provenance import Provenance
 from bh_solvers.quantities import format_length, summary_of
 from bh_solvers.settings import Settings
-from bh_solvers.tomo.geometry import Tilt
 
 _ERRORS = ("delta_error", "level_error", "size_error")
 _QUANTITIES = ("delta", "beta", "attenuation")
@@ -98,9 +97,8 @@ class Volume:
     @property
     def holds_differences(self) -> bool:
         """Whether δ and β are known only up to a constant, as for a sample that fills the field."""
-        if "in_air" in self.alignment:  # A pillar may stand in air at any pitch.
-            return not self.alignment["in_air"].any()
-        return bool(Tilt(*self.alignment.get("tilt_deg", (0, 0))).is_steep)
+        in_air = self.alignment.get("in_air", True)
+        return bool(self.file.attrs.get("flat_sample", False) or not np.any(in_air))
 
     def histogram(self, bins: int = 128, limits: Any = None) -> materials.Histogram:
         """How many voxels have each δ and β. A material shows as a peak, and its δ/β as the peak's slope.
