@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from bh_solvers.acquisition.geometry_check import GeometryCheck, check_geometry
 from bh_solvers.acquisition.scan import Scan, parts_of
 from bh_solvers.acquisition.table import notes_by_scan
 from bh_solvers.errors import InputError
 from bh_solvers.fit.far_geometry import check_far_geometry
-from bh_solvers.io.assembly import Examined
+from bh_solvers.io.assembly import SMALL_STACK_BYTES, Examined
 from bh_solvers.io.options import parse_options
 from bh_solvers.quantities import typed_length
 from bh_solvers.workflows.job import Job
@@ -143,6 +145,9 @@ def checked_scan(examine: Callable[..., Examined], request: Request, job: Job) -
 
 
 def _check(scan: Scan) -> GeometryCheck:
+    """It takes one frame at a time, which is slow from a file. So one of many small scans is read whole."""
+    if not isinstance(scan.frames, np.ndarray) and 4 * math.prod(scan.frames.shape) <= SMALL_STACK_BYTES:
+        scan = replace(scan, frames=scan.frames[:])
     return check_far_geometry(scan) if scan.far_field else check_geometry(scan)
 
 
