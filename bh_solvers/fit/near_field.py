@@ -92,20 +92,17 @@ def lets_beam_move(stages: Sequence[Stage]) -> bool:
     return any(stage.beam_shifts for stage in stages)
 
 
-def flats_for(stages: Sequence[Stage], flat: UsableFlat, survey: FlatSurvey | None) -> FlatFrames:
-    """Each where it was taken, if a stage lets the beam move. Else their mean, moved onto the frames."""
-    assert flat.counts is not None
-    if survey and np.hypot(*flat.move) < _FURTHEST and lets_beam_move(stages):
-        return survey.frames._replace(shifts=survey.frames.shifts - flat.move)
-    return FlatFrames.of_one(flat.counts)
-
-
 def as_frames(
     setup: Setup, flat: UsableFlat, survey: FlatSurvey | None, beam: np.ndarray
 ) -> tuple[FlatFrames, float]:
-    """The flats as the model takes them, and the factor that gave them the counts of `beam`."""
+    """The flats as the model takes them, and the factor that gave them the counts of `beam`.
+
+    Each stays where it was taken if a stage lets the beam move. Else it is their mean, moved onto the frames.
+    """
     assert flat.counts is not None
-    flats, parts = flats_for(setup.stages, flat, survey), setup.experiment.subpixels
+    flats, parts = FlatFrames.of_one(flat.counts), setup.experiment.subpixels
+    if survey and np.hypot(*flat.move) < _FURTHEST and lets_beam_move(setup.stages):
+        flats = survey.frames._replace(shifts=survey.frames.shifts - flat.move)
     good = ~np.isnan(flat.counts + beam)
     exposure = beam[good].sum(dtype=float) / (flat.counts[good].sum(dtype=float) + 1e-30)
     counts = flats.counts * np.where(good, np.float32(exposure), np.float32("nan"))
