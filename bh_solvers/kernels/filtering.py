@@ -29,7 +29,8 @@ class Filters:
     def __init__(self, taps: np.ndarray, firsts: np.ndarray, edge: Edge) -> None:
         self.taps, self._firsts, self._edge = taps, np.ascontiguousarray(firsts, np.int64), edge
         self._single = np.ascontiguousarray(taps[:, :, [0, min(1, taps.shape[2] - 1)]], np.float32)
-        self._rim = int(abs(np.r_[firsts, firsts + taps.shape[3] - 1]).max(initial=0)) + fast.BAND - 1
+        ends = -int(firsts.min(initial=0)), int((firsts + taps.shape[3] - 1).max(initial=0))
+        self._rim = max(ends) + fast.BAND - 1
         self._transposed: Filters | None = None
 
     @classmethod

@@ -122,6 +122,13 @@ def test_each_plane_has_a_blur_and_dust_of_its_own():
             check_stage(stage, wave, point)
 
 
+def test_a_beam_shift_that_is_no_number_gives_a_misfit_that_is_none():
+    model, point = model_and_point({"fit_drift": True})
+    point["beam_window"][1, 0] = np.nan
+    with np.errstate(invalid="ignore"):
+        assert np.isnan(model.expand(point).value)
+
+
 def test_no_file_of_stages_goes_unchecked():
     checked = {type(stage).__module__ for effects in EFFECTS for stage in model_and_point(effects)[0].stages}
     names = [each.name for each in pkgutil.walk_packages(stages.__path__, f"{stages.__name__}.")]

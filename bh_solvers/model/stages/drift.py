@@ -90,7 +90,9 @@ class Drift(Stage):
     unknowns, beam_shifts = (WINDOWS,), _NAME
 
     def around(self, point: Blocks, kernels: Any) -> Filters:
-        firsts, taps = sinc_taps(point[_NAME].clip(-_FURTHEST, _FURTHEST))
+        shifts = point[_NAME].clip(-_FURTHEST, _FURTHEST)
+        firsts, taps = sinc_taps(np.nan_to_num(shifts))
+        taps[np.isnan(shifts)] = np.nan  # The misfit then tells the solver of such a step.
         return Filters(taps, firsts, "zero")
 
     def forward(self, chunk: Chunk, at: Filters, wave: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bh_solvers.acquisition.flat_frames import FlatFrames
+from bh_solvers.kernels.device import is_on_gpu
 from bh_solvers.model.blocks import Blocks
 from bh_solvers.model.effects import Effect
 from bh_solvers.model.preconditioner import Lighting
@@ -49,10 +50,10 @@ class Dust(Stage):
         return {_NAME: point[_NAME], _SHIFTS: kernels.xp.asarray(point[_SHIFTS])}
 
     def forward(self, chunk: Chunk, at: Blocks, wave: Any) -> Any:
-        return self._added(chunk, wave.copy(), at[_SHIFTS], at[_NAME])
+        return self._added(chunk, _copied(chunk, wave), at[_SHIFTS], at[_NAME])
 
     def tangent(self, chunk: Chunk, at: Blocks, wave: Any, d_wave: Any, u: Blocks) -> Any:
-        out = self._added(chunk, d_wave.copy(), at[_SHIFTS], u[_NAME])
+        out = self._added(chunk, _copied(chunk, d_wave), at[_SHIFTS], u[_NAME])
         return out if u[_SHIFTS] is None else self._added(chunk, out, u[_SHIFTS], at[_NAME])
 
     def adjoint(self, chunk: Chunk, at: Blocks, wave: Any, g: Any) -> Any:
@@ -75,12 +76,12 @@ class Dust(Stage):
 
     def _added(self, chunk: Chunk, waves: Any, shifts: Any, slopes: Any) -> Any:
         for k, _, shift, slope in self._pairs(chunk, shifts, slopes):
-            waves[k, 0].view(slope.dtype)[...] += shift * slope
+            _add_scaled(chunk, waves[k, 0].view(slope.dtype), shift, slope)
         return waves
 
     def _pull(self, chunk: Chunk, shifts: Any, slopes: Any, g: Any) -> None:
         for k, _, shift, gradient in self._pairs(chunk, shifts, chunk.gradient(_NAME)):
-            gradient += shift * g[k, 0].view(gradient.dtype)
+            _add_scaled(chunk, gradient, shift, g[k, 0].view(gradient.dtype))
         if (sums := chunk.gradient(_SHIFTS)) is not None:
             for k, axis, _, slope in self._pairs(chunk, shifts, slopes):
                 sums[k, axis] += chunk.kernels.dot(slope, g[k, 0].view(slope.dtype))
@@ -106,3 +107,16 @@ class Dust(Stage):
 
     def footprint(self, object_shape: tuple[int, int], window: tuple[int, int]) -> Footprint:
         return Footprint(2 * self._planes * window[0] * window[1], 3)
+
+
+def _copied(chunk: Chunk, wave: Any) -> Any:
+    out = chunk.output(wave.shape[1:], wave.dtype)
+    out[...] = wave
+    return out
+
+
+def _add_scaled(chunk: Chunk, total: Any, factor: Any, image: Any) -> None:
+    if is_on_gpu(total):  # The factor stays there.
+        total += factor * image
+    else:
+        chunk.kernels.combine(1.0, total, float(factor), image, total)
