@@ -41,7 +41,7 @@ def _paths(given: Any) -> list[Any]:
     return found
 
 
-class _Solving(Task, register=False):  # type: ignore[call-arg]
+class _Solving(Task, register=False):
     def given(self) -> dict[str, Any]:
         """The inputs that have a value. ewoks only warns of an unknown one, and would run without it."""
         values, known = (
