@@ -175,7 +175,7 @@ def ranks(root: Path, seed: int) -> Found:
     return [Table("Ranks", ["ranks", "threads", "seconds", "GB of the largest", "error"], rows)], verdicts
 
 
-def forecast(root: Path, seed: int, size: int = 512, angles: int = 240) -> Found:
+def forecast(root: Path, seed: int, size: int = 512, angles: int = 180) -> Found:
     job = planes_job(size, angles)
     seconds, memory = job.cpu_seconds(), job.rank_bytes()[1]
     error, cost = joint(simulated(root, "four-planes", size, angles, seed), "--threads", 1)
