@@ -120,7 +120,9 @@ class MagnifiedWaves(ExitWaves):
         g = self._patches(self.obj, frames, probes).conj() * waves
         _pull(self._along(moves, frames, 2), d_probes, g, g_probes, sums)
 
-    def _scaled(self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any) -> tuple[Any, ...]:
+    def _scaled(
+        self, frames: slice, probes: Any, d_obj: Any, d_probes: Any, moves: Any
+    ) -> tuple[Any, Any, Any]:
         factors = self._factors[frames]
         return factors * probes, d_obj, factors * d_probes + self._along(moves, frames, 2) * probes
 
@@ -149,5 +151,5 @@ class FusedMagnifiedWaves(MagnifiedWaves):
     def adjoint(self, frames: slice, probes: Any, waves: Any, g_obj: Any, g_probes: Any, sums: Any) -> None:
         fused.exit_adjoint(*self._at(frames), probes, waves, g_obj, g_probes, sums)
 
-    def _at(self, frames: slice) -> tuple[Any, ...]:
+    def _at(self, frames: slice) -> tuple[Any, Any, Any]:
         return self.obj, self._windows[frames], self._series[frames]

@@ -95,6 +95,7 @@ def _solved(
     open_start: OpenStart,
     job: Job,
 ) -> JointRun:
+    assert scans.beamline
     checkpoints = JointCheckpoints(checkpoint_path(request.output), identity, request.checkpoint_every, job)
     checkpoints.stage = "joint fit at {} × {}".format(*scans.typical.frames.shape[1:])
     set_up = partial(PlanesSetup, scans.beamline)

@@ -140,7 +140,7 @@ class _Frames(Composition):
         around = self.map.at(point)
         return FramesExpansion(self, around, self.inner.expand(around.image))
 
-    def arrive(self, here: Any, direction: Blocks, length: float, point: Blocks) -> CompositionExpansion:
+    def arrive(self, here: Any, direction: Any, length: float, point: Blocks) -> CompositionExpansion:
         here.inner.last_step = None  # Its projections make room for the new ones.
         around = self.map.at(point)
         return FramesExpansion(self, around, self.inner.arrive(here.inner, None, length, around.image))
