@@ -54,7 +54,7 @@ def histogram(delta: Any, beta: Any, bins: int, limits: Any = None, step: int = 
         spans = np.empty(0)
     if not (spans.shape == (2, 2) and np.isfinite(spans).all() and (spans[:, 0] < spans[:, 1]).all()):
         raise InputError(f"limits must be ((least δ, most δ), (least β, most β)), not {limits!r:.60}")
-    edges, counts = np.linspace(*spans.T, bins + 1).T, np.zeros((bins, bins), np.int64)
+    edges, counts = np.linspace(spans[:, 0], spans[:, 1], bins + 1).T, np.zeros((bins, bins), np.int64)
     for row in range(0, len(delta), step):
         across, up = (each[row][::step, ::step].ravel() for each in (delta, beta))
         counts += np.histogram2d(across, up, list(edges))[0].astype(np.int64)

@@ -42,9 +42,9 @@ from bh_solvers.cli.settings_file import Borrowed
 def command(paths: tuple[Path, ...], picture: Path | None, **options: Any) -> None:
     """Describe a scan and check its geometry against its frames.
 
-    Also estimates the memory and time of `reconstruct` with the same options. Several inputs must be
-    the planes of a holotomography. Of an output, it shows a summary, a methods paragraph for a paper, and
-    the command that repeats the run.
+    Also estimates the memory and time of `reconstruct` with the same options. Several inputs are
+    the planes of a holotomography, or a series' scans, of which it reads the first. It then also estimates
+    `joint`. Of an output, it shows a summary, a methods paragraph, and the command that repeats the run.
     """
     from bh_solvers.workflows.inspect import inspect_files
     from bh_solvers.workflows.request import Request

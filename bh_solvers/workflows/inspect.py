@@ -38,19 +38,19 @@ _LABEL = 18
 
 
 def inspect_files(paths: Sequence[Path], request: Request, job: Job, for_paper: Mapping[str, Any]) -> None:
-    """One file, or the planes of a holotomography. The request's output is the picture.
+    """One file, a series' scans, or a holotomography's planes. The request's output is the picture.
 
     for_paper: those of the keywords of `methods_paragraph` that were given.
     """
     if len(paths) == 1 and (kind := kind_of(paths[0])):
         _inspect_output(paths[0], kind, request, **for_paper)
         return
+    if kind_of(paths[0]):
+        raise InputError(f"inspect takes one output at a time, and {paths[0]} is one")
     for name in for_paper:
         raise InputError(f"{flag(name)} is for the methods paragraph of an output, and {paths[0]} is none")
     if not are_holograms(paths, **request.geometry):
-        if len(paths) > 1:
-            raise InputError("inspect takes one input, unless they are the planes of a holotomography")
-        inspect_file(paths[0], request, job)
+        inspect_file(paths[0], request, job, paths[1:])
         return
     from bh_solvers.report.drawing import save_picture
     from bh_solvers.workflows.holo.inspect import plane_picture, plane_rows
@@ -96,13 +96,15 @@ def _inspect_output(
     Display().say("\n".join(["", *lines]))
 
 
-def inspect_file(path: Path, request: Request, job: Job) -> None:
-    """The request's output is the picture."""
+def inspect_file(path: Path, request: Request, job: Job, others: Sequence[Path] = ()) -> None:
+    """The request's output is the picture. others: further scans, which are counted but not read."""
+    for missing in (other for other in others if not other.exists()):
+        raise InputError(f"{missing} does not exist")
     geometry, picture, settings = request.geometry, request.output, request.settings()[0]
     check, auto, inputs = (
         request.check_geometry,
         request.corrects_geometry,
-        [*request.inputs(path), *job.inputs],
+        [*request.inputs(path, *others), *job.inputs],
     )
     if picture is not None:
         _check_picture(picture, inputs, request.overwrite)
@@ -127,6 +129,8 @@ def inspect_file(path: Path, request: Request, job: Job) -> None:
     if not examined.doubt:
         try:
             _print("\nA run, estimated", _cost_rows(examined.scan, settings))
+            if others:
+                _print_forecast(examined.scan, 1 + len(others), settings)
         except InputError as error:
             problems.append(str(error))
     if problems:
@@ -229,6 +233,14 @@ def _cost_rows(scan: Scan, settings: Settings) -> Rows:
         "time",
         f"{format_duration(each)} an iteration on {threads}, {format_duration(each * count)} for {count}",
     )
+
+
+def _print_forecast(scan: Scan, count: int, settings: Settings) -> None:
+    from bh_solvers.fit.volume.forecast import JointJob
+    from bh_solvers.report.forecast import forecast_rows
+
+    job = JointJob.of(scan, count, np.ptp(scan.positions, axis=0), settings, is_holotomography=False)
+    _print(f"\nIf the {count} inputs are the angles of a rotation, and all like this one", forecast_rows(job))
 
 
 def _check_picture(picture: Path, inputs: list[Path], overwrite: bool) -> None:

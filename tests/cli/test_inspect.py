@@ -8,6 +8,7 @@ from matplotlib.image import imread
 from bh_solvers import save_result
 from bh_solvers.cli.main import run
 from bh_solvers.io.outputs.cxi_writer import save_cxi
+from bh_solvers.quantities import parse_duration
 from bh_solvers.report import scan_picture
 from bh_solvers.simulation.scans import simulate
 from tests.made_results import made_result
@@ -58,3 +59,18 @@ def test_a_result_is_described(capsys):
     save_result(made_result(), "result.h5")
     assert run(["inspect", "result.h5"]) == 0
     assert "iterations = 2, delta_beta = 30.0" in capsys.readouterr().out
+
+
+def test_several_scans_get_a_plan_for_their_volume_and_none_is_drawn_over(capsys, no_drawing):
+    def seconds(count):
+        names = [f"angle_{index}.cxi" for index in range(1, count)]
+        for name in names:
+            Path(name).touch()
+        assert run(["inspect", "scan.cxi", *names]) == 0
+        report = capsys.readouterr().out
+        assert f"If the {count} inputs" in report and re.search(r"about \d+ × 96 × 96 voxels", report)
+        return parse_duration(re.search(r"time of joint +about (\S+ \w+)", report)[1])
+
+    assert seconds(400) > 2 * seconds(100)
+    assert run(["inspect", "scan.cxi", "angle_1.cxi", "-o", "angle_1.cxi", "--overwrite"]) == 2
+    assert run(["inspect", "scan.cxi", "lost.cxi"]) == 2 and "lost.cxi" in capsys.readouterr().err
