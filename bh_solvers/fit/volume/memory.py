@@ -60,7 +60,7 @@ def volume_bytes(
 
 
 def give_back_memory() -> None:
-    """Glibc keeps the small arrays that a start has freed, and a volume's large ones cannot use them."""
+    """Glibc keeps the small arrays that have been freed, and a volume's large ones cannot use them."""
     gc.collect()
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)

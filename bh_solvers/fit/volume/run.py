@@ -152,10 +152,11 @@ class JointRun(Loop):
 
     def release_last_step(self) -> None:
         """Free what only a further iteration would need."""
-        self._state, self._origin = replace(self._state, direction=None), {}
-        self._state = replace(self._state, here=self.here.inner.under(self.problem, None))
+        here = self.here.inner.under(self.problem, None)
+        self._state, self._origin = replace(self._state, here=here, direction=None), {}
         self.frames.last_step = None
         self.frames.model.sweeper.spare.clear()
+        give_back_memory()
 
     def for_rescue(self, snapshot: JointSnapshot) -> JointSnapshot:
         """The point alone: the next iteration overwrites the direction, and frees the origin."""
