@@ -19,9 +19,7 @@ from bh_solvers.significance import is_significant
 DUE = 10
 """The iteration by which the positions have settled."""
 _WORTH = 0.05  # voxels at the field's edge
-_CLEAR = (
-    1.5  # standard errors. Most beams are far flatter than the usual one, and less would add only jitter.
-)
+_CLEAR = 1.5  # standard errors. Most beams are far flatter than the usual one, so less is mostly jitter.
 _LOBES = 4  # of the windowed sinc that resamples the volume
 
 
