@@ -151,3 +151,9 @@ def test_one_simulated_plane_is_inspected_refused_by_series_and_doubted_by_joint
             "plane_1.nx", output="v.h5", iterations=1, picture=False, threads=1
         ).close()
     assert any("one plane" in str(each.message) for each in warned)
+
+
+def test_a_single_planes_rough_projections_give_its_axis_no_pitch(tmp_path):
+    volumes.write(tmp_path, 96, 60, planes=1)
+    assert run(command(tmp_path, "joint", "--fix-delta-beta", 30, "--iterations", 0)) == 0
+    assert read("out.h5", "alignment/tilt_deg")[1] == 0

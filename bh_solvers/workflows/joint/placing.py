@@ -95,17 +95,18 @@ def placed_by_series(
         solved, own = series.scan_positions(index), request.on_grid(scans[index]).positions
         if solved.shape != own.shape or abs(solved - own).max() > 0.5:
             raise InputError(f"{path} was solved from other positions than {scans.series.names[index]} has")
+    is_rough = scans.beamline and len(scans.beamline.pitches) == 1  # Its projections are only Paganin's.
     with scratch_errors(request.output):
         given = {name: getattr(request, name) for name in ("rows", "size", "roll", "pitch")}
         steep = Tilt(pitch=request.pitch or 0.0).is_steep
+        if is_rough:  # Their slow errors pass for a pitch of several degrees.
+            given["pitch"] = request.pitch or 0.0
         air = read_air_mask(request.air)
         projections = from_series(
             series, scans.series.angles, space, None, scans.excluded, steep=steep, air=air
         )
         asked = Tomogram.of(projections, space, **given)
-    if (
-        scans.beamline and len(scans.beamline.pitches) == 1 and not steep
-    ):  # Its projections are only Paganin's.
+    if is_rough and not steep:
         asked = replace(asked, alignment=steadied(asked.alignment, asked.projections.angles_deg))
     projections, alignment, size = asked.projections, asked.alignment, asked.usual_shape[1]
     needed = (
