@@ -23,7 +23,7 @@ from bh_solvers.settings import Settings
 _PER_FRAME = 7.0  # in an iteration: three propagations, and the exit waves with their derivatives
 _PER_VOXEL = 20.0  # times a pixel's share of a propagation: projector, penalty and preconditioner
 _WITH_EFFECTS = 1.6
-_ITERATIONS, _REFINING = 30, 20  # from a series, and from a fit to binned frames
+_ITERATIONS, _REFINING = 30, 25  # from a series, and from a fit to binned frames
 _BESIDE = 9  # iterations' worth of reading, judging, the error estimate and writing
 _SERIES, _PROBE = 12, 2000  # iterations' worth of a start from a series, and the angles' worth of its probe
 _PROBES, _WORK = 12, 8  # arrays of a probe's size: in the solver's vectors, and for each thread

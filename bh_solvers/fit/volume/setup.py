@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from bh_solvers.model.problem import Model
 from bh_solvers.model.stages.pixels import subpixels
 from bh_solvers.model.terms.total_variation import penalty_for
 from bh_solvers.optimize import Problem, Sum
-from bh_solvers.optimize.lazy import lazy
 from bh_solvers.parallel.communicator import Communicator
 from bh_solvers.settings import Settings
 
@@ -61,7 +61,8 @@ class JointSetup(ABC):
             grid.own_angles(comm),
         )
         self.own_frames, self.frames = placement.frames_of(angles), placement.frames[angles]
-        self._open = lambda index: open_scan(int(placement.indices[angles[index]]))
+        self._stated: dict[int, np.ndarray] = {}
+        self._open = partial(_opened, open_scan, placement.indices[angles], self._parts, self._stated)
         sharers = ranks_on_gpu(comm) if settings.device == "cuda" else 1
         with room_on_gpu(grid, channels, settings, comm):
             self.flat = flat = self._read(probe, settings, sharers)
@@ -148,17 +149,14 @@ class JointSetup(ABC):
         return survey_of_scans([self.measured], remove_zingers=self.flat.settings.remove_zingers)
 
     def motor_positions(self) -> np.ndarray:
-        """Of all ranks' frames, as their scans state them. Every rank must call it."""
-        return np.concatenate(self.comm.gather(self._motors))
+        """Of all ranks' frames, as their scans stated them when they were read. Every rank must call it."""
+        return np.concatenate(
+            self.comm.gather(np.concatenate([self._stated[i] for i in range(len(self.frames))]))
+        )
 
     def from_axis(self, positions: np.ndarray) -> np.ndarray:
         """The middles of this rank's frames from the volume's centre, for a point's positions."""
         return positions - self.origin + (np.array(self.scan.frames.shape[1:]) - 1) / 2
-
-    @lazy
-    def _motors(self) -> np.ndarray:
-        scans = (subdivided(self._open(index), self._parts) for index in range(len(self.frames)))
-        return np.concatenate([scan.positions for scan in scans])
 
     def written_probe(self, probe: np.ndarray) -> np.ndarray:
         return probe
@@ -188,3 +186,16 @@ class JointSetup(ABC):
         penalty = penalty_for(noise, self.photons, smoothing * self._penalty_factor(noise))
         scale = VolumeFilter(self.grid, joint.mix, penalty, joint.model.algebra, self.photons, self.fresnel)
         return replace(joint, scale_volume=scale).problem(penalty, self._flats(joint.model, noise))
+
+
+def _opened(
+    open_scan: Callable[[int], Scan],
+    inputs: np.ndarray,
+    parts: int,
+    stated: dict[int, np.ndarray],
+    index: int,
+) -> Scan:
+    """One of this rank's angles. Its positions are noted in `stated`, which spares opening it again."""
+    scan = open_scan(int(inputs[index]))
+    stated[index] = subdivided(scan, parts).positions
+    return scan

@@ -77,10 +77,11 @@ class HalvedPlanes(PlaneSeries):
     """The same with its frames binned by two as they are read."""
 
     def __init__(self, whole: PlaneSeries) -> None:
-        vars(self).update(vars(whole), windows=whole.windows / 2, _whole=whole)
+        super().__init__(whole.holograms, whole.windows / 2, whole.excluded)
+        self._whole = whole
 
     def scan(self, index: int) -> Scan:
-        return binned_planes(vars(self)["_whole"].scan(index), 2)
+        return binned_planes(self._whole.scan(index), 2)
 
 
 class Opened(NamedTuple):

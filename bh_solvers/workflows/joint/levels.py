@@ -16,6 +16,7 @@ from bh_solvers.fit.volume.enlarging import enlarged
 from bh_solvers.fit.volume.planes import PlanesSetup
 from bh_solvers.fit.volume.run import JointRun, Prior
 from bh_solvers.fit.volume.start import Start
+from bh_solvers.io.air_mask import read_air_mask
 from bh_solvers.io.outputs.checkpoint import Identity, checkpoint_path
 from bh_solvers.parallel.devices import on_host
 from bh_solvers.settings import EFFECTS, Settings
@@ -42,16 +43,18 @@ def binned_request(request: JointRequest) -> JointRequest:
 
 def starts_binned(scans: Scans, request: JointRequest, ranks: int) -> bool:
     """What the user gives is of the frames' own size. A flat sample and a warp have not been tried so."""
-    given = request.start_file or request.probe is not None or str(request.air) not in ("None", "auto")
-    is_pillar = not (Tilt(0, request.pitch or 0).is_steep or request.deformation)
-    if given or not is_pillar or not scans.beamline or not Settings(**request.options).refine_probe:
+    beamline, has_mask = scans.beamline, read_air_mask(request.air) is not None
+    if (
+        request.start_file
+        or request.probe is not None
+        or has_mask
+        or not Settings(**request.options).refine_probe
+    ):
+        return False
+    if not beamline or Tilt(0, request.pitch or 0).is_steep or request.deformation:
         return False
     # A single plane leaves too much open: its binned fit ended with a third more error.
-    return (
-        len(scans.beamline.pitches) > 1
-        and scans.beamline.can_be_halved
-        and 2 * ranks <= min(scans.beamline.detector)
-    )
+    return len(beamline.pitches) > 1 and beamline.can_be_halved and 2 * ranks <= min(beamline.detector)
 
 
 def start_from_binned(

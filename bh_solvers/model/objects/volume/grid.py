@@ -2,7 +2,7 @@
 
     volume        (size, size, channels, rows), the projector's layout. A rank holds a slab of the rows.
     projections   (angles, columns, channels, height), centred on the volume. A rank holds a band of the rows.
-    mosaic        (angles · tile rows, tile columns), the model's object: a tile for each of a rank's angles
+    tile          (rows, columns), the 2D model's object at one angle
 
 A pillar has a row for each of a projection's, and goes on above and below them. A flat sample has only the
 rows of its thickness, and is as wide as the rays need.
