@@ -23,7 +23,7 @@ def forecast_rows(job: JointJob) -> Iterator[tuple[str, str]]:
     yield "disk of joint", f"{volume} for the volume, and up to {checkpoints} for checkpoints"
     counts, node = (
         range(1, min(job.angles, grid.rows, grid.size) + 1),
-        f"{format_bytes(memory)} and {threads} threads",
+        f"{format_bytes(memory)} and {threads} thread{'s' * (threads > 1)}",
     )
     fewest, fast = (
         next((n for n in counts if job.rank_bytes(n, threads)[i] <= memory), None) for i in (0, 1)
@@ -31,10 +31,10 @@ def forecast_rows(job: JointJob) -> Iterator[tuple[str, str]]:
     if fewest is None:
         yield "nodes for joint", f"no number of nodes with {node} each can hold it (--memory, --threads)"
         return
-    said = f"with {node} each (--memory, --threads), at least {fewest}"
+    said = f"with {node} each (--memory, --threads), it needs at least {fewest}"
     if fast:
         said += (
-            f". {fast} can keep every frame in memory: {format_bytes(job.rank_bytes(fast, threads)[1])} for "
+            f". With {fast}, all frames stay in memory: {format_bytes(job.rank_bytes(fast, threads)[1])} for "
             f"each rank, and {format_duration(seconds / (fast * threads))} if the work scales perfectly"
         )
     yield "nodes for joint", said

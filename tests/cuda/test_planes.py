@@ -40,8 +40,8 @@ def test_series_and_joint_find_the_volume_as_on_the_cpu(cupy, tmp_path):
         ) as series:
             output = tmp_path / f"{device}_volume.h5"
             with bh_solvers.reconstruct_joint(
-                planes, None, output, start=series, iterations=12, **options
+                planes, None, output, start=series, iterations=20, **options
             ) as volume:
                 deltas.append(volume.delta[()])
-    assert volumes.error(deltas[0], np.load(tmp_path / "truth.npz")["delta"]) < 0.3
+    assert volumes.error(deltas[0], np.load(tmp_path / "truth.npz")["delta"]) < 0.27
     assert np.linalg.norm(deltas[0] - deltas[1]) < 0.02 * np.linalg.norm(deltas[1])

@@ -1,7 +1,6 @@
 """A holotomography's start from binned frames. Its limit is lowered, so that smaller frames are binned."""
 
 import signal
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ from bh_solvers.fit.volume.enlarging import enlarged
 from bh_solvers.fit.volume.placement import Placement
 from bh_solvers.fit.volume.run import JointRun
 from bh_solvers.parallel.communicator import Alone
-from bh_solvers.tomo.geometry import Tilt
 from tests.cli.test_holotomography import command, error, read
 from tests.ranks import run_ranks
 from tests.reference import volumes
@@ -60,8 +58,8 @@ def test_it_finds_the_volume_resumes_within_the_start_and_ranks_agree(planes, mo
 
 
 @pytest.mark.parametrize("shape", [(32, 32), (33, 31)])
-@pytest.mark.parametrize("tilt", [Tilt(), Tilt(1e-9, 0)])
-def test_an_enlarged_lump_is_seen_where_the_small_one_was_and_delays_the_light_as_much(shape, tilt):
+@pytest.mark.parametrize("recentre", [False, True])
+def test_an_enlarged_lump_is_seen_where_the_small_one_was_and_delays_the_light_as_much(shape, recentre):
     degrees, place = np.arange(8) * 22.0, np.array([1.3, -2.1, 0.8])
     turn = np.radians(degrees)
     centres = np.column_stack([np.full(8, 7.2), 8 + 0.6 * np.cos(turn) - 0.3 * np.sin(turn)])
@@ -69,7 +67,7 @@ def test_an_enlarged_lump_is_seen_where_the_small_one_was_and_delays_the_light_a
     z, y, x = np.indices((16, 16, 16)) - 7.5 - place[:, None, None, None]
     lump = np.exp(-(z**2 + y**2 + x**2) / 5).astype(np.float32)
     slab = np.moveaxis(lump, 0, -1)[:, :, None]
-    large, slices = enlarged(replace(small, tilt=tilt), shape, slab, np.array([-1j - 0.1]), Alone())
+    large, slices = enlarged(small, shape, slab, np.array([-1j - 0.1]), Alone(), recentre=recentre)
     lag, absorption = np.stack(list(slices(range(slices.rows))), 1)
 
     def seen(placement, z, y, x):

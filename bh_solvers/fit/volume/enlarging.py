@@ -18,19 +18,21 @@ _LOBES = 4  # of the windowed sinc along the axis
 
 
 def enlarged(
-    small: Placement, shape: tuple[int, int], slab: np.ndarray, mix: np.ndarray, comm: Communicator
-) -> tuple[Placement, "EnlargedSlices"]:
+    small: Placement, shape: tuple[int, int], slab: np.ndarray, mix: np.ndarray, comm: Communicator,
+    *, recentre: bool,
+) -> tuple[Placement, "EnlargedSlices"]:  # fmt: skip
     """shape: the (rows, size) to write. slab: this rank's of the small volume, on the host, with its `mix`.
 
-    On the way the volume moves by up to a voxel or so. Its centre comes onto the axis, and its rows onto
-    those of the frames, as in any other start.
+    recentre: move the volume by up to a voxel or so. Its centre comes onto an upright axis, and its rows onto
+        those of the frames, as in any other start.
     """
     solved = shape[1] if small.size == small.shape[1] else 2 * small.size + shape[1] % 2
-    centres, path = 2 * small.centres + 0.5, sinusoids(small.degrees)
-    _, along_cos, along_sin = np.linalg.lstsq(path, centres[:, 1], rcond=None)[0] * (not any(small.tilt))
-    row = centres[:, 0].mean() - (shape[0] - 1) / 2
-    move = np.array([np.rint(row) - row, along_sin, -along_cos]) * [not any(small.tilt), 1, 1]
-    centres += np.column_stack([np.full(len(path), move[0]), -path @ [0, along_cos, along_sin]])
+    centres, path, move = 2 * small.centres + 0.5, sinusoids(small.degrees), np.zeros(3)
+    if recentre:
+        _, along_cos, along_sin = np.linalg.lstsq(path, centres[:, 1], rcond=None)[0]
+        row = centres[:, 0].mean() - (shape[0] - 1) / 2
+        move = np.array([np.rint(row) - row, along_sin, -along_cos])
+        centres += np.column_stack([np.full(len(path), move[0]), -path @ [0, along_cos, along_sin]])
     placement = replace(small, centres=centres, positions=2 * small.positions, shape=shape, size=solved)
     return placement, EnlargedSlices(slab, mix, placement, move, comm)
 

@@ -27,5 +27,5 @@ def start_from_released(
     shape = request.rows or 2 * small.shape[0], request.size or 2 * small.shape[1]
     rows = slabs.rows(tag)
     slab = slabs.load(tag, range(rows)[share(rows, comm.rank, comm.size)])["point/volume"]
-    placement, slices = enlarged(small, shape, slab, state["mix"], comm)
+    placement, slices = enlarged(small, shape, slab, state["mix"], comm, recentre=False)
     return Start(placement, probe, slices, slices.rows, (f"Started from {path.name}.",))

@@ -82,7 +82,9 @@ def start_from_binned(
             (request.rows, request.size), found.shape, scans.beamline.detector, strict=True
         )
     )
-    placement, slices = enlarged(found, (rows, size), on_host(run.point["volume"]), run.mix, job.comm)
+    placement, slices = enlarged(
+        found, (rows, size), on_host(run.point["volume"]), run.mix, job.comm, recentre=not any(found.tilt)
+    )
     probes = scans.beamline.probes_from(beamline, point["probe"])
     weights = point["weights"] * np.repeat(np.exp(point["exposures"]), found.frames)[:, None]
     return Start(
